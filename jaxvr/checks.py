@@ -1,0 +1,87 @@
+"""Argument checks shared by the public calls. Each message names the argument and what to do."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
+    """A whole number known before tracing; ``1e6`` is accepted."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` is traced, but it fixes the shape of the computation. Pass a Python number; "
+            "under jit, close over it or list it in static_argnames."
+        )
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"`{name}` must be a whole number, got {value!r}.")
+    if not math.isfinite(value) or value != math.floor(value):
+        raise ValueError(f"`{name}` must be a whole number, got {value!r}. Round it first.")
+    whole = math.floor(value)
+    if whole < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {whole}.")
+    if maximum is not None and whole > maximum:
+        raise ValueError(f"`{name}` must be at most {maximum:,}, got {whole:,}.")
+    return whole
+
+
+def level(value: Any) -> None:
+    """A confidence level, checked when it is concrete."""
+    if not is_traced(value) and not np.all((np.asarray(value) > 0) & (np.asarray(value) < 1)):
+        raise ValueError(f"`level` must lie strictly between 0 and 1, got {value}. For 95%, pass 0.95.")
+
+
+def key_words(key: Any) -> jax.Array:
+    """The two 32-bit words of a typed key or of an old ``PRNGKey`` array."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise ValueError(f"`key` must be one key, got an array of shape {key.shape}. Use jax.vmap.")
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if dtype == np.uint32 and key.ndim > 0 and key.shape[-1] == 2:
+        if key.ndim > 1:
+            raise ValueError(f"`key` must be one key, got an array of shape {key.shape}. Use jax.vmap.")
+        return key
+    shown = repr(key) if isinstance(key, int) else f"a {type(key).__name__}"
+    raise TypeError(f"`key` must be a JAX random key, got {shown}. Make one with jax.random.key(seed).")
+
+
+def function(name: str, value: Any) -> Any:
+    """Something to call."""
+    if isinstance(value, type):
+        raise TypeError(f"`{name}` is the class {value.__name__}. Call it: {value.__name__}(...).")
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, got a {type(value).__name__}. Pass it without calling it.")
+    return value
+
+
+def dimension(dim: Any, model: Any) -> int:
+    """``dim`` as given, or else the model's ``dim`` attribute."""
+    own = getattr(model, "dim", None)
+    if dim is None and own is None:
+        raise TypeError(
+            "`dim` is missing. Pass the number of uniforms that the model reads, "
+            "or give the model a `dim` attribute."
+        )
+    dim = count("dim", own if dim is None else dim)
+    if isinstance(own, int) and dim != own:
+        raise ValueError(f"`dim` is {dim}, but the model's own `dim` is {own}. Leave `dim` out.")
+    return dim
+
+
+def arguments(args: Any) -> tuple[Any, ...]:
+    """The extra arguments of a model, as a tuple."""
+    if type(args) not in (tuple, list):
+        raise TypeError(f"`args` must be a tuple, got a {type(args).__name__}. For one, write args=(value,).")
+    return tuple(args)

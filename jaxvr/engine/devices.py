@@ -1,0 +1,93 @@
+"""Running one program on every device of a mesh, and compiling it for the platform."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxvr import checks
+from jaxvr.numerics import on_cpu
+from jaxvr.stats import moments
+
+# Wide vectors gave 1.3 to 1.9 times on AVX-512, and are ignored by processors that lack them.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+@dataclasses.dataclass(frozen=True)
+class Team:
+    """The devices that share a job: all of a mesh, or just one."""
+
+    mesh: Mesh | None = None
+
+    def __post_init__(self) -> None:
+        if self.mesh is not None and not isinstance(self.mesh, Mesh):
+            raise TypeError(
+                f"`mesh` must be a jax.sharding.Mesh, got {self.mesh!r}. "
+                "Make one with jax.make_mesh((jax.device_count(),), ('devices',))."
+            )
+
+    @property
+    def size(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def rank(self) -> Any:
+        """This device's number, inside ``spread``."""
+        return 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
+
+    def gather(self, tree: Any) -> Any:
+        """Every device's ``tree`` along a new first axis, inside ``spread``."""
+        if self.mesh is None:
+            return jax.tree.map(lambda leaf: leaf[None], tree)
+        names = self.mesh.axis_names
+        return jax.tree.map(lambda leaf: lax.all_gather(leaf, names) if leaf.size else _copies(leaf, self.size), tree)
+
+    def pool(self, own: moments.Moments, batch_axes: int = 0) -> moments.Moments:
+        """The merged moments of all devices, inside ``spread``."""
+        if self.mesh is None:
+            return own
+        merge = moments.merge
+        for _ in range(batch_axes):
+            merge = jax.vmap(merge, 1)
+        return merge(self.gather(own))
+
+    def spread(self, function: Callable[[Any, Any], tuple[Any, Any]], common: Any, own: Any = None) -> tuple[Any, Any]:
+        """Run ``function(common, own) -> (result, own)`` on each device.
+
+        ``common`` and the result are the same everywhere. ``own`` differs by device; outside, it has a
+        leading axis of devices.
+        """
+        if self.mesh is None:
+            return function(common, own)
+
+        def local(common: Any, own: Any) -> tuple[Any, Any]:
+            result, own = function(common, jax.tree.map(lambda leaf: leaf[0], own))
+            return result, jax.tree.map(lambda leaf: leaf[None], own)
+
+        specs = (PartitionSpec(), PartitionSpec(self.mesh.axis_names))
+        return jax.shard_map(local, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(common, own)
+
+
+def _copies(leaf: Array, count: int) -> Array:
+    return jnp.broadcast_to(leaf, (count, *leaf.shape))
+
+
+def at_top_level(*operands: Any) -> bool:
+    """Whether a call with these operands runs at once, under no transformation."""
+    return not checks.is_traced(operands, lax.iota(jnp.int32, 1))
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``jit`` with a static first argument, and the CPU's options where JAX allows them: outermost."""
+    plain = jax.jit(function, static_argnums=0)
+    tuned = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
+
+    @functools.wraps(function)
+    def call(plan: Any, *operands: Any) -> Any:
+        return (tuned if on_cpu() and at_top_level(operands) else plain)(plan, *operands)
+
+    return call

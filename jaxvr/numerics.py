@@ -1,0 +1,71 @@
+"""Floating-point and layout helpers that every layer uses."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def real() -> Any:
+    """The working precision: float32, or float64 under x64."""
+    return jax.dtypes.canonicalize_dtype(jnp.float64)
+
+
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def dot(a: Any, b: Any) -> Array:
+    """A matrix product at full precision; accelerators default to fewer bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def root(x: Array) -> Array:
+    """√max(x, 0), with a zero gradient at 0. NaN stays NaN."""
+    flat = x <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+
+
+def ratio(a: Any, b: Any) -> Array:
+    """a / b, and 0 with a finite gradient where b is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def compensated_add(total: T, lost: T, term: T) -> tuple[T, T]:
+    """Kahan's summation on pytrees: ``lost`` is what rounding has kept out of ``total`` so far."""
+    term = jax.tree.map(jnp.add, term, lost)
+    after = jax.tree.map(jnp.add, total, term)
+    return after, jax.tree.map(lambda t, a, b: t - (a - b), term, after, total)
+
+
+def select(condition: Array, a: T, b: T) -> T:
+    """``where`` on pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def on_cpu() -> bool:
+    """Whether computations go to the CPU by default. It chooses sizes and layouts, never results."""
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def stored(compute: Callable[[], T]) -> T:
+    """``compute()``, kept in memory rather than fused into what reads it.
+
+    XLA's CPU backend repeats a fused producer for every slice that reads it and stops vectorising,
+    which costs 5 to 20 times. It drops optimisation barriers before fusing, but never fuses across
+    a conditional.
+    """
+    if not on_cpu():
+        return compute()
+    traced, shape = jax.make_jaxpr(compute, return_shape=True)()
+    leaves = lax.cond(
+        lax.optimization_barrier(jnp.array(True)),
+        lambda: jax.core.eval_jaxpr(traced.jaxpr, traced.consts),
+        lambda: [jnp.zeros(aval.shape, aval.dtype) for aval in traced.out_avals],
+    )
+    return jax.tree.unflatten(jax.tree.structure(shape), leaves)

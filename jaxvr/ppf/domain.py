@@ -1,0 +1,44 @@
+"""Checking a distribution's parameters: an error when they are concrete, NaN when they are traced."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr import checks
+from jaxvr.numerics import real
+
+
+class Domain(NamedTuple):
+    """``holds`` uses operators alone, so that it takes NumPy and JAX arrays alike."""
+
+    words: str
+    holds: Callable[[Any], Any]
+
+
+FINITE = Domain("finite", lambda x: abs(x) < np.inf)
+POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NOT_NEGATIVE = Domain("finite and not negative", lambda x: (x >= 0) & (x < np.inf))
+PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+
+
+def floats(x: Any) -> Array:
+    return jnp.asarray(x, real())
+
+
+def parameter(name: str, value: Any, domain: Domain) -> Array:
+    """The value in the working precision, with NaN wherever a traced one is outside the domain."""
+    if checks.is_traced(value):
+        value = floats(value)
+        return jnp.where(domain.holds(value), value, jnp.nan)
+    with np.errstate(invalid="ignore"):
+        if not np.all(domain.holds(np.asarray(value, np.float64))):
+            raise ValueError(f"`{name}` must be {domain.words}, got {value}.")
+    return floats(value)
+
+
+def placed(x: Array, loc: Any, scale: Any) -> Array:
+    """loc + scale·x. A scale of 0 gives a constant."""
+    return parameter("loc", loc, FINITE) + parameter("scale", scale, NOT_NEGATIVE) * x

@@ -1,0 +1,87 @@
+"""Continuous distributions whose quantile is a short formula."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, PROBABILITY, floats, parameter, placed
+
+# With w = −log(4u(1 − u)), Φ⁻¹(u) = (2u − 1)(√(π/2) + w·P(w)/Q(w)). These are our minimax fit over
+# 0 ≤ w ≤ 87, all of float32, with relative error 7e-8; highest power first.
+_P = (8.76789906e-10, 9.983905e-07, 8.84646065e-05, 0.00105049693, 0.0110529861, 0.0536164879, 0.328118426)
+_Q = (3.25912062e-08, 9.30575632e-06, 0.000348419072, 0.00303717391, 0.0380510338, 0.113652545, 1.0)
+
+
+@jax.custom_jvp
+def standard_normal(u: Array) -> Array:
+    if u.dtype == jnp.float64:
+        return jax.scipy.special.ndtri(u)
+    w = -jnp.log(4 * u * (1 - u))
+    p, q = (functools.reduce(lambda total, c: total * w + c, poly) for poly in (_P, _Q))
+    return (2 * u - 1) * jnp.where(w == jnp.inf, w, math.sqrt(math.pi / 2) + w * p / q)
+
+
+@standard_normal.defjvp
+def _standard_normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = standard_normal(*primals)
+    return z, math.sqrt(2 * math.pi) * jnp.exp(z * z / 2) * tangents[0]
+
+
+def standard_exponential(u: Any) -> Array:
+    """−log(1 − u). The second term is zero on the samplers' grid, and restores what 1 − u rounds off
+    elsewhere; together they cost half of ``log1p``."""
+    u = floats(u)
+    rest = 1 - u
+    return jax.lax.stop_gradient(u - jnp.maximum(1 - jnp.abs(rest), 0)) - jnp.log(rest)
+
+
+def uniform(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
+    """Uniform from ``loc`` to ``loc + scale``."""
+    return placed(floats(u), loc, scale)
+
+
+def normal(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
+    """Normal with mean ``loc`` and standard deviation ``scale``."""
+    return placed(standard_normal(floats(u)), loc, scale)
+
+
+def lognormal(u: Any, s: Any, loc: Any = 0, scale: Any = 1) -> Array:
+    """loc + scale·exp(s·Z): the logarithm has mean log(scale) and standard deviation s."""
+    return placed(jnp.exp(parameter("s", s, NOT_NEGATIVE) * standard_normal(floats(u))), loc, scale)
+
+
+def exponential(u: Any, scale: Any = 1) -> Array:
+    """Exponential with mean ``scale``, which is 1/rate."""
+    return parameter("scale", scale, NOT_NEGATIVE) * standard_exponential(u)
+
+
+def weibull(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
+    """Weibull with shape c, as ``scipy.stats.weibull_min``."""
+    return placed(standard_exponential(u) ** (1 / parameter("c", c, POSITIVE)), loc, scale)
+
+
+def triangular(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
+    """Triangular from ``loc`` to ``loc + scale``, with its mode at ``loc + c·scale``."""
+    u, c = floats(u), parameter("c", c, PROBABILITY)
+    rising = u < c
+    side = jnp.sqrt(jnp.where(rising, u * c, (1 - u) * (1 - c)))
+    # 1 − side, in a form that does not cancel when u and c are small
+    falling = (c + u * (1 - c)) / (1 + side)
+    return placed(jnp.where(rising, side, falling), loc, scale)
+
+
+def pareto(u: Any, b: Any, loc: Any = 0, scale: Any = 1) -> Array:
+    """Pareto with tail index b, starting at ``loc + scale``."""
+    return placed(jnp.exp(standard_exponential(u) / parameter("b", b, POSITIVE)), loc, scale)
+
+
+def logistic(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
+    """Logistic: loc + scale·log(u/(1 − u))."""
+    u = floats(u)
+    upper = u > 0.5
+    sign = jnp.where(upper, 1, -1)
+    return placed(sign * jnp.log1p(sign * (2 * u - 1) / jnp.where(upper, 1 - u, u)), loc, scale)

@@ -1,0 +1,78 @@
+"""Scrambled Sobol nets, computed point by point on the device."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr import checks
+from jaxvr.sampling.generator import cell_of, grid, midpoint
+
+MAX_DIM = 21_201
+_BITS = 30
+
+
+@functools.lru_cache(maxsize=8)
+def _directions(dim: int) -> np.ndarray:
+    """SciPy's direction numbers (Joe and Kuo 2008), shape (bit, dim), with the first digit lowest."""
+    from scipy.stats import qmc  # slow to import, and only Sobol needs it
+
+    # SciPy has no public view of them, and skipping to point 2²⁹ takes minutes. A test compares the
+    # resulting points with SciPy's public ones.
+    numbers = qmc.Sobol(dim, scramble=False, bits=_BITS)._sv.T.astype(np.uint32)
+    return sum(((numbers >> (_BITS - 1 - digit)) & 1) << digit for digit in range(_BITS))
+
+
+def _mirrored(x: Array) -> Array:
+    """x with its bits in the opposite order."""
+    width = 8 * x.dtype.itemsize
+    span = width // 2
+    while span:
+        mask = x.dtype.type((2**width - 1) // (2**span + 1))
+        x = ((x & mask) << span) | ((x >> span) & mask)
+        span //= 2
+    return x
+
+
+@dataclasses.dataclass(frozen=True)
+class Sobol:
+    """``replicates`` independently scrambled Sobol nets, each one group.
+
+    A net has n / replicates points, rounded up to a power of two. The error bar comes from the
+    spread of the nets' means, with ``replicates`` − 1 degrees of freedom.
+
+    The scramble is nested, like Owen's (1995): each digit is flipped by a hash of those before it,
+    through carries in integer arithmetic (Laine and Karras 2011). ``scramble=False`` gives SciPy's
+    unscrambled points, which start at 0 and have no error bar; only ``uniforms`` takes it.
+    """
+
+    replicates: int = 32
+    scramble: bool = dataclasses.field(default=True, kw_only=True)
+    layers: ClassVar[int] = 5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "replicates", checks.count("replicates", self.replicates))
+
+    def group_size(self, dim: int) -> int:
+        """The largest net. A run uses as long a start of it as ``n`` asks for."""
+        if dim > MAX_DIM:
+            raise ValueError(f"Sobol has at most {MAX_DIM:,} dimensions, got dim={dim:,}. Use LatinHypercube.")
+        return 2**_BITS
+
+    def point(self, member: Any, shared: Array, own: Array) -> Array:
+        bits, word = grid()
+        index = jnp.asarray(member).astype(jnp.uint32)
+        gray = (index ^ (index >> 1)) >> np.arange(_BITS, dtype=np.uint32)
+        terms = (gray & 1)[:, None] * _directions(len(own))
+        x = lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (0,)).astype(word)
+        if self.scramble:
+            a, b, c, d, e = cell_of(shared).reshape(self.layers, -1)
+            x = x * (a | 1) + b
+            x ^= x * (c << 1)
+            x = x * (d | 1) + e
+            x ^= x * word(0x6A09E666)
+        cell = _mirrored(x) >> (8 * word().itemsize - bits)
+        return midpoint(cell) if self.scramble else midpoint(cell) - 2.0 ** -(bits + 1)

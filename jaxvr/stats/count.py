@@ -1,0 +1,34 @@
+"""Counts that stay exact beyond 2³², though JAX's default integers do not."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvr import checks
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Count:
+    """fixed + Σ units·times, where only ``times`` is found at run time."""
+
+    fixed: int = dataclasses.field(metadata={"static": True})
+    units: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    times: tuple[Any, ...] = ()
+
+    def __add__(self, other: "Count") -> "Count":
+        return Count(self.fixed + other.fixed, self.units + other.units, self.times + other.times)
+
+    def __mul__(self, factor: int) -> "Count":
+        return Count(self.fixed * factor, tuple(unit * factor for unit in self.units), self.times)
+
+    @property
+    def value(self) -> Any:
+        """A Python integer; an array if it varies over a batch, and floating while it is traced."""
+        terms = list(zip(self.units, self.times, strict=True))
+        if checks.is_traced(self.times):
+            return float(self.fixed) + sum(float(unit) * times for unit, times in terms)
+        total = self.fixed + sum(unit * np.asarray(times, np.int64) for unit, times in terms)
+        return total if np.ndim(total) else int(total)

@@ -1,0 +1,124 @@
+"""Estimates from data in hand, at the precision the data came in."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr import checks
+from jaxvr.numerics import real, root
+from jaxvr.stats import moments
+from jaxvr.stats.count import Count
+from jaxvr.stats.layout import Controlled, alpha_mode, flatten
+from jaxvr.stats.result import Estimate, Evidence, conclude
+
+T = TypeVar("T")
+
+
+def as_array(data: Any, name: str) -> Any:
+    """A JAX array as it is; anything else (NumPy, pandas, lists) as a NumPy array of floats."""
+    if isinstance(data, jax.Array) or checks.is_traced(data):
+        array: Any = jnp.asarray(data)
+    elif np.ma.is_masked(data):
+        raise ValueError(f"`{name}` has masked entries, which would be read as numbers. Remove or fill them.")
+    else:
+        try:
+            array = np.asarray(data)
+            array = array.astype(np.float64) if array.dtype.kind in "biuO" else array
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "cmMSU":
+        raise TypeError(f"`{name}` must hold real numbers, got dtype {array.dtype}. Convert it first.")
+    return array
+
+
+def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
+    """``function(data, *others)``, in double precision on the CPU if ``data`` holds NumPy float64.
+
+    That result has NumPy leaves, since JAX would round its own arrays at their next use.
+    """
+    double = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(data))
+    if not double or real() == np.float64 or checks.is_traced(data, others):
+        return function(data, *others)
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data, *others))
+
+
+def group_means(z: Array, axis: int) -> tuple[Array, Array]:
+    """The mean and the standard deviation along ``axis``, right also for large or tiny values."""
+    one = jax.lax.stop_gradient(jax.lax.slice_in_dim(z, 0, 1, axis=axis % z.ndim))
+    offset = (z - one).mean(axis, keepdims=True)
+    deviation = z - one - offset
+    scale = jax.lax.stop_gradient(jnp.maximum(abs(deviation).max(axis, keepdims=True), jnp.finfo(z.dtype).tiny * 4))
+    return (one + offset).squeeze(axis), scale.squeeze(axis) * root(((deviation / scale) ** 2).mean(axis))
+
+
+def _columns(data: Any, name: str) -> Any:
+    """Arrays with a row for each observation. A tuple or dict is a pytree; a list holds the rows."""
+    if isinstance(data, tuple) and all(np.isscalar(item) for item in data):
+        data = list(data)
+    tree = jax.tree.map(lambda x: as_array(x, name), data, is_leaf=lambda x: isinstance(x, list))
+    if not jax.tree.leaves(tree) or any(leaf.ndim == 0 or len(leaf) == 0 for leaf in jax.tree.leaves(tree)):
+        raise ValueError(f"`{name}` needs a row for each observation, got shape {jax.tree.map(np.shape, tree)}.")
+    return tree
+
+
+def _summary(data: tuple[Any, Any], means: Any, alpha: Any, k: int, folds: int) -> Estimate:
+    layouts = []
+
+    def row(value: Any, controls: Any) -> tuple[Array, Array]:
+        z, taken, layout = flatten(value if controls is None else Controlled(value, controls, means))
+        layouts.append(layout)
+        return z, taken
+
+    z, taken = jax.vmap(row, out_axes=1)(*data)
+    layout, n = layouts[0], z.shape[1]
+    mean, spread = (z, None) if k == 1 else group_means(z.reshape(len(z), -1, k), 2)
+    start = moments.empty(layout.rows, layout.q, real(), folds)
+    found = moments.add(start, mean, spread=spread, taken=taken[:, 0])
+    alpha = None if alpha is None else layout.fixed_alpha(alpha)
+    return conclude(Evidence(found, alpha, jnp.asarray(k, real()), Count(n // k), Count(n)), layout)
+
+
+_compiled_summary = jax.jit(_summary, static_argnums=(3, 4))
+
+
+def summarize(
+    values: Any, *, controls: Any = None, means: Any = None, alpha: Any = "regression", group_size: int = 1
+) -> Estimate:
+    """Estimate a mean from observations in hand.
+
+    Args:
+        values: shape (n, ...), or a dict or tuple of such arrays. NumPy float64 is analysed in float64.
+        controls: shape (n,) or (n, q), with known ``means`` of shape () or (q,).
+        alpha: ``"regression"``, ``"crossfit"`` or fixed numbers.
+        group_size: this many consecutive rows are dependent, as 2 are for antithetic pairs.
+    """
+    k = checks.count("group_size", group_size)
+    folds, fixed = alpha_mode(alpha)
+    if controls is None and means is not None:
+        raise TypeError("`means` came without `controls`. Pass both or neither.")
+    data = (_columns(values, "values"), None if controls is None else _columns(controls, "controls"))
+    lengths = {len(leaf) for leaf in jax.tree.leaves(data)}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"`values` and `controls` need one row for each observation, got {sorted(lengths)} rows. "
+            "If the controls are in rows, transpose them."
+        )
+    if (n := lengths.pop()) % k:
+        raise ValueError(f"{n} rows do not make whole groups of group_size={k}. Complete or remove the last.")
+    means = jax.tree.map(lambda mean: as_array(mean, "means"), means)
+    return precisely(_compiled_summary, data, means, fixed, k, 1 if controls is None else folds)
+
+
+def optimal_alpha(values: Any, controls: Any) -> Any:
+    """The least-squares α = −Var(C)⁻¹Cov(C, Y), of shape ``controls.shape[1:] + values.shape[1:]``.
+
+    It is differentiable. A control that is constant, or that earlier ones explain, gets 0.
+    """
+    if controls is None:
+        raise TypeError("`controls` is None. Pass an array with a row for each observation.")
+    return summarize(values, controls=controls, means=0.0).alpha

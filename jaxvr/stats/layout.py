@@ -1,0 +1,166 @@
+"""Between what a model returns (pytrees, with or without controls) and the rows that moments take."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr.numerics import real
+
+
+class Controlled(NamedTuple):
+    """A value with control variates: quantities from the same uniforms whose ``means`` are known.
+
+    ``controls`` is a scalar, an array, or a pytree of them. ``means`` has the same shape, or is one
+    number for all.
+    """
+
+    value: Any
+    controls: Any
+    means: Any
+
+
+class Weighted(NamedTuple):
+    """value × exp(log_weight), where the weight is the likelihood ratio of importance sampling.
+
+    It lets ``tune`` differentiate the weight alone, which stays right when the value jumps. The
+    sampled variable must carry no gradient: ``shifted_normal`` shows how.
+    """
+
+    value: Any
+    log_weight: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of a model's output. Rows are the q controls, then the p entries of the value."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    discrete: tuple[bool, ...]  # for each leaf, whether it came as booleans or integers
+    controls: tuple[int, ...] | None
+    weighted: bool = False
+    compared: bool = False  # the value is b − a, and the rows of a and of b follow it
+
+    @property
+    def p(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def q(self) -> int:
+        return 0 if self.controls is None else math.prod(self.controls)
+
+    @property
+    def rows(self) -> int:
+        return self.q + self.p * (3 if self.compared else 1)
+
+    def unflatten(self, flat: Any) -> Any:
+        """The value's pytree from an array whose last axis has its p entries."""
+        edges = [0, *itertools.accumulate(map(math.prod, self.shapes))]
+        parts = zip(edges, edges[1:], self.shapes, strict=False)
+        return self.tree.unflatten([flat[..., a:b].reshape(flat.shape[:-1] + shape) for a, b, shape in parts])
+
+    def names(self) -> list[str]:
+        """A name for each entry of the value, such as ``['cost'][2]``; empty for a lone scalar."""
+        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
+        return [
+            jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            for (path, _), shape in zip(paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    def fixed_alpha(self, alpha: Any) -> Array:
+        """Fixed coefficients as a (q, p) table."""
+        if self.controls is None:
+            raise ValueError("`alpha` gives numbers, but there are no controls. Return a Controlled, or omit it.")
+        lone = jax.tree_util.treedef_is_leaf(self.tree)
+        by_leaf = not lone and jax.tree.structure(alpha) == self.tree
+        columns = []
+        for leaf, shape in zip(jax.tree.leaves(alpha) if by_leaf else itertools.repeat(alpha), self.shapes, strict=False):
+            leaf = jnp.asarray(leaf, real())
+            if leaf.shape not in (self.controls + shape, self.controls, (self.q,), ()):
+                raise ValueError(
+                    f"`alpha` has shape {leaf.shape}, but the controls have shape {self.controls}. Give one "
+                    f"coefficient for each control, or shape {self.controls + shape} to vary by output."
+                )
+            leaf = leaf.reshape(self.q if leaf.ndim else 1, -1)
+            columns.append(jnp.broadcast_to(leaf, (self.q, math.prod(shape))))
+        return jnp.concatenate(columns, axis=1)
+
+
+def alpha_mode(alpha: Any) -> tuple[int, Any]:
+    """The number of folds that ``alpha`` asks for, and its fixed numbers or None."""
+    if alpha is None or (isinstance(alpha, str) and alpha not in ("regression", "crossfit")):
+        raise ValueError(f'`alpha` must be "regression", "crossfit" or fixed numbers, got {alpha!r}.')
+    return (2 if alpha == "crossfit" else 1, None) if isinstance(alpha, str) else (1, alpha)
+
+
+def _arrays(tree: Any, name: str) -> list[Array]:
+    leaves = jax.tree.leaves(tree)
+    for leaf in leaves:
+        if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float) or jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"The {name} must be real numbers, got {leaf!r}. Return real and imaginary parts apart, "
+                "and labels as the keys of a dict."
+            )
+    return [jnp.asarray(leaf) for leaf in leaves]
+
+
+def _flat(leaves: list[Array]) -> Array:
+    return jnp.concatenate([leaf.astype(real()).ravel() for leaf in leaves] or [jnp.zeros(0, real())])
+
+
+def flat_controls(controls: Any, means: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    """The controls and their means as vectors, and the shape that α takes from them."""
+    if means is None:
+        raise TypeError("`means` is missing. A control helps only through its known mean.")
+    leaves, known = _arrays(controls, "controls"), _arrays(means, "`means`")
+    flat = _flat(leaves)
+    shape = leaves[0].shape if jax.tree_util.all_leaves([controls]) else flat.shape
+    if jax.tree.structure(controls) == jax.tree.structure(means):
+        if all(m.shape in ((), c.shape) or m.size == c.size == 1 for c, m in zip(leaves, known, strict=True)):
+            parts = [jnp.broadcast_to(m.ravel(), c.size) for c, m in zip(leaves, known, strict=True)]
+            return flat, _flat(parts), shape
+    elif not isinstance(means, dict) and (jnp.ndim(jnp.asarray(means)) == 0 or _flat(known).size == flat.size):
+        # Dicts flatten in sorted order, so a plain list could be matched to the wrong names.
+        if not isinstance(controls, dict) or _flat(known).size == 1:
+            return flat, jnp.broadcast_to(_flat(known), flat.shape), shape
+    raise ValueError(
+        f"`means` has shape {jax.tree.map(jnp.shape, means)}, but the controls have shape "
+        f"{jax.tree.map(jnp.shape, controls)}. Give one mean for each control, in the same structure."
+    )
+
+
+def flatten(output: Any) -> tuple[Array, Array, Layout]:
+    """One output as rows z = (controls − means, value), the size of the means in them, and its layout."""
+    controls = means = jnp.zeros(0, real())
+    shape = None
+    if isinstance(output, Controlled):
+        controls, means, shape = flat_controls(output.controls, output.means)
+        output = output.value
+    weighted = isinstance(output, Weighted)
+    if weighted:
+        output = _weigh(output)
+    marked = jax.tree.leaves(output, is_leaf=lambda node: isinstance(node, Controlled | Weighted))
+    if any(isinstance(node, Controlled | Weighted) for node in marked):
+        raise TypeError("Controlled and Weighted must wrap the whole value. Put the pytree inside them.")
+    leaves = _arrays(output, "value")
+    value = _flat(leaves)
+    if value.size == 0:
+        raise TypeError(f"The value is {output!r}, which holds no numbers. Is a `return` missing?")
+    discrete = tuple(not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
+    layout = Layout(jax.tree.structure(output), tuple(leaf.shape for leaf in leaves), discrete, shape, weighted)
+    taken = jnp.concatenate([abs(means), jnp.zeros_like(value)])
+    return jnp.concatenate([controls - means, value]), taken, layout
+
+
+def _weigh(output: Weighted) -> Any:
+    log_weight = jnp.asarray(output.log_weight, real())
+    if log_weight.ndim:
+        raise ValueError(f"`log_weight` must be a scalar, got shape {log_weight.shape}. Sum it over coordinates.")
+    return jax.tree.map(lambda leaf: leaf * jnp.exp(log_weight), output.value)

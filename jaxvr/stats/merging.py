@@ -1,0 +1,79 @@
+"""Pooling the results of separate runs."""
+
+import functools
+import itertools
+import operator
+
+import jax
+import jax.numpy as jnp
+
+from jaxvr import checks
+from jaxvr.numerics import ratio
+from jaxvr.stats import moments
+from jaxvr.stats.data import precisely
+from jaxvr.stats.problems import BIAS_LIMIT
+from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
+
+_LASTING = ("same key", "bias", "short", "transposed", "step cap", "horizon")  # pooling cures none of these
+
+
+def merge(*estimates: Estimate) -> Estimate:
+    """The estimate that the pooled groups of several runs would give, with α fitted on all of them.
+
+    The runs need the same model, sampler, group size and ``alpha``, and different keys. They may also
+    come as one list.
+    """
+    if len(estimates) == 1 and isinstance(estimates[0], list | tuple):
+        estimates = tuple(estimates[0])
+    if not estimates or not all(isinstance(one, Estimate) for one in estimates):
+        raise TypeError("`merge` takes one or more Estimates, as in merge(a, b).")
+    first = estimates[0]._evidence
+    for one in estimates:
+        other = one._evidence
+        if jnp.ndim(one.ok):
+            raise ValueError("`merge` got a batch of results. Pass them one by one, or call it under jax.vmap.")
+        if one._layout != estimates[0]._layout or (one.warmup is None) != (estimates[0].warmup is None):
+            raise ValueError("These results have different outputs or controls. Merge runs of one model.")
+        if (other.alpha is None, len(other.moments.sums.size)) != (first.alpha is None, len(first.moments.sums.size)):
+            raise ValueError("These results were made with different `alpha`. Use the same for every run.")
+        if one.warmup is not None and not checks.is_traced(other.groups) and other.groups.value < 2:
+            raise ValueError("A single long run has no independent groups to pool. Use at least 2 replications.")
+        if not checks.is_traced(first, other):
+            if other.k != first.k:
+                raise ValueError(
+                    f"These results have groups of {first.k:.0f} and of {other.k:.0f} points. Use the same "
+                    "sampler, and with Sobol the same n."
+                )
+            if first.alpha is not None and (other.alpha != first.alpha).any():
+                raise ValueError("These results were made with different `alpha`. Use the same for every run.")
+    return precisely(_merged, estimates)
+
+
+@jax.jit
+def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
+    parts = [one._evidence for one in estimates]
+    # Only a run to a tolerance keeps fourth powers, and nothing after it reads them.
+    found = [part.moments._replace(sums=part.moments.sums._replace(fourth=None), lost=None) for part in parts]
+    stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
+    keys = tuple(itertools.chain.from_iterable(part.keys for part in parts))
+    counts = [functools.reduce(operator.add, (getattr(part, name) for part in parts)) for name in ("groups", "n")]
+    layout = estimates[0]._layout
+    result = conclude(Evidence(moments.merge(stack), parts[0].alpha, parts[0].k, counts[0], counts[1], keys), layout)
+
+    raised = {name: [one._problems[name] for one in estimates if name in one._problems] for name in _LASTING}
+    flags = {name: jnp.stack(each).any(0) for name, each in raised.items() if each}
+    if keys:
+        words = jnp.stack(keys)
+        flags["same key"] = (words[:, None] == words).all(-1).sum() > len(keys)
+    if estimates[0].warmup is None:
+        return flagged(result, flags)
+    share = stack.sums.size.sum(1) / stack.sums.size.sum()
+    bias = sum(w * flat(one.bias_ratio) * flat(one.stderr) for w, one in zip(share, estimates, strict=True))
+    bias_ratio = ratio(bias, flat(result.stderr))
+    return flagged(
+        result,
+        flags | {"bias": flags["bias"] | (bias_ratio > BIAS_LIMIT)},
+        warmup=jnp.stack([one.warmup for one in estimates]).min(),
+        bias_ratio=layout.unflatten(bias_ratio),
+        ess=jax.tree.map(lambda *each: sum(each), *(one.ess for one in estimates)),
+    )

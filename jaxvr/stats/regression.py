@@ -1,0 +1,165 @@
+"""Control-variate regression on moments: V = Y + α·(C − E[C]), for every output at once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvr.numerics import dot, ratio, root
+from jaxvr.stats.moments import NOISE_MARGIN, Central, Frame, Moments, central, mixed, pooled
+
+WRONG_MEAN_SCORE = 5.5  # standard errors; a right mean is this far off once in 26 million
+WRONG_MEAN_ROUNDINGS = 16  # a closed form worked out in the same precision may be off by this many
+
+
+class Fit(NamedTuple):
+    """Arrays of shape (p,), one entry for each output, unless noted."""
+
+    mean: Array
+    stderr: Array
+    df: Array  # ()
+    alpha: Array  # (q, p)
+    crude: Array  # the standard deviation of one evaluation
+    rounding: Array  # how far floating point alone may have moved the mean
+    finite: Array
+    too_few: Array  # ()
+    wrong_mean: Array  # (q,)
+
+
+class _Basis(NamedTuple):
+    """Row j of ``recipe`` is control j less what the kept ones before it explain."""
+
+    recipe: Array
+    energy: Array
+    kept: Array
+
+
+def normal_score(t_squared: Array, df: Array) -> Array:
+    """The squared normal score about as unlikely as a squared Student t (Wallace 1959)."""
+    df = jnp.maximum(df, 1)
+    return (df - 0.5) * jnp.log1p(t_squared / df)
+
+
+def _basis(stats: Central, frame: Frame, noise: Array) -> _Basis:
+    """Gaussian elimination that skips each control adding nothing beyond rounding."""
+    q = len(noise)
+    gram, size = lax.stop_gradient((stats.cross[:q], stats.size))
+    noise_in_frame = (jnp.eye(q, dtype=gram.dtype) + frame.mix[:q]) * noise
+    cancelled = 64 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
+
+    def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, recipe, kept = state
+        floor = size * NOISE_MARGIN**2 * (dot(recipe[j], noise_in_frame) ** 2).sum()
+        keep = (rest[j, j] > jnp.maximum(floor, cancelled[j])) & (kept.sum() + 2 < size)
+        slope = jnp.where(keep & (jnp.arange(q) > j), ratio(rest[:, j], rest[j, j]), 0)[:, None]
+        return rest - slope * rest[j], recipe - slope * recipe[j], kept.at[j].set(keep)
+
+    rest, recipe, kept = lax.fori_loop(0, q, eliminate, (gram, jnp.eye(q, dtype=gram.dtype), jnp.zeros(q, bool)))
+    return _Basis(recipe, jnp.diag(rest), kept)
+
+
+def _least_squares(stats: Central, frame: Frame, basis: _Basis) -> tuple[Array, Array]:
+    """The table that turns w's values into residuals, shape (p, q), and the controls' inverse Gram."""
+    q = len(basis.kept)
+    gram = stats.cross[:q]
+    inverse = dot(basis.recipe.T * ratio(basis.kept, basis.energy), basis.recipe)
+    # The elimination carries no gradient. Each Newton step for the inverse refines it and doubles
+    # the number of derivatives that are exact: two give three.
+    for _ in range(2):
+        inverse = 2 * inverse - dot(inverse, dot(gram, inverse))
+    given_back = frame.unmix[q:] * ~basis.kept
+    return given_back - dot(stats.cross[q:] + dot(given_back, gram), inverse), inverse
+
+
+def _apply(stats: Central, frame: Frame, table: Array) -> tuple[Array, Array]:
+    """V's mean (less the shift) and sum of squares in units of the scale, for a table as above."""
+    q = table.shape[1]
+    residual = mixed(stats, 1, jnp.concatenate([jnp.zeros((q, q), table.dtype), table]))
+    return residual.mean[q:] + dot(table - frame.unmix[q:], _origin(frame)), residual.square[q:]
+
+
+def _origin(frame: Frame) -> Array:
+    """What to add to w's controls so that their expectation is zero."""
+    q = frame.mix.shape[1]
+    shift = (frame.shift / frame.scale)[:q]
+    return shift + dot(frame.mix[:q], shift)
+
+
+def _wrong_means(stats: Central, frame: Frame, basis: _Basis, noise: Array, few: Array) -> Array:
+    """Test each control's mean alone, and again given those before it, which is often far sharper."""
+    q, size = len(noise), stats.size
+
+    def far(offset: Array, slack: Array, variance: Array, df: Array) -> Array:
+        excess = jnp.maximum(abs(offset) - WRONG_MEAN_ROUNDINGS * slack, 0)
+        return (df >= 1) & (normal_score(excess**2 / (jnp.maximum(variance, 0) + slack**2), df) > WRONG_MEAN_SCORE**2)
+
+    plain = mixed(stats, 1, frame.unmix)
+    offset = plain.mean[:q] + (frame.shift / frame.scale)[:q]
+    alone = far(offset, noise, plain.square[:q] / (size * (size - 1)), size - 1)
+    offset = dot(basis.recipe, stats.mean[:q] + _origin(frame))
+    leverage = ratio(basis.kept * offset**2, basis.energy)
+    before = jnp.tril(jnp.ones((q, q), offset.dtype), -1)
+    df = size - 1 - dot(before, basis.kept.astype(offset.dtype))
+    slack = dot(abs(basis.recipe + dot(basis.recipe, frame.mix[:q])), noise)
+    given = far(offset, slack, basis.energy / df * (1 / size + dot(before, leverage)), df)
+    return alone | (given & ~few)
+
+
+def _too_few(size: Array, basis: _Basis) -> Array:
+    """No room for every control, or so little that fitting α triples the variance."""
+    rank = basis.kept.sum()
+    return (size < len(basis.kept) + 2) | (size - 1 - rank < rank / 2)
+
+
+def fit(moments: Moments, alpha: Array | None = None) -> Fit:
+    """Apply ``alpha`` of shape (q, p), or fit it: on all groups, or across two folds if there are two."""
+    frame, sums = moments.frame, pooled(moments)
+    stats = central(sums)
+    size, q = stats.size, frame.mix.shape[1]
+    plain = mixed(stats, 1, frame.unmix)
+    variance = plain.square / jnp.maximum(size - 1, 1) + sums.within / size
+    magnitude = jnp.hypot(frame.shift / frame.scale + plain.mean, root(variance)) + frame.taken / frame.scale
+    noise = lax.stop_gradient(jnp.finfo(size.dtype).eps * magnitude)
+
+    mean, square, df, weight = stats.mean, stats.square, size - 1, 1 / size
+    slopes, few, wrong = jnp.zeros((len(mean), 0), size.dtype), size < 2, jnp.zeros(0, bool)
+    if q:
+        basis = _basis(stats, frame, noise[:q])
+        if alpha is not None:
+            slopes = (alpha * frame.scale[:q, None] / frame.scale[q:]).T
+            table = frame.unmix[q:] + slopes + dot(slopes, frame.unmix[:q])
+            mean, square = _apply(stats, frame, table)
+        elif len(moments.sums.size) == 1:
+            table, inverse = _least_squares(stats, frame, basis)
+            mean, square = _apply(stats, frame, table)
+            centre = stats.mean[:q] + _origin(frame)
+            df, weight = df - basis.kept.sum(), weight + dot(centre, dot(inverse, centre))
+            few = _too_few(size, basis)
+        else:
+            halves = jax.vmap(central)(moments.sums)
+            bases = jax.vmap(_basis, (0, None, None))(halves, frame, noise[:q])
+            tables = jax.vmap(_least_squares, (0, None, 0))(halves, frame, bases)[0][::-1]
+            means, squares = jax.vmap(_apply, (0, None, 0))(halves, frame, tables)
+            share = halves.size / size
+            mean, square, df = dot(share, means), squares.sum(0), size - 2
+            table = (share[:, None, None] * tables).sum(0)
+            few = jax.vmap(_too_few)(halves.size, bases).any()
+        if alpha is None:
+            slopes = table - frame.unmix[q:]
+            slopes = slopes + dot(slopes, frame.mix[:q])
+        wrong = _wrong_means(*lax.stop_gradient((stats, frame, basis)), noise[:q], _too_few(size, basis))
+
+    scale = frame.scale[q:]
+    mean = frame.shift[q:] + scale * mean
+    return Fit(
+        mean=mean,
+        stderr=jnp.where(df < 1, jnp.inf, scale * root(square / jnp.maximum(df, 1) * weight)),
+        df=jnp.maximum(df, 0),
+        alpha=slopes.T * scale / frame.scale[:q, None] if alpha is None else alpha,
+        crude=scale * root(variance[q:]),
+        rounding=lax.stop_gradient(scale * (noise[q:] + dot(abs(slopes), noise[:q]))),
+        finite=jnp.isfinite(mean) & jnp.isfinite(square) & jnp.isfinite(stats.square[:q]).all(),
+        too_few=few,
+        wrong_mean=wrong,
+    )

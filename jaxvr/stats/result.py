@@ -1,0 +1,180 @@
+"""``Estimate``, the one result type, and how moments become one."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxvr import checks, ppf
+from jaxvr.numerics import ratio
+from jaxvr.stats import problems, regression
+from jaxvr.stats.count import Count
+from jaxvr.stats.layout import Layout
+from jaxvr.stats.moments import Moments
+
+_SHOWN = 20  # outputs that printing lists
+
+
+class Evidence(NamedTuple):
+    """What a result is worked out from, and so what merging needs."""
+
+    moments: Moments
+    alpha: Array | None  # the fixed (q, p) table, if α was given
+    k: Array  # the size of a group
+    groups: Count
+    n: Count
+    keys: tuple[Array, ...] = ()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """A mean with its error bar. It is an immutable pytree, so it passes through ``jit`` and ``vmap``.
+
+    Attributes:
+        mean, stderr: with the structure of the model's value.
+        df: the degrees of freedom of the Student interval.
+        alpha: for each leaf of the value, shape ``controls.shape + leaf.shape``; None without controls.
+        variance_reduction: crude variance ÷ this variance, at equal evaluations.
+        ok: a boolean array, false when ``warnings`` has something to say.
+        warmup, bias_ratio, ess: for a long-run mean, what was deleted from each replication, the
+            estimated remaining bias ÷ ``stderr``, and the effective sample size; otherwise None.
+    """
+
+    mean: Any
+    stderr: Any
+    df: Any
+    alpha: Any
+    variance_reduction: Any
+    ok: Any
+    _rounding: Any
+    _problems: dict[str, Any]
+    _evidence: Evidence
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    warmup: Any = None
+    bias_ratio: Any = None
+    ess: Any = None
+
+    @property
+    def n(self) -> Any:
+        """The number of model evaluations that were run."""
+        return self._evidence.n.value
+
+    @property
+    def groups(self) -> Any:
+        """The number of independent groups."""
+        return self._evidence.groups.value
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why ``ok`` is false, in plain sentences."""
+        return problems.explain(self._problems, self.ok, self._layout.names())
+
+    def interval(self, level: Any = 0.95) -> tuple[Any, Any]:
+        """(low, high) = mean ∓ √((t·stderr)² + r²), with r the rounding error of the mean."""
+        checks.level(level)
+        xp: Any = jnp if checks.is_traced(level, self.stderr) or isinstance(self.df, jax.Array) else np
+        df, tail = xp.maximum(self.df, 1), (1 - level) / 2
+        if checks.is_traced(df, tail):
+            t = -ppf.student(tail, jax.lax.stop_gradient(df))
+        else:
+            t = xp.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
+
+        def half_width(stderr: Any, rounding: Any) -> Any:
+            return xp.hypot(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)) * stderr, rounding)
+
+        half = jax.tree.map(half_width, self.stderr, self._rounding)
+        return jax.tree.map(xp.subtract, self.mean, half), jax.tree.map(xp.add, self.mean, half)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.ok, jax.Array | np.ndarray | np.bool_) or checks.is_traced(self):
+            return f"Estimate(mean={self.mean}, stderr={self.stderr})"
+        batch = np.shape(self.ok)
+        columns = [
+            np.concatenate([np.reshape(leaf, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree)], 1).ravel()
+            for tree in (self.mean, self.stderr, *self.interval(), self.variance_reduction)
+        ]
+        names = [(str(list(i)) if i else "") + name for i in np.ndindex(batch) for name in self._layout.names()]
+        lines = [_line(*row) for row in zip(names[:_SHOWN], *columns, strict=False)]
+        if len(names) > _SHOWN:
+            lines.append(f"... and {len(names) - _SHOWN:,} more")
+        sizes = {"n": self.n, "groups": self.groups, "warm-up": self.warmup}
+        lines.append(", ".join(f"{name} = {_span(size)}" for name, size in sizes.items() if size is not None))
+        return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
+
+
+def _span(values: Any) -> str:
+    low, high = (f"{x:,.0f}" if float(x).is_integer() else f"{x:,.6g}" for x in (np.min(values), np.max(values)))
+    return low if low == high else f"{low} to {high}"
+
+
+def matched(value: float, error: float) -> str:
+    """``value`` to the place of the second digit of ``error``."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.7g}"
+    place = math.floor(math.log10(error)) - 1
+    top = math.floor(math.log10(max(abs(value), error)))
+    return f"{value:.{max(-place, 0)}f}" if -5 <= top < 12 else f"{value:.{top - place}e}"
+
+
+def _line(name: str, *numbers: Any) -> str:
+    mean, stderr, low, high, gain = map(float, numbers)
+    error = (high - low) / 4
+    text = f"{matched(mean, error)} ± {matched(stderr, stderr)} (standard error), "
+    text += f"95% interval [{matched(low, error)}, {matched(high, error)}]"
+    if abs(gain - 1) > 0.005:
+        text += f", variance reduction {gain:,.0f}" if 100 <= gain < 1e9 else f", variance reduction {gain:.3g}"
+    return f"{name}: {text}" if name else text
+
+
+def conclude(evidence: Evidence, layout: Layout) -> Estimate:
+    """The estimate that the groups behind ``evidence`` give."""
+    p, alpha = layout.p, evidence.alpha
+    if alpha is not None and layout.compared:
+        alpha = jnp.pad(alpha, ((0, 0), (0, 2 * p)))
+    fit = regression.fit(evidence.moments, alpha)
+    stderr, crude, rounding = fit.stderr[:p], fit.crude[:p], fit.rounding[:p]
+    constant = crude == 0
+    if layout.compared:
+        crude = jnp.hypot(fit.crude[p : 2 * p], fit.crude[2 * p :])
+        rounding = jnp.maximum(rounding, fit.rounding[p : 2 * p] + fit.rounding[2 * p :])
+    size = evidence.moments.sums.size.sum()
+    # An exact fit is believable for a smooth output. For a count it more likely means that the
+    # exceptions have not yet been seen.
+    discrete = np.repeat(layout.discrete, [math.prod(shape) for shape in layout.shapes])
+    constant |= discrete & (stderr * jnp.sqrt(size) <= rounding)
+    gain = ratio(crude / jnp.sqrt(size * evidence.k), stderr) ** 2
+    flags = {
+        "not finite": ~fit.finite[:p],
+        "no variation": constant & (size > 1),
+        "too few groups": fit.too_few,
+        "wrong mean": fit.wrong_mean,
+    }
+    return Estimate(
+        mean=layout.unflatten(fit.mean[:p]),
+        stderr=layout.unflatten(stderr),
+        df=fit.df,
+        alpha=None if layout.controls is None else layout.unflatten(fit.alpha[:, :p].reshape(*layout.controls, p)),
+        variance_reduction=layout.unflatten(jnp.where(stderr == 0, jnp.where(crude > 0, jnp.inf, 1), gain)),
+        ok=problems.none_of(flags),
+        _rounding=layout.unflatten(rounding),
+        _problems=flags,
+        _evidence=evidence,
+        _layout=layout,
+    )
+
+
+def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:
+    """The estimate with these flags set, and any other fields replaced."""
+    flags = estimate._problems | flags
+    return dataclasses.replace(estimate, _problems=flags, ok=problems.none_of(flags), **fields)
+
+
+def flat(tree: Any) -> Array:
+    """The p entries of a field such as ``mean`` as one vector."""
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])

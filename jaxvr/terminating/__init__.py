@@ -1,0 +1,1 @@
+"""Expectations of simulations that end."""

@@ -1,0 +1,101 @@
+"""The mean of a model over n points, and those points themselves."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvr import checks
+from jaxvr.engine.blocks import Plan, Walk
+from jaxvr.engine.devices import compiled
+from jaxvr.engine.fingerprint import Keyed
+from jaxvr.engine.loop import repeat
+from jaxvr.engine.tracing import Traced
+from jaxvr.numerics import real
+from jaxvr.sampling.deal import Dealer, groups_for
+from jaxvr.sampling.samplers import Independent, Sampler
+from jaxvr.stats.count import Count
+from jaxvr.stats.layout import alpha_mode
+from jaxvr.stats.result import Estimate, Evidence, conclude
+from jaxvr.terminating.progress import watch
+from jaxvr.terminating.setup import plan_for, trace_model
+
+CRUDE = Independent()
+
+
+def estimate(
+    key: Array,
+    model: Any,
+    *,
+    n: float,
+    dim: int | None = None,
+    sampler: Sampler = CRUDE,
+    alpha: Any = "regression",
+    args: tuple[Any, ...] = (),
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate E[model(u, *args)] for u uniform on the open unit cube.
+
+    Args:
+        key: a JAX random key.
+        model: maps u of shape (dim,) to a scalar, an array, a pytree of them, or a ``Controlled``.
+        n: the number of evaluations, rounded up to whole groups.
+        dim: may be left out when the model has a ``dim`` attribute.
+        sampler: how the points of a group depend on each other.
+        alpha: ``"regression"``, ``"crossfit"`` (exactly unbiased), or numbers for V = Y + α·(C − E[C]).
+        args: further arguments of the model. New values do not recompile.
+        mesh: devices to split the work over. The points stay the same.
+        progress: show a bar with the running estimate.
+
+    >>> est = estimate(jax.random.key(0), lambda u: 1 / (1 + u[0]), dim=1, n=1e6)
+    >>> round(float(est.mean), 2)
+    0.69
+    """
+    key = checks.key_words(key)
+    dim = checks.dimension(dim, checks.function("model", model))
+    traced = trace_model(model, checks.arguments(args), dim)
+    return run(key, traced, dim, n, sampler, alpha, mesh, progress)
+
+
+def run(key: Array, model: Traced, dim: int, n: Any, sampler: Sampler, alpha: Any, mesh: Any, progress: bool) -> Estimate:
+    """``estimate``, for a model that is already traced."""
+    folds, fixed = alpha_mode(alpha)
+    plan = plan_for(model.program.note, dim, checks.count("n", n), sampler, mesh, folds)
+    operands = (key, model, None if fixed is None else plan.layout.fixed_alpha(fixed))
+    return watch(_job, plan, plan, operands) if progress else _job(plan, operands)[0]
+
+
+def evaluate(plan: Plan, operands: Any, state: Any = None, span: Any = None) -> tuple[Estimate, Any]:
+    """The estimate and each device's tally: after all passes, or after those in ``span`` from ``state``."""
+    tiling = plan.tiling
+
+    def on_device(common: Any, tally: Any) -> tuple[Estimate, Any]:
+        (key, model, alpha), span = common
+        walk = Walk(plan, key, model)
+        tally = walk.start() if tally is None else tally
+        tally = repeat(walk.advance, tally, tiling.passes, span=span)
+        counts = Count(tiling.groups), Count(tiling.groups * tiling.k)
+        evidence = Evidence(walk.read(tally), alpha, jnp.asarray(tiling.k, real()), *counts, (key,))
+        return conclude(evidence, plan.layout), None if span is None else tally
+
+    return tiling.team.spread(on_device, (operands, span), state)
+
+
+_job = compiled(evaluate)
+
+
+def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Array:
+    """The very points that ``estimate`` evaluates with this key, shape (groups, k, dim)."""
+    key, dim = checks.key_words(key), checks.count("dim", dim)
+    groups, k = groups_for(sampler, dim, checks.count("n", n, maximum=2**31 - 1))
+    return _points(key, Keyed(sampler), dim, groups, k)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _points(key: Array, sampler: Keyed, dim: int, groups: int, k: int) -> Array:
+    numbers = jnp.arange(groups, dtype=jnp.uint32)
+    dealer = Dealer(key, sampler.value, dim, k)
+    return dealer.tile((jnp.zeros_like(numbers), numbers), jnp.arange(k, dtype=jnp.int32)).T
