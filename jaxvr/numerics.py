@@ -1,5 +1,6 @@
 """Floating-point and layout helpers that every layer uses."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -69,3 +70,25 @@ def stored(compute: Callable[[], T]) -> T:
         lambda: [jnp.zeros(aval.shape, aval.dtype) for aval in traced.out_avals],
     )
     return jax.tree.unflatten(jax.tree.structure(shape), leaves)
+
+
+def fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """Reduce over the first axis by adding whole rows, 16 to a pass.
+
+    XLA's own reduction over a leading axis is up to 20 times slower on a CPU.
+    """
+    if len(rows) <= 2:
+        return functools.reduce(combine, list(rows))
+    if len(rows) < 32:
+        return stored(lambda: functools.reduce(combine, list(rows)))
+    length = len(rows) // 16
+    parts = stored(lambda: functools.reduce(combine, [rows[j * length : (j + 1) * length] for j in range(16)]))
+    rest = [] if 16 * length == len(rows) else [fold(combine, rows[16 * length :])]
+    return functools.reduce(combine, [fold(combine, parts), *rest])
+
+
+def power_of_two(size: Array) -> Array:
+    """A scale near ``size`` that divides without rounding, and whose reciprocal is a normal number."""
+    info = jnp.finfo(size.dtype)
+    word = lax.bitcast_convert_type(jnp.clip(size, 4 * info.tiny, 0.125 / info.tiny), f"uint{info.bits}")
+    return lax.bitcast_convert_type(word >> info.nmant << info.nmant, size.dtype)

@@ -1,7 +1,6 @@
 """The block loop: from a key and a model to the moments of the group means."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +9,14 @@ from jax import Array, lax
 
 from jaxvr.engine.devices import Team
 from jaxvr.engine.fingerprint import Keyed
+from jaxvr.engine.tracing import Traced
 from jaxvr.numerics import ceil_div, on_cpu, real
-from jaxvr.sampling.deal import Dealer, is_net
+from jaxvr.sampling.deal import Dealer, Groups, is_net
 from jaxvr.sampling.generator import Counter, multiply_add
-from jaxvr.stats import moments
+from jaxvr.stats import moments, running
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
+from jaxvr.stats.running import Running
 
 _UNROLLED = 2  # groups up to this size call the model once for each member
 _LANES = 16
@@ -28,7 +29,7 @@ def block_points(width: int) -> int:
     A CPU wants a block in its cache, yet long enough to vectorise; an accelerator wants one large
     enough to fill it.
     """
-    numbers, least, most = (2**18, 2**6, 2**16) if on_cpu() else (2**25, 2**8, 2**22)
+    numbers, least, most = (2**20, 2**6, 2**18) if on_cpu() else (2**25, 2**8, 2**22)
     return min(max(1 << (max(numbers // width, 1).bit_length() - 1), least), most)
 
 
@@ -56,7 +57,7 @@ class Tiling:
             step = _LANES if across > 4 * _LANES else 2
             across = across if groups == across else ceil_div(across, step) * step
         room = 1 << (max(points // across, 1).bit_length() - 1)
-        down = k if k <= _UNROLLED else ceil_div(k, ceil_div(k, room))
+        down = k if k <= max(_UNROLLED, 2 * room - 1) else ceil_div(k, ceil_div(k, room))
         tiling = cls(groups, k, across, down, team)
         if tiling.passes * team.size > MAX_PASSES:
             raise ValueError(f"{groups * k:,} evaluations are too many for one call. Run several and merge them.")
@@ -72,17 +73,21 @@ class Tiling:
         """Tiles for each device."""
         return ceil_div(self.groups, self.across * self.team.size) * self.chunks
 
-    def block(self, turn: Array) -> tuple[Counter, Array]:
-        """The groups of this device's block number ``turn``, and which of them are not padding.
+    def block(self, turn: Array) -> tuple[Groups, Array]:
+        """The groups of this device's block number ``turn``, and how many of them are not padding.
 
         Padding repeats a real group, so it can bring no NaN of its own into a gradient.
         """
         last, tail = divmod(self.groups - 1, self.across)
         block = turn * self.team.size + self.team.rank()
         size = jnp.where(block < last, self.across, tail + 1)
-        position = jnp.arange(self.across, dtype=jnp.int32)
-        start = (jnp.uint32(0), jnp.minimum(block, last).astype(jnp.uint32))
-        return multiply_add(start, self.across, jnp.minimum(position, size - 1)), (position < size) & (block <= last)
+        high, start = multiply_add((jnp.uint32(0), jnp.minimum(block, last).astype(jnp.uint32)), self.across, 0)
+
+        def groups() -> Counter:
+            low = start + jnp.minimum(jnp.arange(self.across, dtype=jnp.int32), size - 1).astype(jnp.uint32)
+            return high + (low < start) if self.groups > 2**32 else jnp.zeros_like(low), low
+
+        return groups, jnp.where(block <= last, size, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,36 +106,23 @@ class Tally(NamedTuple):
     """The moments of the finished blocks, and those within each group of the block in hand."""
 
     between: Moments
-    within: Moments | None
+    within: Running | None
     taken: Array
-
-
-def each_empty(rows: int, count: int, fourth: bool = False) -> Moments:
-    """Empty moments for each of ``count`` series, along a last axis."""
-    return jax.vmap(lambda: moments.empty(rows, 0, real(), fourth=fourth), axis_size=count, out_axes=-1)()
-
-
-def add_to_each(each: Moments, z: Array, axis: int, first: Any, live: Array) -> Moments:
-    """Add a stretch to each series, which lie along ``axis`` of z."""
-    return jax.vmap(lambda one, z: moments.add(one, z, first=first, live=live), (-1, axis), -1)(each, z)
-
-
-def read_each(each: Moments) -> tuple[Array, Array]:
-    """Each series' mean and spread, shape (rows, series)."""
-    return jax.vmap(moments.mean_and_spread, -1, -1)(each)
 
 
 class Walk:
     """One device's pass over its tiles. ``model`` maps a point to its rows and their ``taken``."""
 
-    def __init__(self, plan: Plan, key: Array, model: Callable[[Array], tuple[Array, Array]]):
+    def __init__(self, plan: Plan, key: Array, model: Traced):
         self.plan, self.tiling = plan, plan.tiling
         self.dealer = Dealer(key, plan.sampler.value, plan.dim, plan.tiling.k)
-        self.model = jax.vmap(model, 1, 1)
+        self.lone = plan.tiling.passes == plan.tiling.chunks  # one block for each device
+        self.model = model.over
 
     def start(self) -> Tally:
         plan, rows = self.plan, self.plan.layout.rows
-        within = None if self.tiling.k <= _UNROLLED and not is_net(plan.sampler.value) else each_empty(rows, self.tiling.across, plan.fourth)
+        gradual = self.tiling.chunks > 1 or is_net(plan.sampler.value)
+        within = running.empty((rows, self.tiling.across), plan.fourth) if gradual else None
         between = moments.empty(rows, plan.layout.q, real(), plan.folds, plan.fourth)
         return Tally(between, within, jnp.zeros(rows, real()))
 
@@ -138,35 +130,36 @@ class Walk:
         """Take in tile i."""
         tiling = self.tiling
         turn, chunk = (i, 0) if tiling.chunks == 1 else (i // tiling.chunks, i % tiling.chunks)
-        groups, live = tiling.block(turn)
-        if tally.within is None:
+        groups, _ = tiling.block(turn)
+        if tally.within is None and tiling.k <= _UNROLLED:
             outputs = [self.model(u) for u in self.dealer.each_member(groups)]
             (a, taken), (b, _) = outputs[0], outputs[-1]
             mean, spread = (a, None) if tiling.k == 1 else (a / 2 + b / 2, a / 2 - b / 2)
-            between = self._add(tally.between, turn, live, mean, spread, taken[:, 0])
-            return tally._replace(between=between)
-        members = chunk * tiling.down + jnp.arange(tiling.down, dtype=jnp.int32)
+            return tally._replace(between=self._add(tally.between, turn, mean, spread, taken[:, 0]))
+        start = chunk * tiling.down
+        members = jnp.minimum(start + jnp.arange(tiling.down, dtype=jnp.int32), tiling.k - 1)
         members_last = tiling.down > tiling.across
-        u = self.dealer.tile(groups, jnp.minimum(members, tiling.k - 1), members_last=members_last)
-        z, taken = self.model(u.reshape(len(u), -1))
-        z = z.reshape(-1, *u.shape[1:])
-        first = True if tiling.chunks == 1 else chunk == 0
-        within = jax.tree.map(lambda x: jnp.where(first, 0, x), tally.within)
-        tally = Tally(tally.between, add_to_each(within, z, 1 if members_last else 2, first, members < tiling.k), taken[:, 0])
-        if tiling.passes == tiling.chunks:  # a lone block is closed when it is read
+        z, taken = self.model(self.dealer.tile(groups, members, members_last=members_last))
+        axis, taken = 2 if members_last else 1, taken[:, 0]
+        if tally.within is None:
+            return tally._replace(between=self._add(tally.between, turn, *running.mean_and_spread(z, axis), taken[:, 0]))
+        within = jax.tree.map(lambda x: jnp.where(chunk == 0, 0, x), tally.within)
+        within = running.add(within, z, axis, jnp.minimum(tiling.k - start, tiling.down))
+        tally = Tally(tally.between, within, taken[:, 0])
+        if self.lone:  # closed when it is read
             return tally
         between = lax.cond(chunk == tiling.chunks - 1, lambda: self._close(tally, turn), lambda: tally.between)
         return tally._replace(between=between)
 
-    def _add(self, between: Moments, turn: Any, live: Array, mean: Array, spread: Any, taken: Array) -> Moments:
-        first = True if self.tiling.passes == self.tiling.chunks else turn == 0
-        return moments.add(between, mean, first=first, live=live, spread=spread, taken=taken)
+    def _add(self, between: Moments, turn: Any, mean: Array, spread: Any, taken: Array) -> Moments:
+        first = self.lone or turn == 0
+        return moments.add(between, mean, first=first, columns=self.tiling.block(turn)[1], spread=spread, taken=taken)
 
     def _close(self, tally: Tally, turn: Any) -> Moments:
         assert tally.within is not None
-        return self._add(tally.between, turn, self.tiling.block(turn)[1], *read_each(tally.within), tally.taken)
+        return self._add(tally.between, turn, *running.read(tally.within), tally.taken)
 
     def read(self, tally: Tally) -> Moments:
         """The moments of all devices so far."""
-        lone = tally.within is not None and self.tiling.passes == self.tiling.chunks
-        return self.tiling.team.pool(self._close(tally, jnp.int32(0)) if lone else tally.between)
+        unclosed = self.lone and tally.within is not None
+        return self.tiling.team.pool(self._close(tally, jnp.int32(0)) if unclosed else tally.between)

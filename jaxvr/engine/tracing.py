@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr import checks
-from jaxvr.engine import indices, unroll
+from jaxvr import checks, lanes
+from jaxvr.engine import indices
 from jaxvr.engine.fingerprint import Keyed
+from jaxvr.lanes import Value
 from jaxvr.numerics import real
 
 _CAPACITY = 128
@@ -38,7 +39,15 @@ class Traced:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *inputs: Any) -> Any:
-        leaves = unroll.evaluate(self.program.jaxpr, [*self.bound, *jax.tree.leaves(inputs)])
+        jaxpr, flat = self.program.jaxpr, [*self.bound, *jax.tree.leaves(inputs)]
+        split = len(jaxpr.constvars)
+        return self._shaped(jax.core.eval_jaxpr(jaxpr, flat[:split], *flat[split:]))
+
+    def over(self, *inputs: Value) -> Any:
+        """The function mapped over the lanes of its flattened inputs, which the last of them has in full."""
+        return self._shaped(lanes.evaluate(self.program.jaxpr, [*map(Value, self.bound), *inputs], inputs[-1].lanes))
+
+    def _shaped(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), leaves)
 
 

@@ -17,7 +17,7 @@ _Q = (3.25912062e-08, 9.30575632e-06, 0.000348419072, 0.00303717391, 0.038051033
 
 
 @jax.custom_jvp
-def standard_normal(u: Array) -> Array:
+def _standard_normal(u: Array) -> Array:
     if u.dtype == jnp.float64:
         return jax.scipy.special.ndtri(u)
     w = -jnp.log(4 * u * (1 - u))
@@ -25,10 +25,16 @@ def standard_normal(u: Array) -> Array:
     return (2 * u - 1) * jnp.where(w == jnp.inf, w, math.sqrt(math.pi / 2) + w * p / q)
 
 
-@standard_normal.defjvp
+@_standard_normal.defjvp
 def _standard_normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    z = standard_normal(*primals)
+    z = _standard_normal(*primals)
     return z, math.sqrt(2 * math.pi) * jnp.exp(z * z / 2) * tangents[0]
+
+
+@jax.jit
+def standard_normal(u: Array) -> Array:
+    """Φ⁻¹(u). ``lanes`` knows it by this name, and shares it between the points of a pair."""
+    return _standard_normal(u)
 
 
 def standard_exponential(u: Any) -> Array:

@@ -1,15 +1,19 @@
 """Turning a sampler into arrays of points."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvr import checks
+from jaxvr import checks, lanes
+from jaxvr.lanes import Value
 from jaxvr.numerics import ceil_div, real, stored
 from jaxvr.sampling.generator import Counter, Stream, draw, multiply_add, row_keys
-from jaxvr.sampling.samplers import MAX_GROUP, Sampler
+from jaxvr.sampling.samplers import MAX_GROUP, Antithetic, Sampler
+
+Groups = Callable[[], Counter]  # gives the numbers of some groups; see ``draw``
 
 
 def group_size(sampler: Sampler, dim: int) -> int:
@@ -66,27 +70,40 @@ class Dealer:
             raise ValueError(f"The sampler's `point` must have shape ({self.dim},), got {jnp.shape(point)}.")
         return jnp.asarray(point, real())
 
-    def _draws(self, group: Counter, member: Any, step: Any) -> tuple[Array, Array]:
-        # Steps take the high word, which fewer than 2³² replications leave empty.
-        step = jnp.asarray(step).astype(jnp.uint32)
-        high, low = multiply_add(group, self.k, member)
-        shared = draw(self.shared_keys, self.width, (group[0] + step, group[1]))
-        return shared, draw(self.own_keys, self.dim, (high + step, low))
+    def _shared(self, groups: Groups, step: Any = 0) -> Array:
+        return draw(self.shared_keys, self.width, lambda: _at_step(groups(), step))
 
-    def each_member(self, group: Counter) -> list[Array]:
-        """k arrays of shape (dim, groups). For small k this lets 1 − u fuse into the model."""
-        shared, _ = self._draws(group, 0, 0)
-        along_groups = jax.vmap(self._point, (None, 1, 1), 1)
-        return [along_groups(j, shared, self._draws(group, j, 0)[1]) for j in range(self.k)]
+    def _own(self, groups: Groups, member: Any, step: Any = 0) -> Array:
+        return draw(self.own_keys, self.dim, lambda: _at_step(multiply_add(groups(), self.k, member), step))
 
-    def tile(self, group: Counter, members: Array, steps: Any = None, members_last: bool = False) -> Array:
+    def each_member(self, groups: Groups, steps: Any = None) -> list[Value]:
+        """k arrays of shape (dim, [steps,] groups). For small k this lets 1 − u fuse into the model."""
+        step = 0 if steps is None else steps[:, None]
+        shared = _of_points(self._shared(groups, step))
+        if type(self.sampler) is Antithetic and self.sampler.flip is None:
+            return [shared, Value(1 - shared.array, shared.lanes, complement=shared.array)]
+        owns = [_of_points(self._own(groups, j, step)) for j in range(self.k)]
+        return [_of_points(lanes.apply(functools.partial(self._point, j), shared, own)) for j, own in enumerate(owns)]
+
+    def tile(self, groups: Groups, members: Array, steps: Any = None, members_last: bool = False) -> Value:
         """Shape (dim, [steps,] members, groups), or with the last two exchanged."""
-        axis = -1 if members_last else -2  # the members' axis; the groups have the other
-        other = -3 - axis
-        high, low = (jnp.expand_dims(word, axis) for word in group)
+
+        def spaced() -> Counter:
+            high, low = groups()
+            return (high[:, None], low[:, None]) if members_last else (high[None], low[None])
+
         step = 0 if steps is None else steps[:, None, None]
-        shared, own = self._draws((high, low), jnp.expand_dims(members, other), step)
-        point = jax.vmap(jax.vmap(self._point, (None, -1, -1), -1), (0, None, axis), axis)
-        if steps is not None:
-            point = jax.vmap(point, (None, 1, 1), 1)
-        return stored(lambda: point(members, shared.squeeze(axis), own))
+        members = members[None] if members_last else members[:, None]
+        members = members if steps is None else members[None]
+        shared = stored(lambda: self._shared(spaced, step))
+        inputs = Value(members, members.shape), _of_points(shared), _of_points(self._own(spaced, members, step))
+        return _of_points(stored(lambda: lanes.apply(self._point, *inputs)))
+
+
+def _of_points(array: Array) -> Value:
+    return Value(array, array.shape[1:])
+
+
+def _at_step(counter: Counter, step: Any) -> Counter:
+    """Steps take the high word, which fewer than 2³² replications leave empty."""
+    return counter[0] + jnp.asarray(step).astype(jnp.uint32), counter[1]

@@ -6,6 +6,7 @@ counter never has to hold n × dim, and the first coordinates do not depend on `
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -86,11 +87,14 @@ def row_keys(key: Array, stream: Stream, dim: int) -> Array:
     return derive(key, stream, jnp.arange(ceil_div(dim, 2) if real() == np.float32 else dim))
 
 
-def draw(keys: Array, dim: int, counter: Counter) -> Array:
-    """Uniforms of shape (dim, *counter's shape), from the ``row_keys`` of one stream."""
-    high, low = jnp.broadcast_arrays(*counter)
+def draw(keys: Array, dim: int, counter: Callable[[], Counter]) -> Array:
+    """Uniforms of shape (dim, *counters' shape), from the ``row_keys`` of one stream.
+
+    The counters come as a function, so that they fuse into the cipher and never reach memory.
+    """
 
     def words() -> tuple[Array, Array]:
+        high, low = jnp.broadcast_arrays(*counter())
         k0, k1 = keys.reshape(2, -1, *[1] * low.ndim)
         return threefry(k0, k1, high[None], low[None])
 
@@ -112,5 +116,5 @@ def draw(keys: Array, dim: int, counter: Counter) -> Array:
         even, odd = pair.real, pair.imag
     else:
         even, odd = both()
-    first = (jnp.arange(2) == 0).reshape(1, 2, *[1] * low.ndim)
-    return jnp.where(first, even[:, None], odd[:, None]).reshape(-1, *low.shape)[:dim]
+    first = (jnp.arange(2) == 0).reshape(2, *[1] * (even.ndim - 1))
+    return jnp.where(first, even[:, None], odd[:, None]).reshape(-1, *even.shape[1:])[:dim]

@@ -65,9 +65,10 @@ class Sobol:
     def point(self, member: Any, shared: Array, own: Array) -> Array:
         bits, word = grid()
         index = jnp.asarray(member).astype(jnp.uint32)
-        gray = (index ^ (index >> 1)) >> np.arange(_BITS, dtype=np.uint32)
-        terms = (gray & 1)[:, None] * _directions(len(own))
-        x = lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (0,)).astype(word)
+        gray = index ^ (index >> 1)
+        terms = [((gray >> bit) & 1) * row for bit, row in enumerate(_directions(len(own)))]
+        # The barrier has the plain point worked out once for all replicates.
+        x = lax.optimization_barrier(functools.reduce(jnp.bitwise_xor, terms)).astype(word)
         if self.scramble:
             a, b, c, d, e = cell_of(shared).reshape(self.layers, -1)
             x = x * (a | 1) + b

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.numerics import real, root
-from jaxvr.stats import moments
+from jaxvr.numerics import real
+from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Controlled, alpha_mode, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude
@@ -47,15 +47,6 @@ def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data, *others))
 
 
-def group_means(z: Array, axis: int) -> tuple[Array, Array]:
-    """The mean and the standard deviation along ``axis``, right also for large or tiny values."""
-    one = jax.lax.stop_gradient(jax.lax.slice_in_dim(z, 0, 1, axis=axis % z.ndim))
-    offset = (z - one).mean(axis, keepdims=True)
-    deviation = z - one - offset
-    scale = jax.lax.stop_gradient(jnp.maximum(abs(deviation).max(axis, keepdims=True), jnp.finfo(z.dtype).tiny * 4))
-    return (one + offset).squeeze(axis), scale.squeeze(axis) * root(((deviation / scale) ** 2).mean(axis))
-
-
 def _columns(data: Any, name: str) -> Any:
     """Arrays with a row for each observation. A tuple or dict is a pytree; a list holds the rows."""
     if isinstance(data, tuple) and all(np.isscalar(item) for item in data):
@@ -76,7 +67,7 @@ def _summary(data: tuple[Any, Any], means: Any, alpha: Any, k: int, folds: int) 
 
     z, taken = jax.vmap(row, out_axes=1)(*data)
     layout, n = layouts[0], z.shape[1]
-    mean, spread = (z, None) if k == 1 else group_means(z.reshape(len(z), -1, k), 2)
+    mean, spread = (z, None) if k == 1 else running.mean_and_spread(z.reshape(len(z), -1, k), 2)
     start = moments.empty(layout.rows, layout.q, real(), folds)
     found = moments.add(start, mean, spread=spread, taken=taken[:, 0])
     alpha = None if alpha is None else layout.fixed_alpha(alpha)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr.numerics import compensated_add, dot, ratio, root
+from jaxvr.numerics import compensated_add, dot, power_of_two, ratio
 
 NOISE_MARGIN = 4.0  # a control counts only if it varies this many times more than its rounding
 
@@ -63,21 +63,14 @@ def empty(rows: int, q: int, dtype: Any, folds: int = 1, fourth: bool = False) -
     return Moments(Frame(row, row + 1, table, table, row), sums, sums)
 
 
-def _power_of_two(size: Array) -> Array:
-    """A scale near ``size`` that divides without rounding, and whose reciprocal is a normal number."""
-    info = jnp.finfo(size.dtype)
-    size = jnp.clip(size, 4 * info.tiny, 0.125 / info.tiny)
-    word = f"uint{info.bits}"
-    return lax.bitcast_convert_type(lax.bitcast_convert_type(size, word) >> info.nmant << info.nmant, size.dtype)
-
-
-def _fit_frame(z: Array, live: Array, spread: Array, taken: Array, q: int) -> Frame:
-    size = jnp.maximum(live.sum(), 1).astype(z.dtype)
+def _fit_frame(z: Array, spread: Array, columns: Any, taken: Array, q: int) -> Frame:
+    live = jnp.arange(z.shape[1]) < columns
+    size = jnp.maximum(columns, 1).astype(z.dtype)
     # Measuring from one member leaves a constant row exactly zero.
     shift = z[:, 0] + (jnp.where(live, z - z[:, :1], 0) / size).sum(1)
     x = jnp.where(live, z - shift[:, None], 0)
-    widest = jnp.where(live, jnp.maximum(abs(x), abs(spread)), 0).max(1)
-    scale = _power_of_two(jnp.where(widest > 0, widest, jnp.where(shift == 0, 1, abs(shift))))
+    widest = jnp.maximum(abs(x), abs(spread)).max(1)
+    scale = power_of_two(jnp.where(widest > 0, widest, jnp.where(shift == 0, 1, abs(shift))))
     table = jnp.zeros((len(z), q), z.dtype)
     if q == 0:
         return Frame(shift, scale, table, table, taken)
@@ -98,36 +91,60 @@ def _fit_frame(z: Array, live: Array, spread: Array, taken: Array, q: int) -> Fr
 
 
 def add(
-    moments: Moments, z: Array, *, first: Any = True, live: Any = None, spread: Any = None, taken: Any = None
+    moments: Moments, z: Array, *, first: Any = True, columns: Any = None, spread: Any = None, taken: Any = None
 ) -> Moments:
-    """Take in the columns of z, shape (q + p, columns).
+    """Take in the first ``columns`` columns of z, shape (q + p, width). They go to the folds in turn.
 
-    ``first`` says that nothing was added before, ``live`` masks padding at the end, and ``spread`` is
-    each group's standard deviation, up to sign. Columns go to the folds in turn.
+    ``first`` says that nothing was added before. ``spread`` is each group's standard deviation, up
+    to sign.
     """
     folds, _, q = moments.sums.cross.shape
-    live = jnp.ones(z.shape[1], bool) if live is None else live
+    columns = z.shape[1] if columns is None else columns
     taken = jnp.zeros(len(z), z.dtype) if taken is None else taken
-    fixed = lax.stop_gradient((z, jnp.zeros_like(z) if spread is None else spread, taken))
 
-    def fit() -> Frame:
-        return _fit_frame(fixed[0], live, fixed[1], fixed[2], q)
+    def framed(shift: Any, scale: Any, z: Array, spread: Any) -> tuple[Array, Any]:
+        live = jnp.arange(z.shape[1]) < columns
+        shrink = 1 / scale[:, None]
+        x = jnp.where(live, (z - shift[:, None]) * shrink, 0)
+        return x, None if spread is None else jnp.where(live, spread * shrink, 0)
 
-    frame = fit() if first is True else lax.cond(first, fit, lambda: lax.stop_gradient(moments.frame))
-    shrink = 1 / frame.scale[:, None]
+    def summed(frame: Frame, x: Array, spread: Any) -> tuple[Frame, Sums]:
+        w = x + _times(frame.mix, x[:q]) if q else x
 
-    def fold(mask: Array) -> Sums:
-        w = jnp.where(mask, (z - frame.shift[:, None]) * shrink, 0)
-        w = w + dot(frame.mix, w[:q]) if q else w
-        within = jnp.zeros_like(frame.shift)
-        if spread is not None:
-            within = (jnp.where(mask, spread * shrink, 0) ** 2).sum(1)
-        fourth = None if moments.sums.fourth is None else (w**4).sum(1)
-        return Sums(mask.sum(dtype=z.dtype), w.sum(1), dot(w, w[:q].T), (w * w).sum(1), within, fourth)
+        def fold(f: int) -> Sums:
+            v, s = (w, spread) if folds == 1 else jax.tree.map(lambda a: a * (jnp.arange(a.shape[1]) % folds == f), (w, spread))
+            size = jnp.asarray((columns + folds - 1 - f) // folds, z.dtype)
+            within = jnp.zeros_like(frame.shift) if s is None else (s * s).sum(1)
+            fourth = None if moments.sums.fourth is None else ((v * v) ** 2).sum(1)
+            return Sums(size, v.sum(1), _products(v, q), (v * v).sum(1), within, fourth)
 
-    masks = [live] if folds == 1 else [live & (jnp.arange(len(live)) % folds == f) for f in range(folds)]
-    terms = jax.tree.map(lambda *parts: jnp.stack(parts), *map(fold, masks))
+        return frame, jax.tree.map(lambda *parts: jnp.stack(parts), *map(fold, range(folds)))
+
+    def opening(z: Array, spread: Any) -> tuple[Frame, Sums]:
+        fixed, wide, known = lax.stop_gradient((z, jnp.zeros_like(z) if spread is None else spread, taken))
+        frame = _fit_frame(fixed, wide, columns, known, q)
+        return summed(frame, *framed(frame.shift, frame.scale, z, spread))
+
+    # The first block passes through the identity frame. The branches then take only arrays that have
+    # to be in memory anyway, and the shift and the mask fuse into the model.
+    old = lax.stop_gradient(moments.frame)
+    block = framed(jnp.where(first, 0, old.shift), jnp.where(first, 1, old.scale), z, spread)
+    frame, terms = opening(*block) if first is True else lax.cond(first, opening, lambda *x: summed(old, *x), *block)
     return Moments(frame, *compensated_add(moments.sums, moments.lost, terms))
+
+
+def _times(table: Array, rows: Array) -> Array:
+    """table·rows. Written out for a few rows, it fuses with its neighbours."""
+    if len(rows) > 4:
+        return dot(table, rows)
+    return sum((table[:, j, None] * rows[j] for j in range(1, len(rows))), table[:, :1] * rows[0])
+
+
+def _products(w: Array, q: int) -> Array:
+    """w·w[:q]ᵀ. XLA transposes a lone row in memory, so one control goes without the matrix product."""
+    if q == 1:
+        return (w * w[0]).sum(1, keepdims=True)
+    return lax.dot_general(w, w[:q], (((1,), (1,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
 def central(sums: Sums) -> Central:
@@ -155,13 +172,6 @@ def mixed(stats: Central, keep: Any, table: Array) -> Central:
         with_old * keep[:q] + dot(with_old, table[:q].T),
         keep**2 * stats.square + (table * (with_old + keep[:, None] * stats.cross)).sum(1),
     )
-
-
-def mean_and_spread(moments: Moments) -> tuple[Array, Array]:
-    """Each row's mean, and its root mean square about the mean."""
-    frame = moments.frame
-    plain = mixed(central(pooled(moments)), 1, frame.unmix)
-    return frame.shift + frame.scale * plain.mean, frame.scale * root(ratio(plain.square, plain.size))
 
 
 def effective_events(moments: Moments) -> Array:

@@ -98,4 +98,4 @@ def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Arr
 def _points(key: Array, sampler: Keyed, dim: int, groups: int, k: int) -> Array:
     numbers = jnp.arange(groups, dtype=jnp.uint32)
     dealer = Dealer(key, sampler.value, dim, k)
-    return dealer.tile((jnp.zeros_like(numbers), numbers), jnp.arange(k, dtype=jnp.int32)).T
+    return dealer.tile(lambda: (jnp.zeros_like(numbers), numbers), jnp.arange(k, dtype=jnp.int32)).array.T

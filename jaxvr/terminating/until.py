@@ -18,7 +18,7 @@ from jaxvr.numerics import ceil_div, real
 from jaxvr.ppf.domain import POSITIVE, parameter
 from jaxvr.sampling.deal import is_net, random_groups_for
 from jaxvr.sampling.samplers import Sampler
-from jaxvr.stats import moments
+from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
@@ -128,7 +128,7 @@ def _job(rule: _Rule, operands: Any, state: Any = None, span: Any = None) -> tup
             t = jnp.where(looks == passes, quantiles, 0).sum()
             half = jnp.hypot(t * flat(result.stderr), flat(result._rounding))
             if rule.net:  # its few groups say little about rarity, but the points within them do
-                events = plan.tiling.team.gather(jax.vmap(moments.effective_events, -1)(tally.within)).sum((0, 1))
+                events = plan.tiling.team.gather(running.effective_events(tally.within)).sum((0, 2))
             else:
                 events = moments.effective_events(found)
             exact = flat(result.stderr) * jnp.sqrt(found.sums.size.sum()) <= flat(result._rounding)

@@ -1,0 +1,67 @@
+"""The mean and the spread of many series at once, each taken in a stretch at a time.
+
+A series is the members of one large group, or the steps of one replication.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvr.numerics import compensated_add, fold, on_cpu, power_of_two, ratio, real, root
+
+
+class Running(NamedTuple):
+    """Sums of powers of (z − shift)/scale: the first, the second and, if asked for, the fourth."""
+
+    size: Array
+    shift: Array
+    scale: Array
+    sums: tuple[Array, ...]
+    lost: tuple[Array, ...]
+
+
+def empty(shape: tuple[int, ...], fourth: bool = False) -> Running:
+    zeros = jnp.zeros(shape, real())
+    sums = (zeros,) * (3 if fourth else 2)
+    return Running(jnp.int32(0), zeros, zeros, sums, sums)
+
+
+def add(running: Running, z: Array, axis: int, length: Any = None) -> Running:
+    """Take in the first ``length`` entries along ``axis`` of z."""
+    length = z.shape[axis] if length is None else length
+
+    def over(combine: Any, x: Array) -> Array:
+        if on_cpu() and axis < x.ndim - 1:
+            return fold(combine, jnp.moveaxis(x, axis, 0))
+        return x.sum(axis) if combine is lax.add else x.max(axis)
+
+    # Measuring from one member keeps a large offset out of the sums.
+    shift = lax.stop_gradient(jnp.where(running.size == 0, lax.index_in_dim(z, 0, axis, False), running.shift))
+    live = lax.broadcasted_iota(jnp.int32, z.shape, axis) < length
+    d = jnp.where(live, z - jnp.expand_dims(shift, axis), 0)
+    scale = jnp.maximum(running.scale, power_of_two(over(lax.max, abs(lax.stop_gradient(d)))))
+    scale = lax.stop_gradient(scale)
+    x = d * jnp.expand_dims(1 / scale, axis)
+    powers = (1, 2, 4)[: len(running.sums)]
+    terms = (over(lax.add, d) / scale, *(over(lax.add, x**power) for power in powers[1:]))
+    old = [tuple(s * (running.scale / scale) ** p for s, p in zip(sums, powers, strict=True)) for sums in running[3:]]
+    return Running(running.size + length, shift, scale, *compensated_add(old[0], old[1], terms))
+
+
+def read(running: Running) -> tuple[Array, Array]:
+    """Each series' mean, and its root mean square about the mean."""
+    mean, square = (x / jnp.maximum(running.size, 1) for x in running.sums[:2])
+    return running.shift + running.scale * mean, running.scale * root(square - mean**2)
+
+
+def mean_and_spread(z: Array, axis: int, length: Any = None) -> tuple[Array, Array]:
+    """``read`` for series that are all in hand."""
+    return read(add(empty(z.shape[:axis] + z.shape[axis + 1 :]), z, axis, length))
+
+
+def effective_events(running: Running) -> Array:
+    """About how many entries carry each series' variance: for a rare event, its count."""
+    first, square, fourth = running.sums
+    central = square - first**2 / jnp.maximum(running.size, 1)
+    return lax.stop_gradient(ratio(central * square, fourth))
