@@ -62,7 +62,9 @@ def function(name: str, value: Any) -> Any:
     if isinstance(value, type):
         raise TypeError(f"`{name}` is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not callable(value):
-        raise TypeError(f"`{name}` must be a function, got a {type(value).__name__}. Pass it without calling it.")
+        raise TypeError(
+            f"`{name}` must be a function, got a {type(value).__name__}. Pass it without calling it."
+        )
     return value
 
 

@@ -34,12 +34,7 @@ class Value(NamedTuple):
 
 def evaluate(jaxpr: Any, inputs: Sequence[Value], lanes: Shape) -> list[Array]:
     """The outputs of a jaxpr with ``lanes`` as their last axes. ``inputs`` start with its constants."""
-    if on_cpu():
-        outputs = _walk(jaxpr, inputs)
-    else:
-        split = len(jaxpr.constvars)
-        outputs = _mapped(lambda *arrays: jax.core.eval_jaxpr(jaxpr, arrays[:split], *arrays[split:]), inputs)
-    return [_widened(value, lanes) for value in outputs]
+    return [_widened(value, lanes) for value in _walk(jaxpr, inputs)]
 
 
 def apply(function: Callable[..., Array], *inputs: Value) -> Array:
@@ -47,6 +42,39 @@ def apply(function: Callable[..., Array], *inputs: Value) -> Array:
     examples = [jax.ShapeDtypeStruct(_own_shape(x), x.array.dtype) for x in inputs]
     closed = jax.make_jaxpr(function)(*examples)
     return evaluate(closed.jaxpr, [*map(Value, closed.consts), *inputs], _joint(inputs))[0]
+
+
+def stepwise(jaxpr: Any, fixed: Sequence[Value], u: Value) -> Callable[[Array, list[Array]], list[Array]]:
+    """For a jaxpr of (fixed, state, u), with u over lanes (steps, runs): the function (t, state) → outputs.
+
+    Whatever does not depend on the state, such as turning uniforms into variates, is worked out here
+    for all steps at once. That leaves the loop over steps little to do, even for a single run.
+    """
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    early = dict(zip(variables, fixed, strict=False)) | {variables[-1]: u}
+    late = []
+    for eqn in jaxpr.eqns:
+        if not eqn.effects and all(isinstance(x, core.Literal) or x in early for x in eqn.invars):
+            _run([eqn], early)
+        else:
+            late.append(eqn)
+    runs = u.lanes[1:]
+    needed = [
+        x
+        for x in (*(x for eqn in late for x in eqn.invars), *jaxpr.outvars)
+        if not isinstance(x, core.Literal)
+    ]
+
+    def at(t: Array, value: Value) -> Value:
+        return Value(lax.dynamic_index_in_dim(value.array, t, -2, False), runs) if value.lanes else value
+
+    def step(t: Array, state: list[Array]) -> list[Array]:
+        values = {x: at(t, early[x]) for x in dict.fromkeys(needed) if x in early}
+        values.update(zip(variables[len(fixed) : -1], (Value(leaf, runs) for leaf in state), strict=True))
+        _run(late, values)
+        return [_widened(_read(values, atom), runs) for atom in jaxpr.outvars]
+
+    return step
 
 
 def _joint(values: Sequence[Value]) -> Shape:
@@ -82,17 +110,23 @@ def _mapped(function: Callable[..., list[Any]], values: Sequence[Value]) -> list
 
 def _walk(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    sliced = collections.Counter(id(eqn.invars[0]) for eqn in jaxpr.eqns if eqn.primitive.name == "slice")
+    _run(jaxpr.eqns, values)
+    return [_read(values, atom) for atom in jaxpr.outvars]
 
-    def read(atom: Any) -> Value:
-        return Value(atom.val) if isinstance(atom, core.Literal) else values[atom]
 
-    for eqn in jaxpr.eqns:
-        for variable, value in zip(eqn.outvars, _apply(eqn, [read(x) for x in eqn.invars]), strict=True):
+def _read(values: dict[Any, Value], atom: Any) -> Value:
+    return Value(atom.val) if isinstance(atom, core.Literal) else values[atom]
+
+
+def _run(eqns: list[Any], values: dict[Any, Value]) -> None:
+    sliced = collections.Counter(id(eqn.invars[0]) for eqn in eqns if eqn.primitive.name == "slice")
+    for eqn in eqns:
+        for variable, value in zip(
+            eqn.outvars, _apply(eqn, [_read(values, x) for x in eqn.invars]), strict=True
+        ):
             # XLA would compute such an array afresh, unvectorised, for each row that is read.
             wanted = sliced[id(variable)] > 2 and eqn.primitive.name not in _MOVES
             values[variable] = _kept(value) if wanted else value
-    return [read(atom) for atom in jaxpr.outvars]
 
 
 def _kept(value: Value) -> Value:
@@ -109,7 +143,7 @@ def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
     name, lanes = eqn.primitive.name, _joint(operands)
     if not lanes:
         return [Value(array) for array in _bind(eqn, *(x.array for x in operands))]
-    if name == "jit":
+    if name == "jit" and not eqn.effects:
         body = eqn.params["jaxpr"]
         if eqn.params["name"] == "standard_normal" and operands[0].complement is not None:
             # Φ⁻¹(1 − u) = −Φ⁻¹(u), which the pair's other point has worked out already.
@@ -121,7 +155,7 @@ def _apply(eqn: Any, operands: list[Value]) -> list[Value]:
         moved = [_apply(eqn, [Value(x, lanes)])[0].array for x in (operands[0].array, operands[0].complement)]
         return [Value(moved[0], lanes, moved[1])]
     ordinary = all(_is_ordinary(v.aval) for v in (*eqn.invars, *eqn.outvars))
-    result = _RULES[name](eqn, operands, lanes) if ordinary and name in _RULES else None
+    result = _RULES[name](eqn, operands, lanes) if ordinary and name in _RULES and on_cpu() else None
     return _mapped(functools.partial(_bind, eqn), operands) if result is None else [Value(result, lanes)]
 
 
@@ -154,7 +188,11 @@ def _running(eqn: Any, operands: list[Value], lanes: Shape) -> Array:
 def _product(eqn: Any, operands: list[Value], lanes: Shape) -> Array | None:
     (left_axes, right_axes), (shared, _) = eqn.params["dimension_numbers"]
     (left, right), out = operands, eqn.outvars[0].aval
-    if shared or not jnp.issubdtype(out.dtype, jnp.floating) or any(v.aval.dtype != out.dtype for v in eqn.invars):
+    if (
+        shared
+        or not jnp.issubdtype(out.dtype, jnp.floating)
+        or any(v.aval.dtype != out.dtype for v in eqn.invars)
+    ):
         return None
     if out.ndim == 0 and len(left_axes) == 1:
         return fold(lax.add, _widened(left, lanes) * _widened(right, lanes))
@@ -181,7 +219,12 @@ def _reshape(eqn: Any, operands: list[Value], lanes: Shape) -> Array | None:
 def _slice(eqn: Any, operands: list[Value], lanes: Shape) -> Array:
     params, ones = eqn.params, (1,) * len(lanes)
     strides = None if params["strides"] is None else (*params["strides"], *ones)
-    return lax.slice(operands[0].array, (*params["start_indices"], *(0,) * len(lanes)), (*params["limit_indices"], *lanes), strides)
+    return lax.slice(
+        operands[0].array,
+        (*params["start_indices"], *(0,) * len(lanes)),
+        (*params["limit_indices"], *lanes),
+        strides,
+    )
 
 
 def _concatenate(eqn: Any, operands: list[Value], lanes: Shape) -> Array:

@@ -49,19 +49,25 @@ class Tiling:
     @classmethod
     def of(cls, groups: int, k: int, points: int, team: Team, across: int | None = None) -> "Tiling":
         """Tiles of about ``points`` points, as even as they can be."""
-        share = ceil_div(groups, team.size)
         if across is None:
-            most = points if k <= _UNROLLED else max(points // k, min(32, points))
-            across = ceil_div(share, ceil_div(share, most))
-            # An even count keeps a group's fold the same whatever the tiling.
-            step = _LANES if across > 4 * _LANES else 2
-            across = across if groups == across else ceil_div(across, step) * step
+            across = cls.even(groups, points if k <= _UNROLLED else max(points // k, min(32, points)), team)
         room = 1 << (max(points // across, 1).bit_length() - 1)
         down = k if k <= max(_UNROLLED, 2 * room - 1) else ceil_div(k, ceil_div(k, room))
         tiling = cls(groups, k, across, down, team)
         if tiling.passes * team.size > MAX_PASSES:
-            raise ValueError(f"{groups * k:,} evaluations are too many for one call. Run several and merge them.")
+            raise ValueError(
+                f"{groups * k:,} evaluations are too many for one call. Run several and merge them."
+            )
         return tiling
+
+    @staticmethod
+    def even(groups: int, most: int, team: Team) -> int:
+        """The groups in a block: about ``most`` at most, and with little padding in the last."""
+        share = ceil_div(groups, team.size)
+        across = ceil_div(share, ceil_div(share, most))
+        # An even count keeps a group's fold the same whatever the tiling.
+        step = _LANES if across > 4 * _LANES else 2
+        return across if across == groups else ceil_div(across, step) * step
 
     @property
     def chunks(self) -> int:
@@ -81,7 +87,9 @@ class Tiling:
         last, tail = divmod(self.groups - 1, self.across)
         block = turn * self.team.size + self.team.rank()
         size = jnp.where(block < last, self.across, tail + 1)
-        high, start = multiply_add((jnp.uint32(0), jnp.minimum(block, last).astype(jnp.uint32)), self.across, 0)
+        high, start = multiply_add(
+            (jnp.uint32(0), jnp.minimum(block, last).astype(jnp.uint32)), self.across, 0
+        )
 
         def groups() -> Counter:
             low = start + jnp.minimum(jnp.arange(self.across, dtype=jnp.int32), size - 1).astype(jnp.uint32)
@@ -142,18 +150,24 @@ class Walk:
         z, taken = self.model(self.dealer.tile(groups, members, members_last=members_last))
         axis, taken = 2 if members_last else 1, taken[:, 0]
         if tally.within is None:
-            return tally._replace(between=self._add(tally.between, turn, *running.mean_and_spread(z, axis), taken[:, 0]))
+            return tally._replace(
+                between=self._add(tally.between, turn, *running.mean_and_spread(z, axis), taken[:, 0])
+            )
         within = jax.tree.map(lambda x: jnp.where(chunk == 0, 0, x), tally.within)
         within = running.add(within, z, axis, jnp.minimum(tiling.k - start, tiling.down))
         tally = Tally(tally.between, within, taken[:, 0])
         if self.lone:  # closed when it is read
             return tally
-        between = lax.cond(chunk == tiling.chunks - 1, lambda: self._close(tally, turn), lambda: tally.between)
+        between = lax.cond(
+            chunk == tiling.chunks - 1, lambda: self._close(tally, turn), lambda: tally.between
+        )
         return tally._replace(between=between)
 
     def _add(self, between: Moments, turn: Any, mean: Array, spread: Any, taken: Array) -> Moments:
         first = self.lone or turn == 0
-        return moments.add(between, mean, first=first, columns=self.tiling.block(turn)[1], spread=spread, taken=taken)
+        return moments.add(
+            between, mean, first=first, columns=self.tiling.block(turn)[1], spread=spread, taken=taken
+        )
 
     def _close(self, tally: Tally, turn: Any) -> Moments:
         assert tally.within is not None

@@ -44,7 +44,9 @@ class Team:
         if self.mesh is None:
             return jax.tree.map(lambda leaf: leaf[None], tree)
         names = self.mesh.axis_names
-        return jax.tree.map(lambda leaf: lax.all_gather(leaf, names) if leaf.size else _copies(leaf, self.size), tree)
+        return jax.tree.map(
+            lambda leaf: lax.all_gather(leaf, names) if leaf.size else _copies(leaf, self.size), tree
+        )
 
     def pool(self, own: moments.Moments, batch_axes: int = 0) -> moments.Moments:
         """The merged moments of all devices, inside ``spread``."""
@@ -55,7 +57,9 @@ class Team:
             merge = jax.vmap(merge, 1)
         return merge(self.gather(own))
 
-    def spread(self, function: Callable[[Any, Any], tuple[Any, Any]], common: Any, own: Any = None) -> tuple[Any, Any]:
+    def spread(
+        self, function: Callable[[Any, Any], tuple[Any, Any]], common: Any, own: Any = None
+    ) -> tuple[Any, Any]:
         """Run ``function(common, own) -> (result, own)`` on each device.
 
         ``common`` and the result are the same everywhere. ``own`` differs by device; outside, it has a
@@ -69,7 +73,9 @@ class Team:
             return result, jax.tree.map(lambda leaf: leaf[None], own)
 
         specs = (PartitionSpec(), PartitionSpec(self.mesh.axis_names))
-        return jax.shard_map(local, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(common, own)
+        return jax.shard_map(local, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(
+            common, own
+        )
 
 
 def _copies(leaf: Array, count: int) -> Array:

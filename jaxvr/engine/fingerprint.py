@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_DEPTH = 24
+_DEPTH = 40
 
 
 class _Same:
@@ -73,6 +73,8 @@ def _split(x: Any) -> tuple[Hashable, list[Any]]:
         return (x.shape, x.dtype, hashlib.sha1(x.tobytes(), usedforsecurity=False).digest()), []
     if isinstance(x, jax.Array | types.ModuleType):
         return _Same(x), []
+    if isinstance(x, jax.tree_util.PyTreeDef):  # a model's code and settings may sit in its nodes
+        return type(x), [x.node_data(), *x.children()]
     if isinstance(x, tuple | list | set | frozenset):
         return type(x), list(x)
     if isinstance(x, dict):
@@ -88,7 +90,9 @@ def _split(x: Any) -> tuple[Hashable, list[Any]]:
     if isinstance(x, type):
         own = [kind for kind in x.__mro__ if _users_own(kind.__module__)]
         items = [item for kind in own for item in vars(kind).items()]
-        return _Same(x), [value for name, value in items if name == "__call__" or not name.startswith("_" * 2)]
+        return _Same(x), [
+            value for name, value in items if name == "__call__" or not name.startswith("_" * 2)
+        ]
     if dataclasses.is_dataclass(x):
         fields = {field.name: getattr(x, field.name, None) for field in dataclasses.fields(x)}
         return type(x), [type(x), fields | getattr(x, "__dict__", {})]
@@ -97,6 +101,8 @@ def _split(x: Any) -> tuple[Hashable, list[Any]]:
         return _Same(x), [type(x), getattr(x, "__dict__", None), slots]
     if hasattr(x, "to_numpy"):
         return _Same(x), [x.to_numpy()]
+    if isinstance(x, np.dtype | range | slice):
+        return repr(x), []
     return _Same(x), []
 
 

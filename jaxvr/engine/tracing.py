@@ -27,6 +27,7 @@ class Program:
     jaxpr: Any
     consts: list[Any]
     outputs: Any  # the shapes of what it returns
+    width: int  # the most numbers in any array that depends on the inputs
     note: Any  # what the adapter found out while tracing
 
 
@@ -38,14 +39,16 @@ class Traced:
     bound: list[Any]
     program: Program = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, *inputs: Any) -> Any:
-        jaxpr, flat = self.program.jaxpr, [*self.bound, *jax.tree.leaves(inputs)]
-        split = len(jaxpr.constvars)
-        return self._shaped(jax.core.eval_jaxpr(jaxpr, flat[:split], *flat[split:]))
-
     def over(self, *inputs: Value) -> Any:
         """The function mapped over the lanes of its flattened inputs, which the last of them has in full."""
-        return self._shaped(lanes.evaluate(self.program.jaxpr, [*map(Value, self.bound), *inputs], inputs[-1].lanes))
+        return self._shaped(
+            lanes.evaluate(self.program.jaxpr, [*map(Value, self.bound), *inputs], inputs[-1].lanes)
+        )
+
+    def stepwise(self, u: Value) -> Callable[[jax.Array, Any], Any]:
+        """For a function of (state, u): see ``lanes.stepwise``."""
+        step = lanes.stepwise(self.program.jaxpr, [*map(Value, self.bound)], u)
+        return lambda t, state: self._shaped(step(t, jax.tree.leaves(state)))
 
     def _shaped(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), leaves)
@@ -57,7 +60,9 @@ def uniforms_of(dim: int) -> jax.ShapeDtypeStruct:
 
 
 def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc")
+    return isinstance(leaf, jax.Array) or (
+        isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+    )
 
 
 def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *inputs: Any) -> Traced:
@@ -84,8 +89,8 @@ def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *input
 
     notes: list[Any] = []
     examples, structure = jax.tree.flatten((numbers, inputs))
-    signature = (tree, structure, tuple(map(_type, examples)), jax.config.jax_enable_x64)
-    contents = (adapter, type(model), fixed)
+    signature = (structure, tuple(map(_type, examples)), jax.config.jax_enable_x64)
+    contents = (adapter, tree, fixed)
     with _lock:
         program = _cache.get(key := (Keyed(contents), signature))
         if program is not None:
@@ -93,7 +98,7 @@ def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *input
     if program is None:
         closed, outputs = _explained(jax.make_jaxpr(function, return_shape=True), numbers, *inputs)
         indices.check(closed)
-        program = Program(closed.jaxpr, closed.consts, outputs, notes[0])
+        program = Program(closed.jaxpr, closed.consts, outputs, _width(closed.jaxpr, len(numbers)), notes[0])
         # Keyed again, since tracing may itself change what the model holds, such as a call counter.
         after = Keyed(contents)
         if after.holds_tracer or checks.is_traced(closed.consts):
@@ -103,6 +108,16 @@ def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *input
             if len(_cache) > _CAPACITY:
                 _cache.popitem(last=False)
     return Traced([*program.consts, *numbers], program)
+
+
+def _width(jaxpr: Any, skipped: int) -> int:
+    varying = set(map(id, jaxpr.invars[skipped:]))
+    sizes = [v.aval.size for v in jaxpr.invars[skipped:]]
+    for eqn in jaxpr.eqns:
+        if not varying.isdisjoint(map(id, eqn.invars)):
+            varying.update(map(id, eqn.outvars))
+            sizes += [getattr(v.aval, "size", 1) for v in eqn.outvars]
+    return max(sizes)
 
 
 def _type(example: Any) -> Any:
@@ -132,7 +147,11 @@ def _explained(function: Callable[..., Any], *inputs: Any) -> Any:
     except IndexError as error:
         raise ValueError(f"The model indexes out of range ({error}). Is `dim` right?") from error
     except (TypeError, ValueError) as error:
-        if any(sign in str(error) for sign in ("unpack", "incompatible shapes", "reshape", "contracting dim")):
+        if any(
+            sign in str(error) for sign in ("unpack", "incompatible shapes", "reshape", "contracting dim")
+        ):
             uniforms = jax.tree.leaves(inputs)[-1]
-            raise type(error)(f"{error} (The model got u of shape {uniforms.shape}. Is `dim` right?)") from error
+            raise type(error)(
+                f"{error} (The model got u of shape {uniforms.shape}. Is `dim` right?)"
+            ) from error
         raise

@@ -44,6 +44,9 @@ class Independent:
         return shared
 
 
+CRUDE = Independent()
+
+
 @dataclasses.dataclass(frozen=True)
 class _Flipping:
     flip: Iterable[int] | None = None

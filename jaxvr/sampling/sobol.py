@@ -59,7 +59,9 @@ class Sobol:
     def group_size(self, dim: int) -> int:
         """The largest net. A run uses as long a start of it as ``n`` asks for."""
         if dim > MAX_DIM:
-            raise ValueError(f"Sobol has at most {MAX_DIM:,} dimensions, got dim={dim:,}. Use LatinHypercube.")
+            raise ValueError(
+                f"Sobol has at most {MAX_DIM:,} dimensions, got dim={dim:,}. Use LatinHypercube."
+            )
         return 2**_BITS
 
     def point(self, member: Any, shared: Array, own: Array) -> Array:

@@ -43,7 +43,11 @@ def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
     double = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(data))
     if not double or real() == np.float64 or checks.is_traced(data, others):
         return function(data, *others)
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with (
+        jax.core.eval_context(),
+        jax.enable_x64(True),
+        jax.default_device(jax.local_devices(backend="cpu")[0]),
+    ):
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data, *others))
 
 
@@ -53,7 +57,9 @@ def _columns(data: Any, name: str) -> Any:
         data = list(data)
     tree = jax.tree.map(lambda x: as_array(x, name), data, is_leaf=lambda x: isinstance(x, list))
     if not jax.tree.leaves(tree) or any(leaf.ndim == 0 or len(leaf) == 0 for leaf in jax.tree.leaves(tree)):
-        raise ValueError(f"`{name}` needs a row for each observation, got shape {jax.tree.map(np.shape, tree)}.")
+        raise ValueError(
+            f"`{name}` needs a row for each observation, got shape {jax.tree.map(np.shape, tree)}."
+        )
     return tree
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr.numerics import compensated_add, dot, power_of_two, ratio
+from jaxvr.numerics import compensated_add, dot, power_of_two, ratio, root
 
 NOISE_MARGIN = 4.0  # a control counts only if it varies this many times more than its rounding
 
@@ -91,7 +91,13 @@ def _fit_frame(z: Array, spread: Array, columns: Any, taken: Array, q: int) -> F
 
 
 def add(
-    moments: Moments, z: Array, *, first: Any = True, columns: Any = None, spread: Any = None, taken: Any = None
+    moments: Moments,
+    z: Array,
+    *,
+    first: Any = True,
+    columns: Any = None,
+    spread: Any = None,
+    taken: Any = None,
 ) -> Moments:
     """Take in the first ``columns`` columns of z, shape (q + p, width). They go to the folds in turn.
 
@@ -112,7 +118,11 @@ def add(
         w = x + _times(frame.mix, x[:q]) if q else x
 
         def fold(f: int) -> Sums:
-            v, s = (w, spread) if folds == 1 else jax.tree.map(lambda a: a * (jnp.arange(a.shape[1]) % folds == f), (w, spread))
+            v, s = (
+                (w, spread)
+                if folds == 1
+                else jax.tree.map(lambda a: a * (jnp.arange(a.shape[1]) % folds == f), (w, spread))
+            )
             size = jnp.asarray((columns + folds - 1 - f) // folds, z.dtype)
             within = jnp.zeros_like(frame.shift) if s is None else (s * s).sum(1)
             fourth = None if moments.sums.fourth is None else ((v * v) ** 2).sum(1)
@@ -129,7 +139,9 @@ def add(
     # to be in memory anyway, and the shift and the mask fuse into the model.
     old = lax.stop_gradient(moments.frame)
     block = framed(jnp.where(first, 0, old.shift), jnp.where(first, 1, old.scale), z, spread)
-    frame, terms = opening(*block) if first is True else lax.cond(first, opening, lambda *x: summed(old, *x), *block)
+    frame, terms = (
+        opening(*block) if first is True else lax.cond(first, opening, lambda *x: summed(old, *x), *block)
+    )
     return Moments(frame, *compensated_add(moments.sums, moments.lost, terms))
 
 
@@ -151,7 +163,9 @@ def central(sums: Sums) -> Central:
     """Centre the sums of one fold."""
     mean = ratio(sums.first, sums.size)
     q = sums.cross.shape[1]
-    return Central(sums.size, mean, sums.cross - mean[:, None] * sums.first[:q], sums.square - mean * sums.first)
+    return Central(
+        sums.size, mean, sums.cross - mean[:, None] * sums.first[:q], sums.square - mean * sums.first
+    )
 
 
 def pooled(moments: Moments) -> Sums:
@@ -171,6 +185,18 @@ def mixed(stats: Central, keep: Any, table: Array) -> Central:
         keep * stats.mean + dot(table, stats.mean[:q]),
         with_old * keep[:q] + dot(with_old, table[:q].T),
         keep**2 * stats.square + (table * (with_old + keep[:, None] * stats.cross)).sum(1),
+    )
+
+
+def column_means(moments: Moments) -> tuple[Array, Array, Array]:
+    """Without controls: each row's mean, its standard error, and the spread of one member about it."""
+    sums, frame = pooled(moments), moments.frame
+    size, mean, _, square = central(sums)
+    error = root(square / (size * jnp.maximum(size - 1, 1)))
+    return (
+        frame.shift + frame.scale * mean,
+        frame.scale * error,
+        frame.scale * root((square + sums.within) / size),
     )
 
 

@@ -83,7 +83,9 @@ class Estimate:
         if checks.is_traced(df, tail):
             t = -ppf.student(tail, jax.lax.stop_gradient(df))
         else:
-            t = xp.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
+            t = xp.asarray(
+                -special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype
+            )
 
         def half_width(stderr: Any, rounding: Any) -> Any:
             return xp.hypot(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)) * stderr, rounding)
@@ -96,10 +98,14 @@ class Estimate:
             return f"Estimate(mean={self.mean}, stderr={self.stderr})"
         batch = np.shape(self.ok)
         columns = [
-            np.concatenate([np.reshape(leaf, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree)], 1).ravel()
-            for tree in (self.mean, self.stderr, *self.interval(), self.variance_reduction)
+            np.concatenate(
+                [np.reshape(leaf, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree)], 1
+            ).ravel()
+            for tree in (self.mean, self.stderr, *self.interval(), self.variance_reduction, self._rounding)
         ]
-        names = [(str(list(i)) if i else "") + name for i in np.ndindex(batch) for name in self._layout.names()]
+        names = [
+            (str(list(i)) if i else "") + name for i in np.ndindex(batch) for name in self._layout.names()
+        ]
         lines = [_line(*row) for row in zip(names[:_SHOWN], *columns, strict=False)]
         if len(names) > _SHOWN:
             lines.append(f"... and {len(names) - _SHOWN:,} more")
@@ -109,7 +115,9 @@ class Estimate:
 
 
 def _span(values: Any) -> str:
-    low, high = (f"{x:,.0f}" if float(x).is_integer() else f"{x:,.6g}" for x in (np.min(values), np.max(values)))
+    low, high = (
+        f"{x:,.0f}" if float(x).is_integer() else f"{x:,.6g}" for x in (np.min(values), np.max(values))
+    )
     return low if low == high else f"{low} to {high}"
 
 
@@ -123,12 +131,14 @@ def matched(value: float, error: float) -> str:
 
 
 def _line(name: str, *numbers: Any) -> str:
-    mean, stderr, low, high, gain = map(float, numbers)
-    error = (high - low) / 4
+    mean, stderr, low, high, gain, rounding = map(float, numbers)
+    error = max(stderr, rounding)
     text = f"{matched(mean, error)} ± {matched(stderr, stderr)} (standard error), "
     text += f"95% interval [{matched(low, error)}, {matched(high, error)}]"
     if abs(gain - 1) > 0.005:
-        text += f", variance reduction {gain:,.0f}" if 100 <= gain < 1e9 else f", variance reduction {gain:.3g}"
+        text += (
+            f", variance reduction {gain:,.0f}" if 100 <= gain < 1e9 else f", variance reduction {gain:.3g}"
+        )
     return f"{name}: {text}" if name else text
 
 
@@ -159,7 +169,9 @@ def conclude(evidence: Evidence, layout: Layout) -> Estimate:
         mean=layout.unflatten(fit.mean[:p]),
         stderr=layout.unflatten(stderr),
         df=fit.df,
-        alpha=None if layout.controls is None else layout.unflatten(fit.alpha[:, :p].reshape(*layout.controls, p)),
+        alpha=None
+        if layout.controls is None
+        else layout.unflatten(fit.alpha[:, :p].reshape(*layout.controls, p)),
         variance_reduction=layout.unflatten(jnp.where(stderr == 0, jnp.where(crude > 0, jnp.inf, 1), gain)),
         ok=problems.none_of(flags),
         _rounding=layout.unflatten(rounding),

@@ -37,7 +37,9 @@ def add(running: Running, z: Array, axis: int, length: Any = None) -> Running:
         return x.sum(axis) if combine is lax.add else x.max(axis)
 
     # Measuring from one member keeps a large offset out of the sums.
-    shift = lax.stop_gradient(jnp.where(running.size == 0, lax.index_in_dim(z, 0, axis, False), running.shift))
+    shift = lax.stop_gradient(
+        jnp.where(running.size == 0, lax.index_in_dim(z, 0, axis, False), running.shift)
+    )
     live = lax.broadcasted_iota(jnp.int32, z.shape, axis) < length
     d = jnp.where(live, z - jnp.expand_dims(shift, axis), 0)
     scale = jnp.maximum(running.scale, power_of_two(over(lax.max, abs(lax.stop_gradient(d)))))
@@ -45,7 +47,10 @@ def add(running: Running, z: Array, axis: int, length: Any = None) -> Running:
     x = d * jnp.expand_dims(1 / scale, axis)
     powers = (1, 2, 4)[: len(running.sums)]
     terms = (over(lax.add, d) / scale, *(over(lax.add, x**power) for power in powers[1:]))
-    old = [tuple(s * (running.scale / scale) ** p for s, p in zip(sums, powers, strict=True)) for sums in running[3:]]
+    old = [
+        tuple(s * (running.scale / scale) ** p for s, p in zip(sums, powers, strict=True))
+        for sums in running[3:]
+    ]
     return Running(running.size + length, shift, scale, *compensated_add(old[0], old[1], terms))
 
 

@@ -10,11 +10,11 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.numerics import ceil_div
 from jaxvr.sampling.deal import group_size
-from jaxvr.sampling.samplers import Sampler
+from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, flat
-from jaxvr.terminating.estimate import CRUDE, run
+from jaxvr.terminating.estimate import run
 from jaxvr.terminating.setup import trace_model
 
 
@@ -49,8 +49,12 @@ def _dimensions(dim: Any, model_a: Any, model_b: Any) -> tuple[int, int]:
     else:  # one number serves whichever model has no `dim` of its own
         own = [getattr(model, "dim", None) for model in models]
         if dim is not None and None not in own and checks.count("dim", dim) != max(own):
-            raise ValueError(f"`dim` is {dim}, but the models' own are {own[0]} and {own[1]}. Leave `dim` out.")
-        a, b = (checks.dimension(dim if d is None else d, model) for d, model in zip(own, models, strict=True))
+            raise ValueError(
+                f"`dim` is {dim}, but the models' own are {own[0]} and {own[1]}. Leave `dim` out."
+            )
+        a, b = (
+            checks.dimension(dim if d is None else d, model) for d, model in zip(own, models, strict=True)
+        )
     return a, b
 
 
@@ -58,7 +62,9 @@ def _both(model_a: Any, model_b: Any, args: Any, u_a: Array, u_b: Array) -> tupl
     a, b = flatten(model_a(u_a, *args)), flatten(model_b(u_b, *args))
     if (a[2].tree, a[2].shapes) != (b[2].tree, b[2].shapes):
         shown = [layout.tree.unflatten(layout.shapes) for layout in (a[2], b[2])]
-        raise ValueError(f"The two models must return values of one structure, got shapes {shown[0]} and {shown[1]}.")
+        raise ValueError(
+            f"The two models must return values of one structure, got shapes {shown[0]} and {shown[1]}."
+        )
     return a, b
 
 
@@ -141,9 +147,14 @@ class Decomposition:
         if not isinstance(self.ok, jax.Array) or checks.is_traced(self) or self.ok.ndim:
             return f"Decomposition(terms={self.terms}, variances={self.variances})"
         lines = ["Terms of Var D under common numbers and pairs"]
-        lines += [f"  {name:<11}{self.terms[name]:>+12.5g}" for name in ("variance", "antithetic", "common", "cross")]
+        lines += [
+            f"  {name:<11}{self.terms[name]:>+12.5g}"
+            for name in ("variance", "antithetic", "common", "cross")
+        ]
         lines += ["Variance at equal cost"]
-        lines += [f"  {d:<11}{self.variances[d]:>12.5g}" + ("  best" if d == self.best else "") for d in _DESIGNS]
+        lines += [
+            f"  {d:<11}{self.variances[d]:>12.5g}" + ("  best" if d == self.best else "") for d in _DESIGNS
+        ]
         return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
 
 
@@ -152,7 +163,9 @@ def _contrasts(pair: Any, args: Any, u: Array) -> tuple[Any, Layout]:
     model_a, model_b, dim_a, dim_b = pair
     sides = [_both(model_a, model_b, args, v[:dim_a], v[:dim_b]) for v in (u, 1 - u)]
     if sides[0][0][2].p != 1:
-        raise ValueError("`decompose` needs models with one number as their value. Take one output at a time.")
+        raise ValueError(
+            "`decompose` needs models with one number as their value. Take one output at a time."
+        )
     a1, b1, a2, b2 = values = [side[system][0][-1] for system in (0, 1) for side in sides]
     # Each design is measured directly: as a sum of terms it would cancel when the systems are close.
     designs = [(a1 + b1) / 2, (a2 + b2) / 2, (a2 - a1) / 2 + (b2 - b1) / 2]
@@ -161,7 +174,13 @@ def _contrasts(pair: Any, args: Any, u: Array) -> tuple[Any, Layout]:
 
 
 def decompose(
-    key: Array, model_a: Any, model_b: Any, *, n: float, dim: int | tuple[int, int] | None = None, args: tuple[Any, ...] = ()
+    key: Array,
+    model_a: Any,
+    model_b: Any,
+    *,
+    n: float,
+    dim: int | tuple[int, int] | None = None,
+    args: tuple[Any, ...] = (),
 ) -> Decomposition:
     """Measure how common numbers and antithetic pairs act on b − a, from n evaluations of each model.
 
@@ -169,15 +188,24 @@ def decompose(
     """
     key, dims = checks.key_words(key), _dimensions(dim, model_a, model_b)
     traced = trace_model((model_a, model_b, *dims), checks.arguments(args), max(dims), _contrasts)
-    return _decomposition(run(key, traced, max(dims), ceil_div(checks.count("n", n), 2), CRUDE, "regression", None, False))
+    return _decomposition(
+        run(key, traced, max(dims), ceil_div(checks.count("n", n), 2), CRUDE, "regression", None, False)
+    )
 
 
 @jax.jit
 def _decomposition(result: Estimate) -> Decomposition:
     variance = flat(result.stderr) ** 2 * moments.pooled(result._evidence.moments).size
-    own, apart, (pair_a, pair_b, both) = variance[:4], dict(zip(_PAIRS, variance[4:10], strict=True)), variance[10:]
+    own, apart, (pair_a, pair_b, both) = (
+        variance[:4],
+        dict(zip(_PAIRS, variance[4:10], strict=True)),
+        variance[10:],
+    )
     c = jnp.array(
-        [[own[i] if i == j else (own[i] + own[j] - apart[min(i, j), max(i, j)]) / 2 for j in range(4)] for i in range(4)]
+        [
+            [own[i] if i == j else (own[i] + own[j] - apart[min(i, j), max(i, j)]) / 2 for j in range(4)]
+            for i in range(4)
+        ]
     )
     terms = {
         "variance": own.sum() / 4,

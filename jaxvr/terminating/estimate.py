@@ -15,14 +15,12 @@ from jaxvr.engine.loop import repeat
 from jaxvr.engine.tracing import Traced
 from jaxvr.numerics import real
 from jaxvr.sampling.deal import Dealer, groups_for
-from jaxvr.sampling.samplers import Independent, Sampler
+from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.result import Estimate, Evidence, conclude
 from jaxvr.terminating.progress import watch
 from jaxvr.terminating.setup import plan_for, trace_model
-
-CRUDE = Independent()
 
 
 def estimate(
@@ -60,10 +58,12 @@ def estimate(
     return run(key, traced, dim, n, sampler, alpha, mesh, progress)
 
 
-def run(key: Array, model: Traced, dim: int, n: Any, sampler: Sampler, alpha: Any, mesh: Any, progress: bool) -> Estimate:
+def run(
+    key: Array, model: Traced, dim: int, n: Any, sampler: Sampler, alpha: Any, mesh: Any, progress: bool
+) -> Estimate:
     """``estimate``, for a model that is already traced."""
     folds, fixed = alpha_mode(alpha)
-    plan = plan_for(model.program.note, dim, checks.count("n", n), sampler, mesh, folds)
+    plan = plan_for(model, dim, checks.count("n", n), sampler, mesh, folds)
     operands = (key, model, None if fixed is None else plan.layout.fixed_alpha(fixed))
     return watch(_job, plan, plan, operands) if progress else _job(plan, operands)[0]
 

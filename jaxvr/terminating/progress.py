@@ -34,7 +34,9 @@ def watch(
     with tqdm(total=total, unit=" evaluations", unit_scale=True) as bar:
         while True:
             stop, began = min(done + length, tiling.passes), time.perf_counter()
-            result, state = jax.block_until_ready(job(static, operands, state, np.array([done, stop], np.int32)))
+            result, state = jax.block_until_ready(
+                job(static, operands, state, np.array([done, stop], np.int32))
+            )
             speedup = _SECONDS / max(time.perf_counter() - began, 1e-6)
             done, length = stop, max(1, int(length * min(speedup, 16)))
             mean, stderr = (float(np.ravel(jax.tree.leaves(x)[0])[0]) for x in (result.mean, result.stderr))

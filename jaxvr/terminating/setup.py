@@ -28,11 +28,12 @@ def trace_model(model: Any, args: Any, dim: int, adapter: Adapter = rows_of) -> 
     return trace(adapter, model, args, uniforms_of(dim))
 
 
-def tile_points(layout: Layout, dim: int) -> int:
+def tile_points(model: Traced) -> int:
     """The points in a tile. Many controls need long tiles, to fix a frame and to fill a matrix product."""
-    return max(blocks.block_points(dim + layout.rows), min(4 * layout.q, 4096))
+    return max(blocks.block_points(model.program.width), min(4 * model.program.note.q, 4096))
 
 
-def plan_for(layout: Layout, dim: int, n: int, sampler: Sampler, mesh: Any, folds: int = 1) -> Plan:
-    tiling = Tiling.of(*random_groups_for(sampler, dim, n), tile_points(layout, dim), Team(mesh))
+def plan_for(model: Traced, dim: int, n: int, sampler: Sampler, mesh: Any, folds: int = 1) -> Plan:
+    layout = model.program.note
+    tiling = Tiling.of(*random_groups_for(sampler, dim, n), tile_points(model), Team(mesh))
     return Plan(Keyed(sampler), dim, layout, tiling, folds if layout.q else 1)

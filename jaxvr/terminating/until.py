@@ -17,12 +17,11 @@ from jaxvr.engine.loop import repeat
 from jaxvr.numerics import ceil_div, real
 from jaxvr.ppf.domain import POSITIVE, parameter
 from jaxvr.sampling.deal import is_net, random_groups_for
-from jaxvr.sampling.samplers import Sampler
+from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
-from jaxvr.terminating.estimate import CRUDE
 from jaxvr.terminating.progress import watch
 from jaxvr.terminating.setup import tile_points, trace_model
 
@@ -60,7 +59,9 @@ class _Rule:
             return passes.astype(real()) * tiling.down, Count(tiling.groups), members * tiling.groups
         turn = tiling.across * tiling.team.size
         padding = tiling.passes // tiling.chunks * turn - tiling.groups
-        groups = Count(0, (turn, -padding), (passes // tiling.chunks, (passes == tiling.passes).astype(jnp.int32)))
+        groups = Count(
+            0, (turn, -padding), (passes // tiling.chunks, (passes == tiling.passes).astype(jnp.int32))
+        )
         return jnp.asarray(tiling.k, real()), groups, groups * tiling.k
 
 
@@ -97,7 +98,9 @@ def estimate_until(
         raise TypeError("`level` is traced. Pass a Python number; under jit, close over it.")
     checks.level(level)
     given = {"atol": atol, "rtol": rtol}
-    tolerances = [jnp.zeros((), real()) if x is None else parameter(name, x, POSITIVE) for name, x in given.items()]
+    tolerances = [
+        jnp.zeros((), real()) if x is None else parameter(name, x, POSITIVE) for name, x in given.items()
+    ]
     if any(tolerance.ndim for tolerance in tolerances):
         raise ValueError("`atol` and `rtol` must be single numbers. Scale the outputs to weigh them apart.")
     dim = checks.dimension(dim, checks.function("model", model))
@@ -105,8 +108,12 @@ def estimate_until(
     layout, team, (folds, fixed) = traced.program.note, Team(mesh), alpha_mode(alpha)
     groups, k = random_groups_for(sampler, dim, checks.count("max_n", max_n))
     across = 2 * ceil_div(groups, 2 * team.size) if is_net(sampler) else None
-    tiling = Tiling.of(groups, k, min(tile_points(layout, dim), _TILE), team, across)
-    rule = _Rule(Plan(Keyed(sampler), dim, layout, tiling, folds if layout.q else 1, True), float(level), is_net(sampler))
+    tiling = Tiling.of(groups, k, min(tile_points(traced), _TILE), team, across)
+    rule = _Rule(
+        Plan(Keyed(sampler), dim, layout, tiling, folds if layout.q else 1, True),
+        float(level),
+        is_net(sampler),
+    )
     operands = (key, traced, None if fixed is None else layout.fixed_alpha(fixed), tolerances)
     if progress:
         return watch(_job, rule, rule.plan, operands, lambda state: bool(state.met.any()))

@@ -1,0 +1,8 @@
+"""``python -m jaxvr``."""
+
+import sys
+
+from jaxvr.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

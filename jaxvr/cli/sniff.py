@@ -1,0 +1,163 @@
+"""Working out a text table's delimiter, header and first row from its opening lines."""
+
+import collections
+import csv
+import dataclasses
+import re
+
+from jaxvr.cli.text import MISSING, NUMBER, InputError, Line, is_comment, legible
+
+SPACES, NONE = " ", ""
+_DELIMITERS = ("\t", ";", ",", "|", SPACES, NONE)
+_WORD = re.compile(r'"([^"]*)"|(#[\s].*)|(\S+)')
+_TWO_INTEGERS = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
+_LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')  # Grace and GROMACS
+
+
+@dataclasses.dataclass
+class Shape:
+    delimiter: str
+    mark: str | None  # the decimal mark, if the opening lines settle it
+    first: int  # the line of the first row
+    names: list[list[str]]  # for each column, what the header lines call it, nearest first
+    numeric: list[int]
+    notes: list[str]
+
+
+def split(text: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES and '"' not in text and "#" not in text:
+        return text.split()
+    if delimiter == SPACES:
+        return [quoted or bare for quoted, remark, bare in _WORD.findall(text) if not remark]
+    if delimiter == NONE:
+        return [text.strip().strip('"')]
+    try:
+        return [
+            cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+        ]
+    except csv.Error:  # reported with its line when the rows are read
+        return [text]
+
+
+def _fit(rows: list[Line], delimiter: str) -> float:
+    """The share of cells that this delimiter turns into numbers."""
+    total = 0.0
+    for _, text in rows:
+        cells = split(text, delimiter)
+        filled = [cell for cell in cells if cell]
+        if filled and (len(cells) > 1 or delimiter == NONE):
+            total += sum(bool(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell)) for cell in filled) / len(
+                filled
+            )
+    return total
+
+
+def _delimiter(head: list[Line], rows: list[Line], mark: str | None) -> str:
+    late = rows[len(rows) // 2 :]
+    delimiter = max(_DELIMITERS, key=lambda candidate: _fit(late, candidate))
+    pairs = [row for row in rows if _TWO_INTEGERS.fullmatch(row[1])]
+    alone = all(row in pairs or NUMBER.fullmatch(row[1].strip()) for row in late)
+    if delimiter not in (",", NONE) or not pairs or not alone:
+        return delimiter
+    # "1,5" is two whole numbers or one with a decimal comma, and only a header or the user can tell.
+    if mark is not None or delimiter == NONE:
+        return NONE if mark == "," else delimiter
+    above = [text for number, text in head if number < pairs[0][0] and not NUMBER.fullmatch(text.strip())]
+    if above and len(split(above[-1], ",")) == 2:
+        return ","
+    counts = [int(text.partition(",")[0]) for _, text in pairs]
+    if above and not is_comment(above[-1]) and counts != sorted(set(counts)):
+        return NONE
+    raise InputError(
+        f"{pairs[0][1].strip()!r} may be two columns or one number with a decimal comma. Pass --decimal point or --decimal comma",
+        pairs[0][0],
+    )
+
+
+def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, late: list[list[str]]) -> bool:
+    """Whether a line above the rows is a title or a header. In doubt it is a row, and gets a row's checks."""
+    values = [cells[j] for j in numeric if j < len(cells) and cells[j]]
+    numbers = [
+        cell
+        for cell in values
+        if NUMBER.fullmatch(cell) or MISSING.fullmatch(cell) or re.fullmatch(r"[-+.]?\d\S*", cell)
+    ]
+    if not numbers:
+        return True
+    if named and len(cells) == width:
+        return False
+    if not (NUMBER.fullmatch(cells[0]) or (cells[0] and MISSING.fullmatch(cells[0]))) and (
+        0 in numeric or len(cells) != width
+    ):
+        # A title with a number in it, or a header such as "step,1,2" or pandas' ",0,1".
+        counted = values[-1].isdigit() and all(
+            not NUMBER.fullmatch(cell) or cell.isdigit() for cell in values
+        )
+        return len(cells) != width or counted or 2 * len(numbers) < len(values)
+    fractional = all(any(not row[j].lstrip("-").isdigit() for row in late) for j in numeric)
+    return width > 1 and fractional and cells == [str(j) for j in range(width)]
+
+
+def sniff(head: list[Line], mark: str | None) -> Shape:
+    rows = [row for row in head if not is_comment(row[1]) and row[1].strip(" \t\n,;|")]
+    if not rows:
+        raise InputError("the file has no rows")
+    delimiter = _delimiter(head, rows, mark)
+    table = [(number, split(text, delimiter)) for number, text in rows]
+    body = [cells for _, cells in table if any(map(NUMBER.fullmatch, cells))]
+    if not body:
+        raise InputError(
+            f"{legible(rows[-1][1])[:40]!r} holds no number, and no line before it does", rows[-1][0]
+        )
+    width = collections.Counter(map(len, body[len(body) // 2 :])).most_common(1)[0][0]
+    late = [cells for cells in body if len(cells) == width]
+    late = late[1:] or late
+    numeric = [j for j in range(width) if any(NUMBER.fullmatch(cells[j]) for cells in late)]
+
+    headers: list[list[str]] = []
+    titles = []
+    for first, cells in table:
+        if not _is_heading(cells, numeric, width, bool(headers), late):
+            break
+        text = dict(rows)[first]
+        names = _names(text, delimiter, width, numeric[-1])
+        headers += [names] if names else []
+        titles.append(first)
+    else:
+        raise InputError("found a header but no row of numbers under it", first)
+    titles = titles[:-1] if headers and names else titles
+    comments = [text for number, text in head if number < first and is_comment(text)]
+    if not headers:
+        legends = {int(found[1]) + 1: found[2] for found in map(_LEGEND.match, comments) if found}
+        written = (
+            _names(re.sub(r"^\s*#+(! FIELDS)?\s*", "", text), delimiter, width, numeric[-1])
+            for text in comments
+            if "#" in text[:8]
+        )
+        headers = (
+            [[legends.get(j, "") for j in range(width)]]
+            if legends
+            else [names for names in written if names][-1:]
+        )
+    if mark is None and delimiter == ";" and any("," in cells[j] for cells in late for j in numeric):
+        mark = ","
+    notes = (
+        [f"line{'s' * (len(titles) > 1)} {', '.join(map(str, titles))} read as a title, not as data"]
+        if titles
+        else []
+    )
+    names_by_column = [[legible(names[j]) for names in reversed(headers) if names[j]] for j in range(width)]
+    return Shape(delimiter, mark, first, names_by_column, numeric, notes)
+
+
+def _names(text: str, delimiter: str, width: int, last: int) -> list[str] | None:
+    """The line as one name for each column, if it can be that."""
+    ways = [split(text, delimiter), re.split(r"\s{2,}|\t", text.strip()), text.split()]
+    for names in ways if delimiter in (SPACES, "\t") else ways[:1]:
+        if last < len(names) and names[last] and not any(names[width:]):
+            return (names + [""] * width)[:width]
+    if (
+        width > 1 and len(ways[0]) == width - 1 and text.lstrip().startswith('"')
+    ):  # R leaves its row names unnamed
+        return ["", *ways[0]]
+    return None

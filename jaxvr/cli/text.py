@@ -1,0 +1,105 @@
+"""Text files as people save them: encodings, comments, and the spelling of numbers."""
+
+import codecs
+import io
+import math
+import re
+from collections.abc import Iterator
+
+Line = tuple[int, str]  # its number from 1, and its text
+
+NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
+MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|[-?*.]+|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_PLAIN = str.maketrans({",": ".", "−": "-", "d": "e", "D": "e"})
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class InputError(Exception):
+    """Something about a file that the user has to settle."""
+
+    def __init__(self, cause: str, line: int | None = None):
+        super().__init__(cause)
+        self.line = line
+
+
+def lines(stream: io.BufferedReader) -> Iterator[Line]:
+    """The lines that are not blank. Bytes that are not UTF-8 are kept, for ``legible`` to read."""
+    head = stream.peek(4096)[:4096]
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig":
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
+            encoding = "utf-16-be" if even > odd else "utf-16-le"
+        elif (
+            head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"))
+            or b"\0" in head.partition(b"\n")[0]
+        ):
+            raise InputError("this is not a text table or a .npy file. Unpack it, or save it as CSV")
+    number = 0
+    try:
+        for number, text in enumerate(io.TextIOWrapper(stream, encoding, "surrogateescape"), 1):
+            if not text.isspace():
+                yield number, text
+    except UnicodeError:
+        raise InputError(
+            f"the file stops being valid {encoding} after this line. Is it cut short?", number
+        ) from None
+
+
+def legible(text: str) -> str:
+    """A name, read as Windows-1252 if it is not UTF-8."""
+    raw = text.encode("utf-8", "surrogateescape")
+    try:
+        return raw.decode("utf-8").strip()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace").strip()
+
+
+def is_comment(text: str) -> bool:
+    text = text.lstrip()
+    return text[:1] in ("#", "@") and not _SPREADSHEET_ERROR.match(text)
+
+
+class Numbers:
+    """Reads cells, and holds a file to one decimal mark. ``mark`` is "." or "," if it is known."""
+
+    def __init__(self, mark: str | None):
+        self.mark = mark
+        self.doubt: Line | None = None  # a cell such as 1,234, while nothing has shown what its comma is
+
+    def read(self, cell: str, line: int) -> float:
+        if self.mark == "." and "_" not in cell and cell.isascii():  # nearly every cell, so it comes first
+            try:
+                if math.isfinite(value := float(cell)):
+                    return value
+            except ValueError:
+                pass
+        cell = cell.strip()
+        if not NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.translate(_PLAIN))):
+            what = f"{legible(cell)[:40]!r} is not a finite number" if cell else "the cell is empty"
+            raise InputError(f"{what}. Mend or remove the row", line)
+        mark = "," if "," in cell else "." if "." in cell else None
+        if mark == "," and self.mark is None and _MAY_BE_THOUSANDS.fullmatch(cell):
+            self.doubt = self.doubt or (line, cell)
+        elif mark and self.mark is None:
+            self.mark = mark
+        elif mark and mark != self.mark:
+            raise InputError(
+                f"{cell!r} has {mark!r}, but the decimal mark here is {self.mark!r}. Use one mark, and none for thousands",
+                line,
+            )
+        return value
+
+    def finish(self) -> None:
+        if self.doubt and self.mark != ",":
+            raise InputError(
+                f"the comma in {self.doubt[1]!r} may mark decimals or thousands. Pass --decimal comma, or remove thousands marks",
+                self.doubt[0],
+            )

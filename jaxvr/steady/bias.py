@@ -1,0 +1,54 @@
+"""How much initial bias a result still has, and whether its runs settle at all."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvr.numerics import power_of_two, ratio
+from jaxvr.stats.problems import BIAS_LIMIT
+from jaxvr.stats.regression import normal_score
+from jaxvr.stats.result import Estimate, flagged, flat
+
+FRACTIONS = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # of the kept data; deleting each as well shows any bias
+_CLEAR = 2.5  # standard errors that such a shift must exceed before any of it counts
+_TREND = 0.85  # the share of the curve's variance that a straight line must not explain
+
+
+def judged(
+    result: Estimate, shifts: Array, errors: Array, df: Any, unsettled: Any = False, **fields: Any
+) -> Estimate:
+    """The result with its ``bias_ratio`` and flag.
+
+    ``shifts``, shape (fractions, p), are how far the mean moves when each fraction more is deleted.
+    With no bias they are noise as large as the standard error itself, so each is shrunk by how clearly
+    it stands out from its own error (the garrote of Breiman 1995).
+    """
+    shifts, errors, scale = jax.lax.stop_gradient(
+        (shifts, errors, jnp.hypot(flat(result.stderr), flat(result._rounding)))
+    )
+    score = jnp.where(errors == 0, jnp.inf, normal_score(ratio(shifts, errors) ** 2, df))
+    threshold = _CLEAR**2 + 2 * math.log(shifts.shape[1])
+    bias = (abs(shifts) * jnp.where(score > threshold, 1 - threshold / score, 0)).max(0)
+    bias_ratio = ratio(jnp.maximum(bias - 4 * flat(result._rounding), 0), scale)
+    flags = {"bias": (bias_ratio > BIAS_LIMIT) | unsettled}
+    return flagged(result, flags, bias_ratio=result._layout.unflatten(bias_ratio), **fields)
+
+
+def trending(curve: Array, weights: Array) -> Array:
+    """Whether the weighted part of each column is nearly a straight, sloping line.
+
+    A few replications of a system that never settles differ too much for ``judged`` to see its drift.
+    """
+    share = (weights / weights.sum())[:, None]
+
+    def centred(x: Array) -> Array:
+        x = jnp.where(share > 0, x - x[-1], 0)
+        x = x / power_of_two(abs(x).max(0))
+        return x - (share * x).sum(0)
+
+    x, t = centred(curve), centred(jnp.arange(len(curve), dtype=curve.dtype)[:, None])
+    explained = ratio((share * x * t).sum(0) ** 2, (share * x * x).sum(0) * (share * t * t).sum(0))
+    return (explained > _TREND) & ((weights > 0).sum() >= 8)

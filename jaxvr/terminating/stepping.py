@@ -1,0 +1,65 @@
+"""The default optimiser of ``tune``: Adam's direction, with a step measured in the family's own noise.
+
+A learning rate has the units of the parameters, which depend on the model. Here each block of
+parameters moves so far that the family's values change by a set fraction of their standard
+deviation. That is the same for any scale of values or parameters, and shrinks as the variance does.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxvr.numerics import ratio
+
+_FRACTION = 0.4  # of a standard deviation, for all blocks together, at the first step
+_CAP = 0.5  # of a block's size (or of 1): the limit where the values do not feel the block at all
+_MEMORY = 0.7
+_OWN_BLOCKS = 32  # up to this many parameters, each is a block; beyond, each leaf is one
+_adam = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-30)
+
+
+class State(NamedTuple):
+    adam: Any
+    variance: Array
+    sensitivity: Array
+
+
+def blocks_of(sizes: list[int]) -> np.ndarray:
+    """The block of each parameter, for leaves of these sizes."""
+    return np.arange(sum(sizes)) if sum(sizes) <= _OWN_BLOCKS else np.repeat(np.arange(len(sizes)), sizes)
+
+
+def start(theta: Array, blocks: np.ndarray) -> State:
+    return State(_adam.init(theta), jnp.zeros((), theta.dtype), jnp.zeros(blocks.max() + 1, theta.dtype))
+
+
+def update(
+    state: State,
+    theta: Array,
+    blocks: np.ndarray,
+    variance: Array,
+    gradient: Array,
+    probe: Callable[[Array], Array],
+    done: Array,
+) -> tuple[Array, State]:
+    """The move. ``probe(theta)`` gives values of shape (outputs, points); ``done`` runs from 0 to 1."""
+    typical = jnp.maximum(variance, _MEMORY * state.variance)
+    direction, adam = _adam.update(ratio(gradient, typical), state.adam)
+    members = jnp.asarray(blocks) == jnp.arange(len(state.sensitivity))[:, None]
+
+    def size(x: Array) -> Array:
+        return jnp.sqrt(ratio(jnp.where(members, x**2, 0).sum(1), members.sum(1)))
+
+    values, change = jax.linearize(probe, theta)
+    changes = jax.vmap(change)(jnp.where(members, ratio(direction, size(direction)[blocks]), 0))
+    felt = jnp.sqrt(ratio(changes.var(2).sum(1), values.var(1).sum()))
+    sensitivity = jnp.where(
+        jnp.isfinite(felt), jnp.maximum(felt, _MEMORY * state.sensitivity), state.sensitivity
+    )
+    reach = jnp.minimum(_FRACTION / len(members) ** 0.5 / sensitivity, _CAP * jnp.maximum(size(theta), 1))
+    return -(jnp.cos(jnp.pi / 2 * done) ** 2) * reach[blocks] * direction, State(adam, typical, sensitivity)
