@@ -48,10 +48,14 @@ def select(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def _platform() -> str:
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device or jax.default_backend())
+
+
 def on_cpu() -> bool:
     """Whether computations go to the CPU by default. It chooses sizes and layouts, never results."""
-    device = jax.config.jax_default_device
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+    return _platform() == "cpu"
 
 
 def stored(compute: Callable[[], T]) -> T:

@@ -39,6 +39,19 @@ def split(text: str, delimiter: str) -> list[str]:
         return [text]
 
 
+def _joined(lines: list[Line]) -> list[Line]:
+    """The lines, with those that one quoted cell spans made one."""
+    rows: list[Line] = []
+    opened = None
+    for line in lines:
+        rows.append(line)
+        if line[1].count('"') % 2 and opened is not None:
+            rows[opened:], opened = [(rows[opened][0], " ".join(text.strip() for _, text in rows[opened:]))], None
+        elif line[1].count('"') % 2 and re.search(r'(^|[,;|\t]\s*)"[^"]*$', line[1]):
+            opened = len(rows) - 1
+    return rows
+
+
 def _fit(rows: list[Line], delimiter: str) -> float:
     """The share of cells that this delimiter turns into numbers."""
     total = 0.0
@@ -99,7 +112,7 @@ def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, l
 
 
 def sniff(head: list[Line], mark: str | None) -> Shape:
-    rows = [row for row in head if not is_comment(row[1]) and row[1].strip(" \t\n,;|")]
+    rows = _joined([row for row in head if not is_comment(row[1]) and row[1].strip(" \t\n,;|")])
     if not rows:
         raise InputError("the file has no rows")
     delimiter = _delimiter(head, rows, mark)

@@ -54,14 +54,14 @@ def _step(eqn: Any, inputs: list[Any]) -> list[Any]:
     marked = any(value is _UNIFORMS for value in inputs)
     if marked and name in ("dynamic_slice", "gather") and inputs[0] is _UNIFORMS:
         _check_read(eqn, inputs[1:])
+    body = params.get("jaxpr", params.get("call_jaxpr"))
     if name == "scan" and marked:
         _check_loop(eqn, inputs)
     elif name == "cond":
-        for branch in params["branches"] if inputs[0] is None else ():
+        for branch in () if isinstance(inputs[0], np.ndarray) else params["branches"]:
             _inner(branch, inputs[1:])
-    elif (body := params.get("jaxpr", params.get("call_jaxpr"))) is not None and name != "scan":
-        if len(getattr(body, "jaxpr", body).invars) == len(inputs):
-            return _inner(body, inputs)
+    elif name != "scan" and len(getattr(getattr(body, "jaxpr", body), "invars", ())) == len(inputs) > 0:
+        return _inner(body, inputs)
     if marked:
         return [_UNIFORMS] * len(eqn.outvars)
     small = all(

@@ -89,7 +89,7 @@ def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *input
 
     notes: list[Any] = []
     examples, structure = jax.tree.flatten((numbers, inputs))
-    signature = (structure, tuple(map(_type, examples)), jax.config.jax_enable_x64)
+    signature = (structure, tuple(map(_type, examples)), real())
     contents = (adapter, tree, fixed)
     with _lock:
         program = _cache.get(key := (Keyed(contents), signature))

@@ -1,7 +1,7 @@
 """Tails and quantiles of a density ∝ exp(−φ(t)), with φ convex and least at φ(0) = 0.
 
 The logarithm of a gamma variate and the logit of a beta variate have such densities for every
-shape. One quadrature then serves both, keeps its accuracy in float32 at shapes from 0.01 to 10⁶,
+shape. One quadrature then serves both, keeps its accuracy in float32 at shapes from 0.05 to 10⁶,
 where ``jax.scipy.special.gammainc`` and ``betainc`` lose theirs, and has derivatives in the shapes.
 """
 

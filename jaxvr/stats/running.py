@@ -12,7 +12,7 @@ from jaxvr.numerics import compensated_add, fold, on_cpu, power_of_two, ratio, r
 
 
 class Running(NamedTuple):
-    """Sums of powers of (z − shift)/scale: the first, the second and, if asked for, the fourth."""
+    """With d = z − shift, the sums of d, of (d/scale)² and, if asked for, of (d/scale)⁴."""
 
     size: Array
     shift: Array
@@ -45,19 +45,17 @@ def add(running: Running, z: Array, axis: int, length: Any = None) -> Running:
     scale = jnp.maximum(running.scale, power_of_two(over(lax.max, abs(lax.stop_gradient(d)))))
     scale = lax.stop_gradient(scale)
     x = d * jnp.expand_dims(1 / scale, axis)
-    powers = (1, 2, 4)[: len(running.sums)]
-    terms = (over(lax.add, d) / scale, *(over(lax.add, x**power) for power in powers[1:]))
-    old = [
-        tuple(s * (running.scale / scale) ** p for s, p in zip(sums, powers, strict=True))
-        for sums in running[3:]
-    ]
-    return Running(running.size + length, shift, scale, *compensated_add(old[0], old[1], terms))
+    powers = (2, 4)[: len(running.sums) - 1]
+    terms = (over(lax.add, d), *(over(lax.add, x**power) for power in powers))
+    shrink = (1, *((running.scale / scale) ** power for power in powers))
+    sums, lost = (tuple(map(jnp.multiply, old, shrink)) for old in (running.sums, running.lost))
+    return Running(running.size + length, shift, scale, *compensated_add(sums, lost, terms))
 
 
 def read(running: Running) -> tuple[Array, Array]:
     """Each series' mean, and its root mean square about the mean."""
     mean, square = (x / jnp.maximum(running.size, 1) for x in running.sums[:2])
-    return running.shift + running.scale * mean, running.scale * root(square - mean**2)
+    return running.shift + mean, running.scale * root(square - (mean / running.scale) ** 2)
 
 
 def mean_and_spread(z: Array, axis: int, length: Any = None) -> tuple[Array, Array]:
@@ -68,5 +66,5 @@ def mean_and_spread(z: Array, axis: int, length: Any = None) -> tuple[Array, Arr
 def effective_events(running: Running) -> Array:
     """About how many entries carry each series' variance: for a rare event, its count."""
     first, square, fourth = running.sums
-    central = square - first**2 / jnp.maximum(running.size, 1)
+    central = square - (first / running.scale) ** 2 / jnp.maximum(running.size, 1)
     return lax.stop_gradient(ratio(central * square, fourth))

@@ -81,11 +81,11 @@ def _mser(runs: Array, batch: int) -> Array:
     curve = mean_curve(runs)
     whole = len(curve) // batch
     means = (curve[: whole * batch] - curve[-1]).reshape(whole, batch).mean(1)
-    return jnp.where(jnp.isfinite(curve).all(), batch * mser_cut(means), len(curve))
+    return jnp.where(jnp.isfinite(curve).all(), batch * jnp.argmin(_scores(means)), len(curve))
 
 
-def mser_cut(means: Array, lengths: np.ndarray | None = None) -> Array:
-    """MSER's d, for batch means that may stand for unequal ``lengths``."""
+def _scores(means: Array, lengths: np.ndarray | None = None) -> Array:
+    """MSER's score for each d, for batch means that may stand for unequal ``lengths``."""
     half = len(means) // 2
     weights = jnp.ones_like(means) if lengths is None else jnp.asarray(lengths / lengths[0], means.dtype)
     # Centre and scale come from the second half, which every candidate keeps, and the sums run from
@@ -93,10 +93,22 @@ def mser_cut(means: Array, lengths: np.ndarray | None = None) -> Array:
     x = means - means[-1]
     x = x - x[half:].mean()
     widest = abs(x[half:]).max()
-    x = x / power_of_two(jnp.where(widest > 0, widest, abs(x).max()))
+    x = x / power_of_two(jnp.where(widest > 0, widest, jnp.where(x == 0, jnp.inf, abs(x)).min()))
     size, first, square = (jax.lax.cumsum(weights * x**power, reverse=True)[: half + 1] for power in range(3))
     score = jnp.maximum(square - first * (first / size), 0) / size**2
-    return jnp.argmin(jnp.where(jnp.isnan(score), jnp.inf, score)).astype(jnp.int32)
+    return jnp.where(jnp.isnan(score), jnp.inf, score)
+
+
+def _first_dip(means: Array, lengths: np.ndarray) -> Array:
+    """The first d that no cut up to three times as late improves on, and none at all halves.
+
+    MSER's own minimum often lies just past an ordinary excursion in mid-run. Deleting that lowers the
+    mean and the variance together, which cost a single queue run 3 to 8 points of coverage.
+    """
+    score = _scores(means, lengths)
+    d = jnp.arange(len(score))
+    near = jnp.where((d >= d[:, None]) & (d <= 3 * d[:, None] + max(len(means) // 64, 2)), score, jnp.inf).min(1)
+    return jnp.argmax((score <= near) & (score <= 2 * score.min())).astype(jnp.int32)
 
 
 def choose(curve: Array, lengths: np.ndarray, replications: int) -> Array:
@@ -106,6 +118,6 @@ def choose(curve: Array, lengths: np.ndarray, replications: int) -> Array:
     and more so the more replications there are: the noise is then a smaller part of the transient.
     So the slowest output's cut is stretched, to double at 64 replications.
     """
-    cut = jax.vmap(mser_cut, (1, None))(curve, lengths).max()
+    cut = jax.vmap(_first_dip, (1, None))(curve, lengths).max()
     stretched = jnp.ceil(cut * (1 + math.log2(replications) / 6)).astype(jnp.int32) + (cut > 0)
     return jnp.minimum(stretched, len(curve) // 2)

@@ -1,0 +1,1 @@
+"""Whole programs, each with a fixed key. Figures go to build/."""

@@ -1,0 +1,58 @@
+"""Four published problems: crude Monte Carlo against each method, at equal evaluations."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import jax
+
+import jaxvr as vr
+from jaxvr.models import ActivityNetwork, AsianOption, QuarterDisc, Queue
+
+key = jax.random.key(0)
+pairs, sobol = vr.Antithetic(), vr.Sobol()
+network = ActivityNetwork.elmaghraby(deadline=90)
+finite = partial(vr.estimate, key, n=2**20)
+long_run = partial(vr.replicate, key, init=0.0, steps=20_000, replications=256, warmup=1_000)
+
+
+def customer_with_controls(wait, u):
+    wait, _ = Queue()(wait, u)
+    return wait, vr.Controlled(wait, controls=vr.ppf.exponential(u), means=1.0)
+
+
+PROBLEMS = {
+    ("Quarter disc, π", math.pi): {
+        "crude": partial(finite, QuarterDisc()),
+        "antithetic pairs": partial(finite, QuarterDisc(), sampler=pairs),
+        "control": partial(finite, QuarterDisc(control=True)),
+        "Sobol": partial(finite, QuarterDisc(), sampler=sobol),
+    },
+    ("Activity network, P[T > 90]", 0.11301): {
+        "crude": partial(finite, network),
+        "antithetic pairs": partial(finite, network, sampler=pairs),
+        "Sobol": partial(finite, network, sampler=sobol),
+    },
+    ("Asian call", 13.12205): {
+        "crude": partial(finite, AsianOption()),
+        "antithetic pairs": partial(finite, AsianOption(), sampler=pairs),
+        "control": partial(finite, AsianOption(control=True)),
+        "Sobol, PCA, control": partial(finite, AsianOption(control=True, construction="pca"), sampler=sobol),
+    },
+    ("M/M/1 queue, mean wait", 3.2): {
+        "crude": partial(long_run, Queue()),
+        "antithetic pairs": partial(long_run, Queue(), sampler=pairs),
+        "controls": partial(long_run, customer_with_controls, dim=2),
+    },
+}
+
+with ThreadPoolExecutor(2) as pool:  # nearly all the time is compiling, which overlaps
+    started = {problem: {name: pool.submit(run) for name, run in runs.items()} for problem, runs in PROBLEMS.items()}
+    print(f"{'':30}{'estimate':>10}{'95% interval':>24}{'gain':>10}{'reference':>11}")
+    for (title, reference), runs in started.items():
+        print(title)
+        for name, run in runs.items():
+            est = run.result()
+            low, high = est.interval()
+            gain = f"{est.variance_reduction:,.0f}" if est.variance_reduction > 100 else f"{est.variance_reduction:.2f}"
+            print(f"  {name:28}{est.mean:10.5f}{f'{low:.5f} to {high:.5f}':>24}{gain:>10}{reference:11.5f}", *est.warnings)
