@@ -60,8 +60,17 @@ def main():
     print("\nRun to a tolerance")
     for sampler, rtol in ((vr.Independent(), 0.02), (vr.Sobol(), 0.002)):
         for j, name in enumerate(NAMES):
-            options = {"dim": 2, "max_n": 2**26, "sampler": sampler, "rtol": rtol * (1e-3, 0.2, 2)[j] ** (0.5 + (rtol < 0.01) / 2)}
-            report(f"{type(sampler).__name__} {name}", lambda key, j=j, o=options: vr.estimate_until(key, lambda u: plain(u)[j], **o), TRUTH[j])
+            options = {
+                "dim": 2,
+                "max_n": 2**26,
+                "sampler": sampler,
+                "rtol": rtol * (1e-3, 0.2, 2)[j] ** (0.5 + (rtol < 0.01) / 2),
+            }
+            report(
+                f"{type(sampler).__name__} {name}",
+                lambda key, j=j, o=options: vr.estimate_until(key, lambda u: plain(u)[j], **o),
+                TRUTH[j],
+            )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,8 @@ for name, (model, alpha, exact) in methods.items():
     pooled[name] = vr.merge(runs)
     low, high = trials[name].interval()
     print(
-        f"{name:14} {((low <= truth) & (truth <= high)).sum():3} cover; variance {100 * (trials[name].stderr ** 2).mean():.4f}"
+        f"{name:14} {((low <= truth) & (truth <= high)).sum():3} cover; "
+        f"variance {100 * (trials[name].stderr ** 2).mean():.4f}"
         f" (exact {exact:.4f}); pooled {pooled[name].mean:.4f} ± {pooled[name].stderr:.4f}"
     )
 print("Four reflections (exact gain 1.43857):", vr.estimate(key, hit, dim=2, n=1e7, sampler=vr.Reflections()))

@@ -55,4 +55,6 @@ with ThreadPoolExecutor(2) as pool:  # nearly all the time is compiling, which o
             est = run.result()
             low, high = est.interval()
             gain = f"{est.variance_reduction:,.0f}" if est.variance_reduction > 100 else f"{est.variance_reduction:.2f}"
-            print(f"  {name:28}{est.mean:10.5f}{f'{low:.5f} to {high:.5f}':>24}{gain:>10}{reference:11.5f}", *est.warnings)
+            print(
+                f"  {name:28}{est.mean:10.5f}{f'{low:.5f} to {high:.5f}':>24}{gain:>10}{reference:11.5f}", *est.warnings
+            )

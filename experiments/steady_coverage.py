@@ -12,7 +12,12 @@ def main():
     print(f"{'':52}{'covers':>14}{'flagged':>10}")
     for load in (0.8, 0.9):
         queue = vr.models.Queue(mean_service=load)
-        for replications, steps, start in ((20, 10_000, 0.0), (20, 10_000, 100.0), (1024, 2000, 0.0), (1, 200_000, 0.0)):
+        for replications, steps, start in (
+            (20, 10_000, 0.0),
+            (20, 10_000, 100.0),
+            (1024, 2000, 0.0),
+            (1, 200_000, 0.0),
+        ):
             run = partial(vr.replicate, step=queue, init=start, steps=steps, replications=replications)
             report(f"load {load}, {replications} × {steps:,} from {start:.0f}", run, queue.mean_wait(), TRIALS)
 
@@ -27,7 +32,12 @@ def main():
     report("replicate_timed, load 0.8, 20 × 5,000 time units", timed, 4.0, TRIALS)
 
     print("Runs that should be flagged")
-    for load, replications, steps, start in ((0.9, 1024, 1000, 100.0), (1.1, 20, 10_000, 0.0), (1.1, 3, 10_000, 0.0), (1.1, 1, 10_000, 0.0)):
+    for load, replications, steps, start in (
+        (0.9, 1024, 1000, 100.0),
+        (1.1, 20, 10_000, 0.0),
+        (1.1, 3, 10_000, 0.0),
+        (1.1, 1, 10_000, 0.0),
+    ):
         queue = vr.models.Queue(mean_service=load)
         run = partial(vr.replicate, step=queue, init=start, steps=steps, replications=replications)
         report(f"load {load}, {replications} × {steps:,} from {start:.0f}", run, queue.mean_wait(), 200)

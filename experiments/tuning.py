@@ -59,7 +59,10 @@ def main():
     for name, (family, params, dim, steps) in families.items():
         tuned = vr.tune(tuning, family, params, dim=dim, n=4096, steps=steps)
         before, after = (vr.estimate(judging, family, dim=dim, n=1e6, args=(p,)) for p in (params, tuned.params))
-        print(f"{name:10} gain {(before.stderr / after.stderr) ** 2:9,.2f}   {after.mean:.6g} ± {after.stderr:.2g}", *tuned.warnings)
+        print(
+            f"{name:10} gain {(before.stderr / after.stderr) ** 2:9,.2f}   {after.mean:.6g} ± {after.stderr:.2g}",
+            *tuned.warnings,
+        )
     Path("build").mkdir(exist_ok=True)
     vr.plot.history(tuned).figure.savefig("build/tuning.png", dpi=130)
 

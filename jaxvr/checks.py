@@ -1,7 +1,6 @@
 """Argument checks shared by the public calls. Each message names the argument and what to do."""
 
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -23,11 +22,11 @@ def count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -
         )
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise TypeError(f"`{name}` must be a whole number, got {value!r}.")
     if not math.isfinite(value) or value != math.floor(value):
         raise ValueError(f"`{name}` must be a whole number, got {value!r}. Round it first.")
-    whole = math.floor(value)
+    whole = int(value)
     if whole < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, got {whole}.")
     if maximum is not None and whole > maximum:
@@ -62,9 +61,7 @@ def function(name: str, value: Any) -> Any:
     if isinstance(value, type):
         raise TypeError(f"`{name}` is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not callable(value):
-        raise TypeError(
-            f"`{name}` must be a function, got a {type(value).__name__}. Pass it without calling it."
-        )
+        raise TypeError(f"`{name}` must be a function, got a {type(value).__name__}. Pass it without calling it.")
     return value
 
 
@@ -73,8 +70,7 @@ def dimension(dim: Any, model: Any) -> int:
     own = getattr(model, "dim", None)
     if dim is None and own is None:
         raise TypeError(
-            "`dim` is missing. Pass the number of uniforms that the model reads, "
-            "or give the model a `dim` attribute."
+            "`dim` is missing. Pass the number of uniforms that the model reads, or give the model a `dim` attribute."
         )
     dim = count("dim", own if dim is None else dim)
     if isinstance(own, int) and dim != own:

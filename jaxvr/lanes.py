@@ -59,11 +59,7 @@ def stepwise(jaxpr: Any, fixed: Sequence[Value], u: Value) -> Callable[[Array, l
         else:
             late.append(eqn)
     runs = u.lanes[1:]
-    needed = [
-        x
-        for x in (*(x for eqn in late for x in eqn.invars), *jaxpr.outvars)
-        if not isinstance(x, core.Literal)
-    ]
+    needed = [x for x in (*(x for eqn in late for x in eqn.invars), *jaxpr.outvars) if not isinstance(x, core.Literal)]
 
     def at(t: Array, value: Value) -> Value:
         return Value(lax.dynamic_index_in_dim(value.array, t, -2, False), runs) if value.lanes else value
@@ -121,9 +117,7 @@ def _read(values: dict[Any, Value], atom: Any) -> Value:
 def _run(eqns: list[Any], values: dict[Any, Value]) -> None:
     sliced = collections.Counter(id(eqn.invars[0]) for eqn in eqns if eqn.primitive.name == "slice")
     for eqn in eqns:
-        for variable, value in zip(
-            eqn.outvars, _apply(eqn, [_read(values, x) for x in eqn.invars]), strict=True
-        ):
+        for variable, value in zip(eqn.outvars, _apply(eqn, [_read(values, x) for x in eqn.invars]), strict=True):
             # XLA would compute such an array afresh, unvectorised, for each row that is read.
             wanted = sliced[id(variable)] > 2 and eqn.primitive.name not in _MOVES
             values[variable] = _kept(value) if wanted else value
@@ -188,11 +182,7 @@ def _running(eqn: Any, operands: list[Value], lanes: Shape) -> Array:
 def _product(eqn: Any, operands: list[Value], lanes: Shape) -> Array | None:
     (left_axes, right_axes), (shared, _) = eqn.params["dimension_numbers"]
     (left, right), out = operands, eqn.outvars[0].aval
-    if (
-        shared
-        or not jnp.issubdtype(out.dtype, jnp.floating)
-        or any(v.aval.dtype != out.dtype for v in eqn.invars)
-    ):
+    if shared or not jnp.issubdtype(out.dtype, jnp.floating) or any(v.aval.dtype != out.dtype for v in eqn.invars):
         return None
     if out.ndim == 0 and len(left_axes) == 1:
         return fold(lax.add, _widened(left, lanes) * _widened(right, lanes))
@@ -220,10 +210,7 @@ def _slice(eqn: Any, operands: list[Value], lanes: Shape) -> Array:
     params, ones = eqn.params, (1,) * len(lanes)
     strides = None if params["strides"] is None else (*params["strides"], *ones)
     return lax.slice(
-        operands[0].array,
-        (*params["start_indices"], *(0,) * len(lanes)),
-        (*params["limit_indices"], *lanes),
-        strides,
+        operands[0].array, (*params["start_indices"], *(0,) * len(lanes)), (*params["limit_indices"], *lanes), strides
     )
 
 

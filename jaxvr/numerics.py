@@ -86,9 +86,7 @@ def fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
     if len(rows) < 32:
         return stored(lambda: functools.reduce(combine, list(rows)))
     length = len(rows) // 16
-    parts = stored(
-        lambda: functools.reduce(combine, [rows[j * length : (j + 1) * length] for j in range(16)])
-    )
+    parts = stored(lambda: functools.reduce(combine, [rows[j * length : (j + 1) * length] for j in range(16)]))
     rest = [] if 16 * length == len(rows) else [fold(combine, rows[16 * length :])]
     return functools.reduce(combine, [fold(combine, parts), *rest])
 

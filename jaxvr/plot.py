@@ -16,17 +16,7 @@ from jaxvr.stats.result import Estimate
 from jaxvr.steady import warmup as _warmup
 from jaxvr.steady.transient import Transient
 
-__all__ = [
-    "alpha_curve",
-    "control",
-    "convergence",
-    "history",
-    "intervals",
-    "methods",
-    "mse",
-    "pairs",
-    "welch",
-]
+__all__ = ["alpha_curve", "control", "convergence", "history", "intervals", "methods", "mse", "pairs", "welch"]
 
 _BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#444444"
 _COLOURS = (_BLUE, "#E69F00", _GREEN, "#CC79A7", "#56B4E9", _RED, "#000000")
@@ -66,9 +56,7 @@ def _vectors(**arrays: Any) -> list[np.ndarray]:
     vectors = [np.asarray(array, np.float64) for array in arrays.values()]
     if any(v.ndim != 1 or v.shape != vectors[0].shape or not np.isfinite(v).all() for v in vectors):
         shapes = ", ".join(f"`{name}` {v.shape}" for name, v in zip(arrays, vectors, strict=True))
-        raise ValueError(
-            f"Expected finite vectors of one length, got shapes {shapes}. Plot one output at a time."
-        )
+        raise ValueError(f"Expected finite vectors of one length, got shapes {shapes}. Plot one output at a time.")
     return vectors
 
 
@@ -94,35 +82,25 @@ def intervals(trials: Mapping[str, Estimate], truth: float, *, level: float = 0.
     return _legend(ax, entries, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
 
 
-def methods(
-    results: Mapping[str, Estimate], truth: float | None = None, *, level: float = 0.95, ax: Any = None
-) -> Any:
+def methods(results: Mapping[str, Estimate], truth: float | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """One interval for each method, side by side, with its gain."""
     ax = _axes(ax, f"estimate and {100 * level:g}% interval", "method")
     labels = []
     for j, (name, result) in enumerate(results.items()):
         mean, low, high = _bars(result, level)[:, 0]
-        ax.errorbar(
-            mean, j, xerr=[[mean - low], [high - mean]], fmt="o", color=_BLUE, capsize=4, markersize=4
-        )
+        ax.errorbar(mean, j, xerr=[[mean - low], [high - mean]], fmt="o", color=_BLUE, capsize=4, markersize=4)
         gain = float(np.ravel(result.variance_reduction)[0])
         labels.append(f"{name}\ngain {gain:,.0f}" if gain >= 100 else f"{name}\ngain {gain:.3g}")
     ax.set_yticks(range(len(labels)), labels, parse_math=False)
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    return (
-        ax
-        if truth is None
-        else _legend(ax, {"truth": ax.axvline(truth, color=_GREY, linestyle="--", linewidth=1)})
-    )
+    return ax if truth is None else _legend(ax, {"truth": ax.axvline(truth, color=_GREY, linestyle="--", linewidth=1)})
 
 
 def convergence(results: Mapping[str, Sequence[Estimate]], *, ax: Any = None) -> Any:
     """Standard error against n on log axes, from each method's estimates at several n."""
     ax = _axes(ax, "model evaluations n", "standard error")
     entries = {}
-    for (name, runs), colour, marker in zip(
-        results.items(), itertools.cycle(_COLOURS), itertools.cycle("os^Dv<>P")
-    ):
+    for (name, runs), colour, marker in zip(results.items(), itertools.cycle(_COLOURS), itertools.cycle("os^Dv<>P")):
         n, errors = _vectors(n=[run.n for run in runs], stderr=[run.stderr for run in runs])
         (entries[name],) = ax.loglog(n, errors, color=colour, marker=marker, markersize=4)
     return _legend(ax, entries, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
@@ -134,24 +112,18 @@ def control(values: Any, controls: Any, *, ax: Any = None) -> Any:
     levels = np.unique(y)
     if len(levels) == 2:
         ax, bins = _axes(ax, "control", "count"), np.histogram_bin_edges(c, 40)
-        styles = [{"color": _BLUE, "hatch": "//"}, {"color": _COLOURS[1], "fill": True, "alpha": 0.6}]
+        styles: list[dict[str, Any]] = [
+            {"color": _BLUE, "hatch": "//"},
+            {"color": _COLOURS[1], "fill": True, "alpha": 0.6},
+        ]
         counts = {f"value = {level:g}": np.histogram(c[y == level], bins)[0] for level in levels}
         return _legend(
-            ax,
-            {
-                name: ax.stairs(n, bins, **style)
-                for (name, n), style in zip(counts.items(), styles, strict=True)
-            },
+            ax, {name: ax.stairs(n, bins, **style) for (name, n), style in zip(counts.items(), styles, strict=True)}
         )
     ax, alpha, ends = _axes(ax, "control", "value"), float(optimal_alpha(y, c)), np.array([c.min(), c.max()])
     ax.plot(c[:_DOTS], y[:_DOTS], ".", color=_BLUE, markersize=3, alpha=0.5)
     return _legend(
-        ax,
-        {
-            f"least squares, α = {alpha:.4g}": ax.plot(
-                ends, y.mean() - alpha * (ends - c.mean()), color=_RED
-            )[0]
-        },
+        ax, {f"least squares, α = {alpha:.4g}": ax.plot(ends, y.mean() - alpha * (ends - c.mean()), color=_RED)[0]}
     )
 
 
@@ -182,12 +154,7 @@ def pairs(values: Any, *, ax: Any = None) -> Any:
 
 
 def welch(
-    series: Any,
-    windows: Sequence[int] | None = None,
-    *,
-    warmup: Any = None,
-    label: str = "output",
-    ax: Any = None,
+    series: Any, windows: Sequence[int] | None = None, *, warmup: Any = None, label: str = "output", ax: Any = None
 ) -> Any:
     """Welch's curves of runs (replications, steps) for several windows, and the cut at ``warmup``."""
     runs = _warmup.as_runs(series)
@@ -209,9 +176,7 @@ def mse(transient: Transient, budget: int, *, ax: Any = None) -> Any:
     """The mean squared error over replications and warm-up at a fixed budget, with the best plan."""
     best = transient.plan(budget)
     longest = min(max(20 * best.warmup, 100), budget - 1)
-    counts = np.unique(
-        np.geomspace(1, max(budget // max(best.warmup, 2), 2, 2 * best.replications), 60).astype(int)
-    )
+    counts = np.unique(np.geomspace(1, max(budget // max(best.warmup, 2), 2, 2 * best.replications), 60).astype(int))
     counts = counts[counts <= budget]
     warmups = np.unique(np.geomspace(1, longest + 1, 80).astype(int))[:, None] - 1
     steps = budget // counts
@@ -228,9 +193,7 @@ def mse(transient: Transient, budget: int, *, ax: Any = None) -> Any:
         best.replications, best.warmup, "*", color=_RED, markeredgecolor="black", markersize=13, clip_on=False
     )
     return _legend(
-        ax,
-        {f"best: {best.replications:,} × {best.steps:,} steps, warm-up {best.warmup:,}": star},
-        loc="upper right",
+        ax, {f"best: {best.replications:,} × {best.steps:,} steps, warm-up {best.warmup:,}": star}, loc="upper right"
     )
 
 

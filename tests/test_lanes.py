@@ -14,9 +14,13 @@ MODELS = {
     "running": lambda u: jnp.cumsum(u) + jax.lax.cummax(u, reverse=True) + jnp.cumprod(u.reshape(2, 3), 1).ravel(),
     "products": lambda u: u @ u + MATRIX @ u + u @ MATRIX + (u.reshape(2, 3) @ MATRIX[:3, :3]).ravel() + MATRIX[0] @ u,
     "batched product": lambda u: jnp.einsum("ij,ij->i", u.reshape(2, 3), MATRIX[:2, :3]) + u.reshape(2, 3) @ u[:3],
-    "slices": lambda u: (lambda x: jnp.concatenate([x[::2], x[1:3], x[::-1], x[np.array([4, 0])], MATRIX[0]]))(jnp.exp(u)),
+    "slices": lambda u: (lambda x: jnp.concatenate([x[::2], x[1:3], x[::-1], x[np.array([4, 0])], MATRIX[0]]))(
+        jnp.exp(u)
+    ),
     "broadcasts": lambda u: jnp.where(u[:, None] > MATRIX[:1], u[None], 2.0).T.clip(0.2, u[0] + 1),
-    "control flow": lambda u: jax.lax.cond(u[0] > 0.5, jnp.sin, jnp.sort, jax.lax.scan(lambda c, x: (c * x, c), 1.0, u)[1]),
+    "control flow": lambda u: jax.lax.cond(
+        u[0] > 0.5, jnp.sin, jnp.sort, jax.lax.scan(lambda c, x: (c * x, c), 1.0, u)[1]
+    ),
     "custom rules": lambda u: jax.nn.relu(ppf.normal(u)).at[2].add(jax.checkpoint(jnp.tanh)(u[0])),
     "keys": lambda u: u * jax.random.normal(jax.random.fold_in(jax.random.key(0), (9 * u[0]).astype(int)), (6,)),
     "integers": lambda u: (u > 0.5).sum() + jnp.cumsum(u > 0.3) + jnp.argmax(u) + (u > 0.9).any() + u,

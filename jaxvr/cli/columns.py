@@ -7,9 +7,7 @@ import numpy as np
 from jaxvr.cli.tables import Table, listed
 from jaxvr.cli.text import InputError
 
-_INDEX_NAME = re.compile(
-    r"(^|[^a-z])(steps?|timestep|time|t|index|id|iter|iteration|frame|cycle|row)([^a-z]|$)"
-)
+_INDEX_NAME = re.compile(r"(^|[^a-z])(steps?|timestep|time|t|index|id|iter|iteration|frame|cycle|row)([^a-z]|$)")
 
 
 def _is_index(table: Table, j: int) -> bool:
@@ -19,9 +17,7 @@ def _is_index(table: Table, j: int) -> bool:
         return True
     rises = len(gaps) > 0 and (gaps >= 0).all() and gaps.any()
     named = bool(_INDEX_NAME.search(table.names[j].lower()))
-    return bool(
-        rises and (named or (j == 0 and len(table.columns) > 1 and len(gaps) > 8 and (gaps > 0).all()))
-    )
+    return bool(rises and (named or (j == 0 and len(table.columns) > 1 and len(gaps) > 8 and (gaps > 0).all())))
 
 
 def outputs(table: Table, wide: bool) -> tuple[list[int], list[str]]:
@@ -30,9 +26,7 @@ def outputs(table: Table, wide: bool) -> tuple[list[int], list[str]]:
     rest = [j for j in table.columns if j not in indices]
     index_names, names = (listed([table.names[j] for j in group]) for group in (indices, rest))
     if not rest:
-        raise InputError(
-            f"{index_names} looks like an index, not like output. To average it, name it with --column"
-        )
+        raise InputError(f"{index_names} looks like an index, not like output. To average it, name it with --column")
     if not wide and len(rest) > 1:
         raise InputError(
             f"the output could be any of {names}. Choose with --column, or pass --wide if each is a replication"
@@ -40,13 +34,8 @@ def outputs(table: Table, wide: bool) -> tuple[list[int], list[str]]:
     doubtful = [
         table.names[j]
         for j in rest
-        if wide
-        and len(table.columns[j]) > 8
-        and (np.diff(table.columns[j]) > 0).mean() > 0.99
-        and len(rest) > 1
+        if wide and len(table.columns[j]) > 8 and (np.diff(table.columns[j]) > 0).mean() > 0.99 and len(rest) > 1
     ]
     if doubtful:
-        raise InputError(
-            f"{listed(doubtful)} keeps rising, so it may be an index. Name each replication with --column"
-        )
+        raise InputError(f"{listed(doubtful)} keeps rising, so it may be an index. Name each replication with --column")
     return rest, [f"left out {index_names} as an index"] if indices else []

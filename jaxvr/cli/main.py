@@ -27,9 +27,7 @@ _FILES = (
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxvr", description="Error bars for simulation output.", epilog=_FILES
-    )
+    parser = argparse.ArgumentParser(prog="jaxvr", description="Error bars for simulation output.", epilog=_FILES)
     commands = parser.add_subparsers(required=True, dest="command")
     steady = commands.add_parser("steady", help="the steady-state mean of one or more runs", epilog=_FILES)
     steady.add_argument("files", nargs="+", metavar="FILE", help="one replication each")
@@ -37,9 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         "--column", action="append", default=[], metavar="NAME", help="the output; repeat it with --wide"
     )
     steady.add_argument("--wide", action="store_true", help="each column is a replication")
-    steady.add_argument(
-        "--warmup", type=_warmup, default="auto", metavar="N", help="rows to delete (default: auto)"
-    )
+    steady.add_argument("--warmup", type=_warmup, default="auto", metavar="N", help="rows to delete (default: auto)")
     steady.add_argument("--plot", metavar="OUT.png", help="draw Welch's curve with the cut")
     steady.set_defaults(run=_steady)
     controls = commands.add_parser("controls", help="a mean, using covariates of known mean", epilog=_FILES)
@@ -54,9 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COL=MEAN",
         help="a covariate and its mean",
     )
-    controls.add_argument(
-        "--group-size", type=int, default=1, metavar="K", help="K consecutive rows are dependent"
-    )
+    controls.add_argument("--group-size", type=int, default=1, metavar="K", help="K consecutive rows are dependent")
     controls.set_defaults(run=_controls)
     for command in (steady, controls):
         command.add_argument(
@@ -97,13 +91,13 @@ def _steady(flags: argparse.Namespace) -> tuple[Estimate, dict[str, Any], list[s
         )
     if len(flags.column) > 1 and not flags.wide:
         raise ValueError("Several columns are several replications: add --wide, or give one --column.")
-    runs, names, notes = [], [], []
+    runs: list[np.ndarray] = []
+    names: list[str] = []
+    notes: list[str] = []
     for path in flags.files:
         with _about(path):
             table = tables.read(path, flags.column, mark=_MARKS[flags.decimal], ragged=flags.wide)
-            chosen, left_out = (
-                (list(table.columns), []) if flags.column else columns.outputs(table, flags.wide)
-            )
+            chosen, left_out = (list(table.columns), []) if flags.column else columns.outputs(table, flags.wide)
             name = table.names[chosen[0]]
             if (
                 names
@@ -120,19 +114,12 @@ def _steady(flags: argparse.Namespace) -> tuple[Estimate, dict[str, Any], list[s
     if flags.plot:
         shortest = min(map(len, runs))
         label = "output" if flags.wide or names[0].isdecimal() else names[0]
-        axes = plot.welch(
-            [run[:shortest] for run in runs], warmup=result.warmup, label=label, ax=plot._detached_axes()
-        )
+        axes = plot.welch([run[:shortest] for run in runs], warmup=result.warmup, label=label, ax=plot._detached_axes())
         try:
             axes.figure.savefig(flags.plot, dpi=150)
         except OSError as error:
             raise ValueError(f"{flags.plot}: {error.strerror}.") from None
-    fields = {
-        "warmup": result.warmup,
-        "replications": len(runs),
-        "ess": result.ess,
-        "bias_ratio": result.bias_ratio,
-    }
+    fields = {"warmup": result.warmup, "replications": len(runs), "ess": result.ess, "bias_ratio": result.bias_ratio}
     return result, fields | {"columns": list(dict.fromkeys(names))}, notes
 
 
@@ -143,9 +130,7 @@ def _controls(flags: argparse.Namespace) -> tuple[Estimate, dict[str, Any], list
         if len(table.columns) <= len(names):
             raise InputError("--value and --control name one column twice. Name each once")
     value, *controls = table.columns.values()
-    result = summarize(
-        value, controls=np.stack(controls, 1), means=np.array(means), group_size=flags.group_size
-    )
+    result = summarize(value, controls=np.stack(controls, 1), means=np.array(means), group_size=flags.group_size)
     fields = {"alpha": result.alpha, "variance_reduction": result.variance_reduction}
     return (
         result,
@@ -156,9 +141,7 @@ def _controls(flags: argparse.Namespace) -> tuple[Estimate, dict[str, Any], list
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity, so they become null."""
-    value = (
-        value.tolist() if isinstance(value, np.ndarray | np.generic) or hasattr(value, "tolist") else value
-    )
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -195,9 +178,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if flags.command == "controls":
             print(
                 "alpha:",
-                ", ".join(
-                    f"{name!r} {a:.5g}" for name, a in zip(fields["columns"][1:], result.alpha, strict=True)
-                ),
+                ", ".join(f"{name!r} {a:.5g}" for name, a in zip(fields["columns"][1:], result.alpha, strict=True)),
             )
         for note in notes:
             print("Note:", note)

@@ -32,9 +32,7 @@ def split(text: str, delimiter: str) -> list[str]:
     if delimiter == NONE:
         return [text.strip().strip('"')]
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-        ]
+        return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:  # reported with its line when the rows are read
         return [text]
 
@@ -46,7 +44,7 @@ def _joined(lines: list[Line]) -> list[Line]:
     for line in lines:
         rows.append(line)
         if line[1].count('"') % 2 and opened is not None:
-            rows[opened:], opened = [(rows[opened][0], " ".join(text.strip() for _, text in rows[opened:]))], None
+            rows[opened:], opened = ([(rows[opened][0], " ".join(text.strip() for _, text in rows[opened:]))], None)
         elif line[1].count('"') % 2 and re.search(r'(^|[,;|\t]\s*)"[^"]*$', line[1]):
             opened = len(rows) - 1
     return rows
@@ -59,9 +57,7 @@ def _fit(rows: list[Line], delimiter: str) -> float:
         cells = split(text, delimiter)
         filled = [cell for cell in cells if cell]
         if filled and (len(cells) > 1 or delimiter == NONE):
-            total += sum(bool(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell)) for cell in filled) / len(
-                filled
-            )
+            total += sum(bool(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell)) for cell in filled) / len(filled)
     return total
 
 
@@ -82,7 +78,8 @@ def _delimiter(head: list[Line], rows: list[Line], mark: str | None) -> str:
     if above and not is_comment(above[-1]) and counts != sorted(set(counts)):
         return NONE
     raise InputError(
-        f"{pairs[0][1].strip()!r} may be two columns or one number with a decimal comma. Pass --decimal point or --decimal comma",
+        f"{pairs[0][1].strip()!r} may be two columns or one number with a decimal comma. "
+        "Pass --decimal point or --decimal comma",
         pairs[0][0],
     )
 
@@ -103,9 +100,7 @@ def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, l
         0 in numeric or len(cells) != width
     ):
         # A title with a number in it, or a header such as "step,1,2" or pandas' ",0,1".
-        counted = values[-1].isdigit() and all(
-            not NUMBER.fullmatch(cell) or cell.isdigit() for cell in values
-        )
+        counted = values[-1].isdigit() and all(not NUMBER.fullmatch(cell) or cell.isdigit() for cell in values)
         return len(cells) != width or counted or 2 * len(numbers) < len(values)
     fractional = all(any(not row[j].lstrip("-").isdigit() for row in late) for j in numeric)
     return width > 1 and fractional and cells == [str(j) for j in range(width)]
@@ -119,9 +114,7 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
     table = [(number, split(text, delimiter)) for number, text in rows]
     body = [cells for _, cells in table if any(map(NUMBER.fullmatch, cells))]
     if not body:
-        raise InputError(
-            f"{legible(rows[-1][1])[:40]!r} holds no number, and no line before it does", rows[-1][0]
-        )
+        raise InputError(f"{legible(rows[-1][1])[:40]!r} holds no number, and no line before it does", rows[-1][0])
     width = collections.Counter(map(len, body[len(body) // 2 :])).most_common(1)[0][0]
     late = [cells for cells in body if len(cells) == width]
     late = late[1:] or late
@@ -148,16 +141,12 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
             if "#" in text[:8]
         )
         headers = (
-            [[legends.get(j, "") for j in range(width)]]
-            if legends
-            else [names for names in written if names][-1:]
+            [[legends.get(j, "") for j in range(width)]] if legends else [names for names in written if names][-1:]
         )
     if mark is None and delimiter == ";" and any("," in cells[j] for cells in late for j in numeric):
         mark = ","
     notes = (
-        [f"line{'s' * (len(titles) > 1)} {', '.join(map(str, titles))} read as a title, not as data"]
-        if titles
-        else []
+        [f"line{'s' * (len(titles) > 1)} {', '.join(map(str, titles))} read as a title, not as data"] if titles else []
     )
     names_by_column = [[legible(names[j]) for names in reversed(headers) if names[j]] for j in range(width)]
     return Shape(delimiter, mark, first, names_by_column, numeric, notes)
@@ -169,8 +158,6 @@ def _names(text: str, delimiter: str, width: int, last: int) -> list[str] | None
     for names in ways if delimiter in (SPACES, "\t") else ways[:1]:
         if last < len(names) and names[last] and not any(names[width:]):
             return (names + [""] * width)[:width]
-    if (
-        width > 1 and len(ways[0]) == width - 1 and text.lstrip().startswith('"')
-    ):  # R leaves its row names unnamed
+    if width > 1 and len(ways[0]) == width - 1 and text.lstrip().startswith('"'):  # R leaves its row names unnamed
         return ["", *ways[0]]
     return None

@@ -90,9 +90,7 @@ def _read_npy(path: str, wanted: Sequence[str]) -> Table:
         raise InputError(f"the array has shape {data.shape}. Save (steps,) or (steps, columns)")
     if data.size > MAX_VALUES:
         raise _too_many()
-    parts = (
-        [data[name] for name in data.dtype.names] if data.dtype.names else list(data.reshape(len(data), -1).T)
-    )
+    parts = [data[name] for name in data.dtype.names] if data.dtype.names else list(data.reshape(len(data), -1).T)
     names = [[name] for name in data.dtype.names] if data.dtype.names else [[] for _ in parts]
     columns = {}
     for j in [_find(name, names) for name in wanted] or range(len(parts)):
@@ -123,9 +121,7 @@ def _rows(lines: Iterator[Line], shape: Shape) -> Iterator[tuple[int, list[str]]
             yield spanned[0], cells
             spanned.clear()
     except csv.Error as error:
-        raise InputError(
-            f"the row cannot be split ({error}). Is a quotation mark left open?", spanned[0]
-        ) from None
+        raise InputError(f"the row cannot be split ({error}). Is a quotation mark left open?", spanned[0]) from None
 
 
 def _read_text(stream: io.BufferedReader, wanted: Sequence[str], mark: str | None, ragged: bool) -> Table:
@@ -153,9 +149,7 @@ def _read_text(stream: io.BufferedReader, wanted: Sequence[str], mark: str | Non
                 if ragged and not cells[j].strip():
                     ended.setdefault(j, line)
                 elif j in ended:
-                    raise InputError(
-                        "the cell is empty, but the column goes on. Mend or remove the row", ended[j]
-                    )
+                    raise InputError("the cell is empty, but the column goes on. Mend or remove the row", ended[j])
                 else:
                     values.append(numbers.read(cells[j], line))
             except InputError as error:

@@ -37,10 +37,7 @@ def lines(stream: io.BufferedReader) -> Iterator[Line]:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
             encoding = "utf-16-be" if even > odd else "utf-16-le"
-        elif (
-            head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"))
-            or b"\0" in head.partition(b"\n")[0]
-        ):
+        elif head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")) or b"\0" in head.partition(b"\n")[0]:
             raise InputError("this is not a text table or a .npy file. Unpack it, or save it as CSV")
     number = 0
     try:
@@ -48,9 +45,7 @@ def lines(stream: io.BufferedReader) -> Iterator[Line]:
             if not text.isspace():
                 yield number, text
     except UnicodeError:
-        raise InputError(
-            f"the file stops being valid {encoding} after this line. Is it cut short?", number
-        ) from None
+        raise InputError(f"the file stops being valid {encoding} after this line. Is it cut short?", number) from None
 
 
 def legible(text: str) -> str:
@@ -92,7 +87,8 @@ class Numbers:
             self.mark = mark
         elif mark and mark != self.mark:
             raise InputError(
-                f"{cell!r} has {mark!r}, but the decimal mark here is {self.mark!r}. Use one mark, and none for thousands",
+                f"{cell!r} has {mark!r}, but the decimal mark here is {self.mark!r}. "
+                "Use one mark, and none for thousands",
                 line,
             )
         return value
@@ -100,6 +96,7 @@ class Numbers:
     def finish(self) -> None:
         if self.doubt and self.mark != ",":
             raise InputError(
-                f"the comma in {self.doubt[1]!r} may mark decimals or thousands. Pass --decimal comma, or remove thousands marks",
+                f"the comma in {self.doubt[1]!r} may mark decimals or thousands. "
+                "Pass --decimal comma, or remove thousands marks",
                 self.doubt[0],
             )

@@ -55,9 +55,7 @@ class Tiling:
         down = k if k <= max(_UNROLLED, 2 * room - 1) else ceil_div(k, ceil_div(k, room))
         tiling = cls(groups, k, across, down, team)
         if tiling.passes * team.size > MAX_PASSES:
-            raise ValueError(
-                f"{groups * k:,} evaluations are too many for one call. Run several and merge them."
-            )
+            raise ValueError(f"{groups * k:,} evaluations are too many for one call. Run several and merge them.")
         return tiling
 
     @staticmethod
@@ -87,9 +85,7 @@ class Tiling:
         last, tail = divmod(self.groups - 1, self.across)
         block = turn * self.team.size + self.team.rank()
         size = jnp.where(block < last, self.across, tail + 1)
-        high, start = multiply_add(
-            (jnp.uint32(0), jnp.minimum(block, last).astype(jnp.uint32)), self.across, 0
-        )
+        high, start = multiply_add((jnp.uint32(0), jnp.minimum(block, last).astype(jnp.uint32)), self.across, 0)
 
         def groups() -> Counter:
             low = start + jnp.minimum(jnp.arange(self.across, dtype=jnp.int32), size - 1).astype(jnp.uint32)
@@ -131,7 +127,7 @@ class Walk:
         plan, rows = self.plan, self.plan.layout.rows
         gradual = self.tiling.chunks > 1 or is_net(plan.sampler.value)
         within = running.empty((rows, self.tiling.across), plan.fourth) if gradual else None
-        between = moments.empty(rows, plan.layout.q, real(), plan.folds, plan.fourth)
+        between = moments.empty(rows, plan.layout.q, plan.folds, plan.fourth)
         return Tally(between, within, jnp.zeros(rows, real()))
 
     def advance(self, i: Array, tally: Tally) -> Tally:
@@ -158,16 +154,12 @@ class Walk:
         tally = Tally(tally.between, within, taken[:, 0])
         if self.lone:  # closed when it is read
             return tally
-        between = lax.cond(
-            chunk == tiling.chunks - 1, lambda: self._close(tally, turn), lambda: tally.between
-        )
+        between = lax.cond(chunk == tiling.chunks - 1, lambda: self._close(tally, turn), lambda: tally.between)
         return tally._replace(between=between)
 
     def _add(self, between: Moments, turn: Any, mean: Array, spread: Any, taken: Array) -> Moments:
         first = self.lone or turn == 0
-        return moments.add(
-            between, mean, first=first, columns=self.tiling.block(turn)[1], spread=spread, taken=taken
-        )
+        return moments.add(between, mean, first=first, columns=self.tiling.block(turn)[1], spread=spread, taken=taken)
 
     def _close(self, tally: Tally, turn: Any) -> Moments:
         assert tally.within is not None

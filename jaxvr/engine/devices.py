@@ -44,9 +44,7 @@ class Team:
         if self.mesh is None:
             return jax.tree.map(lambda leaf: leaf[None], tree)
         names = self.mesh.axis_names
-        return jax.tree.map(
-            lambda leaf: lax.all_gather(leaf, names) if leaf.size else _copies(leaf, self.size), tree
-        )
+        return jax.tree.map(lambda leaf: lax.all_gather(leaf, names) if leaf.size else _copies(leaf, self.size), tree)
 
     def pool(self, own: moments.Moments, batch_axes: int = 0) -> moments.Moments:
         """The merged moments of all devices, inside ``spread``."""
@@ -57,9 +55,7 @@ class Team:
             merge = jax.vmap(merge, 1)
         return merge(self.gather(own))
 
-    def spread(
-        self, function: Callable[[Any, Any], tuple[Any, Any]], common: Any, own: Any = None
-    ) -> tuple[Any, Any]:
+    def spread(self, function: Callable[[Any, Any], tuple[Any, Any]], common: Any, own: Any = None) -> tuple[Any, Any]:
         """Run ``function(common, own) -> (result, own)`` on each device.
 
         ``common`` and the result are the same everywhere. ``own`` differs by device; outside, it has a
@@ -72,10 +68,13 @@ class Team:
             result, own = function(common, jax.tree.map(lambda leaf: leaf[0], own))
             return result, jax.tree.map(lambda leaf: leaf[None], own)
 
+        # Results typed with an explicit mesh would need jax.set_mesh around every plain call of grad. So
+        # unless the caller already works in those terms, the same devices serve as an automatic mesh.
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in jax.tree.leaves(common))]
+        explicit = any(jax.sharding.AxisType.Explicit in mesh.axis_types for mesh in meshes)
+        mesh = self.mesh if explicit else Mesh(self.mesh.devices, self.mesh.axis_names)
         specs = (PartitionSpec(), PartitionSpec(self.mesh.axis_names))
-        return jax.shard_map(local, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(
-            common, own
-        )
+        return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(common, own)
 
 
 def _copies(leaf: Array, count: int) -> Array:

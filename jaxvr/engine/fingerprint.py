@@ -63,7 +63,7 @@ def _reads(function: types.FunctionType) -> list[Any]:
     return found
 
 
-def _split(x: Any) -> tuple[Hashable, list[Any]]:
+def _split(x: Any) -> tuple[Any, list[Any]]:
     """What identifies x itself, and the things it holds."""
     if x is None or isinstance(x, bool | int | str | bytes):
         return (type(x), x), []
@@ -90,9 +90,7 @@ def _split(x: Any) -> tuple[Hashable, list[Any]]:
     if isinstance(x, type):
         own = [kind for kind in x.__mro__ if _users_own(kind.__module__)]
         items = [item for kind in own for item in vars(kind).items()]
-        return _Same(x), [
-            value for name, value in items if name == "__call__" or not name.startswith("_" * 2)
-        ]
+        return _Same(x), [value for name, value in items if name == "__call__" or not name.startswith("_" * 2)]
     if dataclasses.is_dataclass(x):
         fields = {field.name: getattr(x, field.name, None) for field in dataclasses.fields(x)}
         return type(x), [type(x), fields | getattr(x, "__dict__", {})]

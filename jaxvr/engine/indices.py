@@ -65,8 +65,7 @@ def _step(eqn: Any, inputs: list[Any]) -> list[Any]:
     if marked:
         return [_UNIFORMS] * len(eqn.outvars)
     small = all(
-        getattr(v.aval.dtype, "kind", "") in ("b", "i", "u") and v.aval.size <= _MAX_INDICES
-        for v in eqn.outvars
+        getattr(v.aval.dtype, "kind", "") in ("b", "i", "u") and v.aval.size <= _MAX_INDICES for v in eqn.outvars
     )
     if small and name in _INTEGER_RULES and all(value is not None for value in inputs):
         return [np.asarray(_INTEGER_RULES[name](*inputs, **params), eqn.outvars[0].aval.dtype)]
@@ -116,16 +115,11 @@ def _check_loop(eqn: Any, inputs: list[Any]) -> None:
     variables = getattr(body, "jaxpr", body).invars
     sliced = [outer.aval.ndim > inner.aval.ndim for outer, inner in zip(eqn.invars, variables, strict=True)]
     results = getattr(body, "jaxpr", body).outvars
-    carried = sum(
-        outer.aval.ndim == inner.aval.ndim for outer, inner in zip(eqn.outvars, results, strict=True)
-    )
+    carried = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(eqn.outvars, results, strict=True))
     start = sliced.count(False) - carried
 
     def run(position: int, carry: list[Any]) -> list[Any]:
-        here = [
-            x[position] if cut and isinstance(x, np.ndarray) else x
-            for x, cut in zip(inputs, sliced, strict=True)
-        ]
+        here = [x[position] if cut and isinstance(x, np.ndarray) else x for x, cut in zip(inputs, sliced, strict=True)]
         here = [np.asarray(x) if isinstance(x, np.generic) else x for x in here]
         return _inner(body, [*here[:start], *carry, *here[start + carried :]])[:carried]
 
@@ -136,14 +130,7 @@ def _check_loop(eqn: Any, inputs: list[Any]) -> None:
     b = run(first, a)
     c = run(second, b)
     steady = [
-        all(isinstance(v, np.ndarray) and v.dtype.kind != "b" for v in (x, y, z))
-        and np.array_equal(y - x, z - y)
+        all(isinstance(v, np.ndarray) and v.dtype.kind != "b" for v in (x, y, z)) and np.array_equal(y - x, z - y)
         for x, y, z in zip(a, b, c, strict=True)
     ]
-    run(
-        last,
-        [
-            np.asarray(x + (length - 1) * (y - x)) if ok else None
-            for x, y, ok in zip(a, b, steady, strict=True)
-        ],
-    )
+    run(last, [np.asarray(x + (length - 1) * (y - x)) if ok else None for x, y, ok in zip(a, b, steady, strict=True)])

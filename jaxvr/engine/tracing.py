@@ -41,9 +41,7 @@ class Traced:
 
     def over(self, *inputs: Value) -> Any:
         """The function mapped over the lanes of its flattened inputs, which the last of them has in full."""
-        return self._shaped(
-            lanes.evaluate(self.program.jaxpr, [*map(Value, self.bound), *inputs], inputs[-1].lanes)
-        )
+        return self._shaped(lanes.evaluate(self.program.jaxpr, [*map(Value, self.bound), *inputs], inputs[-1].lanes))
 
     def stepwise(self, u: Value) -> Callable[[jax.Array, Any], Any]:
         """For a function of (state, u): see ``lanes.stepwise``."""
@@ -60,9 +58,7 @@ def uniforms_of(dim: int) -> jax.ShapeDtypeStruct:
 
 
 def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) or (
-        isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
-    )
+    return isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc")
 
 
 def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *inputs: Any) -> Traced:
@@ -147,11 +143,7 @@ def _explained(function: Callable[..., Any], *inputs: Any) -> Any:
     except IndexError as error:
         raise ValueError(f"The model indexes out of range ({error}). Is `dim` right?") from error
     except (TypeError, ValueError) as error:
-        if any(
-            sign in str(error) for sign in ("unpack", "incompatible shapes", "reshape", "contracting dim")
-        ):
+        if any(sign in str(error) for sign in ("unpack", "incompatible shapes", "reshape", "contracting dim")):
             uniforms = jax.tree.leaves(inputs)[-1]
-            raise type(error)(
-                f"{error} (The model got u of shape {uniforms.shape}. Is `dim` right?)"
-            ) from error
+            raise type(error)(f"{error} (The model got u of shape {uniforms.shape}. Is `dim` right?)") from error
         raise

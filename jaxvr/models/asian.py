@@ -42,9 +42,7 @@ class AsianOption(Model):
         growth = drift * fractions + noise
         value = self._payoff(jnp.exp(growth).mean())
         return (
-            Controlled(value, self._payoff(jnp.exp(growth.mean())), self.geometric_price())
-            if self.control
-            else value
+            Controlled(value, self._payoff(jnp.exp(growth.mean())), self.geometric_price()) if self.control else value
         )
 
     def _payoff(self, growth: Array) -> Array:

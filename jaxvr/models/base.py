@@ -22,17 +22,13 @@ class Model:
     def __init_subclass__(cls) -> None:
         def flatten(model: Any) -> tuple[Any, Any]:
             fields = dataclasses.fields(model)
-            leaves = [
-                (jax.tree_util.GetAttrKey(f.name), getattr(model, f.name)) for f in fields if f.metadata
-            ]
+            leaves = [(jax.tree_util.GetAttrKey(f.name), getattr(model, f.name)) for f in fields if f.metadata]
             return leaves, tuple((f.name, getattr(model, f.name)) for f in fields if not f.metadata)
 
         def unflatten(static: Any, leaves: Any) -> Any:
             model: Any = object.__new__(cls)
             vars(model).update(static)
-            vars(model).update(
-                zip([f.name for f in dataclasses.fields(model) if f.metadata], leaves, strict=True)
-            )
+            vars(model).update(zip([f.name for f in dataclasses.fields(model) if f.metadata], leaves, strict=True))
             return model
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

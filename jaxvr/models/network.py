@@ -39,9 +39,7 @@ class ActivityNetwork(Model):
         if not arcs or any(len(arc) != 2 for arc in arcs):
             raise ValueError("`arcs` must list at least one (from, to) pair of nodes.")
         if len(self.durations) != len(arcs) or not all(map(callable, self.durations)):
-            raise ValueError(
-                f"`durations` must give a function of one uniform for each of the {len(arcs)} arcs."
-            )
+            raise ValueError(f"`durations` must give a function of one uniform for each of the {len(arcs)} arcs.")
         _schedule(arcs)
         vars(self).update(arcs=arcs, durations=tuple(map(_as_pytree, self.durations)))
 
@@ -74,27 +72,21 @@ class ActivityNetwork(Model):
             for j, start, end in zip(order.tolist(), starts.tolist(), ends.tolist(), strict=True):
                 finish = jnp.maximum(self.durations[j](u[j]), 0) + reached.get(start, 0)
                 reached[end] = jnp.maximum(reached[end], finish) if end in reached else finish
-            return functools.reduce(
-                jnp.maximum, [time for node, time in reached.items() if node not in starts]
-            )
+            return functools.reduce(jnp.maximum, [time for node, time in reached.items() if node not in starts])
 
-        def relax(times: Array, arc: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def relax(times: Array, arc: Any) -> tuple[Array, None]:
             start, end, duration = arc
             finish = jnp.maximum(times[end], times[start] + jnp.maximum(duration, 0))
             return lax.dynamic_update_index_in_dim(times, finish, end, 0), None
 
-        return lax.scan(relax, jnp.zeros(ends.max() + 1, u.dtype), (starts, ends, self._drawn(u)[order]))[
-            0
-        ].max()
+        return lax.scan(relax, jnp.zeros(ends.max() + 1, u.dtype), (starts, ends, self._drawn(u)[order]))[0].max()
 
     def _drawn(self, u: Array) -> Array:
         """All durations, with one vectorised call for each family of distributions."""
         families = collections.defaultdict(list)
         for j, law in enumerate(self.durations):
             leaves, tree = jax.tree.flatten(law)
-            numeric = all(
-                isinstance(leaf, jax.Array | np.ndarray | np.number | float | int) for leaf in leaves
-            )
+            numeric = all(isinstance(leaf, jax.Array | np.ndarray | np.number | float | int) for leaf in leaves)
             families[(tree, tuple(map(np.shape, leaves))) if numeric else j].append(j)
         parts = []
         for arcs in families.values():

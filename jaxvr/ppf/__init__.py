@@ -6,16 +6,7 @@ Discrete variates come back as floats.
 """
 
 from jaxvr.ppf.discrete import bernoulli, binomial, empirical, geometric, poisson, table
-from jaxvr.ppf.elementary import (
-    exponential,
-    logistic,
-    lognormal,
-    normal,
-    pareto,
-    triangular,
-    uniform,
-    weibull,
-)
+from jaxvr.ppf.elementary import exponential, logistic, lognormal, normal, pareto, triangular, uniform, weibull
 from jaxvr.ppf.inverted import beta, gamma, student
 from jaxvr.ppf.paths import brownian
 

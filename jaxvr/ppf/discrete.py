@@ -45,9 +45,7 @@ def _position(u: Array, below: np.ndarray, above: np.ndarray) -> Array:
 
 
 def _has_table(variance: Callable[[], Any], *parameters: Any) -> bool:
-    return (
-        not checks.is_traced(parameters) and not any(map(np.ndim, parameters)) and variance() <= _TABLE_SD**2
-    )
+    return not checks.is_traced(parameters) and not any(map(np.ndim, parameters)) and variance() <= _TABLE_SD**2
 
 
 def _support(mean: float, variance: float, top: float) -> np.ndarray:
@@ -56,9 +54,7 @@ def _support(mean: float, variance: float, top: float) -> np.ndarray:
     return np.arange(max(np.floor(mean - margin), 0), min(np.ceil(mean + margin), top) + 1)
 
 
-def _search(
-    u: Array, mean: Array, variance: Array, skew: Array, top: Array, split: Callable[..., Any]
-) -> Array:
+def _search(u: Array, mean: Array, variance: Array, skew: Array, top: Array, split: Callable[..., Any]) -> Array:
     """Walk from a Cornish–Fisher guess. ``split(k)`` gives P[X ≤ k] or P[X > k], and whether the first."""
     z = standard_normal(u)
     guess = jnp.clip(jnp.round(mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6), 0, top)
@@ -142,9 +138,7 @@ def table(u: Any, xk: Any, pk: Any) -> Array:
     u, weights = floats(u), parameter("pk", pk, PROBABILITY)
     values, order = _sorted("xk", xk)
     if weights.shape != values.shape:
-        raise ValueError(
-            f"`pk` has shape {weights.shape}, but `xk` has shape {values.shape}. Give one for each."
-        )
+        raise ValueError(f"`pk` has shape {weights.shape}, but `xk` has shape {values.shape}. Give one for each.")
     whole = Domain("1", lambda total: abs(total - 1) < 1e-4)
     if checks.is_traced(xk, pk):
         below = jnp.cumsum(weights[order])

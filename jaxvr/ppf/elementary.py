@@ -16,12 +16,19 @@ _P = (8.76789906e-10, 9.983905e-07, 8.84646065e-05, 0.00105049693, 0.0110529861,
 _Q = (3.25912062e-08, 9.30575632e-06, 0.000348419072, 0.00303717391, 0.0380510338, 0.113652545, 1.0)
 
 
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Horner's rule on the even and the odd powers apart, which halves the chain of dependent steps."""
+    square = x * x
+    even, odd = (functools.reduce(lambda total, c: total * square + c, list[Any](coefficients[j::2])) for j in (0, 1))
+    return even + x * odd
+
+
 @jax.custom_jvp
 def _standard_normal(u: Array) -> Array:
     if u.dtype == jnp.float64:
         return jax.scipy.special.ndtri(u)
     w = -jnp.log(4 * u * (1 - u))
-    p, q = (functools.reduce(lambda total, c: total * w + c, poly) for poly in (_P, _Q))
+    p, q = _polynomial(_P, w), _polynomial(_Q, w)
     return (2 * u - 1) * jnp.where(w == jnp.inf, w, math.sqrt(math.pi / 2) + w * p / q)
 
 

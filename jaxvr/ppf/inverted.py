@@ -27,6 +27,4 @@ def beta(u: Any, a: Any, b: Any, loc: Any = 0, scale: Any = 1) -> Array:
 def student(u: Any, df: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Student's t: √df·sinh(τ/2), with τ the logit of a beta(df/2, df/2) variate (Cacoullos 1965)."""
     df = parameter("df", df, POSITIVE)
-    return placed(
-        jnp.sqrt(df) * jnp.sinh(_quantile(beta_potential, floats(u), df / 2, df / 2) / 2), loc, scale
-    )
+    return placed(jnp.sqrt(df) * jnp.sinh(_quantile(beta_potential, floats(u), df / 2, df / 2) / 2), loc, scale)

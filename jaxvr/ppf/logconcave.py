@@ -66,9 +66,7 @@ def _log_mass(phi: Potential, side: Any, s: Array, end: Array, shapes: tuple[Arr
     The nodes crowd towards s on a sinh scale: a small shape has a knee within a few units of the
     mode, and then a tail hundreds of units long.
     """
-    nodes, weights = (
-        x.astype(real()) for x in np.polynomial.legendre.leggauss(32 if real() == np.float32 else 96)
-    )
+    nodes, weights = (x.astype(real()) for x in np.polynomial.legendre.leggauss(32 if real() == np.float32 else 96))
     span = jnp.arcsinh(lax.stop_gradient(end - s))
     base = phi(side * s, *shapes)
 
@@ -138,9 +136,7 @@ def quantile(phi: Potential, u: Array, *shapes: Array) -> Array:
 
 
 @quantile.defjvp
-def _quantile_jvp(
-    phi: Potential, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
+def _quantile_jvp(phi: Potential, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """Differentiate tail(t) = u implicitly."""
     t = quantile(phi, *primals)
     shapes = primals[1:]

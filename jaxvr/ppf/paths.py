@@ -27,15 +27,11 @@ def brownian(u: Any, times: Any, construction: str = "sequential") -> Array:
     xp: Any = jnp if checks.is_traced(times) else np
     z, times = standard_normal(floats(u)), xp.asarray(times, np.float64 if xp is np else real())
     if times.ndim != 1 or times.size == 0 or z.shape[-1:] != times.shape:
-        raise ValueError(
-            f"`u` of shape {z.shape} must end in one uniform for each of `times`, shape {times.shape}."
-        )
+        raise ValueError(f"`u` of shape {z.shape} must end in one uniform for each of `times`, shape {times.shape}.")
     gaps = xp.diff(times, prepend=0.0)
     valid = ((gaps > 0) & xp.isfinite(gaps)).all()
     if xp is np and not valid:
-        raise ValueError(
-            f"`times` must be positive and rising, got {times}. Leave out time 0, where the path is 0."
-        )
+        raise ValueError(f"`times` must be positive and rising, got {times}. Leave out time 0, where the path is 0.")
     if construction == "sequential":
         path = jnp.cumsum(z * floats(xp.sqrt(gaps)), axis=-1)
     elif construction == "pca":

@@ -40,9 +40,7 @@ def groups_for(sampler: Any, dim: int, n: int) -> tuple[int, int]:
         return ceil_div(n, k), k
     size = 1 << (ceil_div(n, sampler.replicates) - 1).bit_length()
     if size > k:
-        raise ValueError(
-            f"n={n:,} needs nets of {size:,} points, past the limit of {k:,}. Raise `replicates`."
-        )
+        raise ValueError(f"n={n:,} needs nets of {size:,} points, past the limit of {k:,}. Raise `replicates`.")
     return sampler.replicates, size
 
 
@@ -85,10 +83,7 @@ class Dealer:
         if type(self.sampler) is Antithetic and self.sampler.flip is None:
             return [shared, Value(1 - shared.array, shared.lanes, complement=shared.array)]
         owns = [_of_points(self._own(groups, j, step)) for j in range(self.k)]
-        return [
-            _of_points(lanes.apply(functools.partial(self._point, j), shared, own))
-            for j, own in enumerate(owns)
-        ]
+        return [_of_points(lanes.apply(functools.partial(self._point, j), shared, own)) for j, own in enumerate(owns)]
 
     def tile(self, groups: Groups, members: Array, steps: Any = None, members_last: bool = False) -> Value:
         """Shape (dim, [steps,] members, groups), or with the last two exchanged."""
@@ -101,11 +96,7 @@ class Dealer:
         members = members[None] if members_last else members[:, None]
         members = members if steps is None else members[None]
         shared = stored(lambda: self._shared(spaced, step))
-        inputs = (
-            Value(members, members.shape),
-            _of_points(shared),
-            _of_points(self._own(spaced, members, step)),
-        )
+        inputs = (Value(members, members.shape), _of_points(shared), _of_points(self._own(spaced, members, step)))
         return _of_points(stored(lambda: lanes.apply(self._point, *inputs)))
 
 

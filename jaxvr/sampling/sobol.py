@@ -23,7 +23,7 @@ def _directions(dim: int) -> np.ndarray:
     # SciPy has no public view of them, and skipping to point 2²⁹ takes minutes. A test compares the
     # resulting points with SciPy's public ones.
     numbers = qmc.Sobol(dim, scramble=False, bits=_BITS)._sv.T.astype(np.uint32)
-    return sum(((numbers >> (_BITS - 1 - digit)) & 1) << digit for digit in range(_BITS))
+    return np.bitwise_or.reduce([((numbers >> (_BITS - 1 - digit)) & 1) << digit for digit in range(_BITS)])
 
 
 def _mirrored(x: Array) -> Array:
@@ -59,9 +59,7 @@ class Sobol:
     def group_size(self, dim: int) -> int:
         """The largest net. A run uses as long a start of it as ``n`` asks for."""
         if dim > MAX_DIM:
-            raise ValueError(
-                f"Sobol has at most {MAX_DIM:,} dimensions, got dim={dim:,}. Use LatinHypercube."
-            )
+            raise ValueError(f"Sobol has at most {MAX_DIM:,} dimensions, got dim={dim:,}. Use LatinHypercube.")
         return 2**_BITS
 
     def point(self, member: Any, shared: Array, own: Array) -> Array:

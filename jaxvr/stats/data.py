@@ -43,11 +43,7 @@ def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
     double = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(data))
     if not double or real() == np.float64 or checks.is_traced(data, others):
         return function(data, *others)
-    with (
-        jax.core.eval_context(),
-        jax.enable_x64(True),
-        jax.default_device(jax.local_devices(backend="cpu")[0]),
-    ):
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data, *others))
 
 
@@ -57,9 +53,7 @@ def _columns(data: Any, name: str) -> Any:
         data = list(data)
     tree = jax.tree.map(lambda x: as_array(x, name), data, is_leaf=lambda x: isinstance(x, list))
     if not jax.tree.leaves(tree) or any(leaf.ndim == 0 or len(leaf) == 0 for leaf in jax.tree.leaves(tree)):
-        raise ValueError(
-            f"`{name}` needs a row for each observation, got shape {jax.tree.map(np.shape, tree)}."
-        )
+        raise ValueError(f"`{name}` needs a row for each observation, got shape {jax.tree.map(np.shape, tree)}.")
     return tree
 
 
@@ -74,7 +68,7 @@ def _summary(data: tuple[Any, Any], means: Any, alpha: Any, k: int, folds: int) 
     z, taken = jax.vmap(row, out_axes=1)(*data)
     layout, n = layouts[0], z.shape[1]
     mean, spread = (z, None) if k == 1 else running.mean_and_spread(z.reshape(len(z), -1, k), 2)
-    start = moments.empty(layout.rows, layout.q, real(), folds)
+    start = moments.empty(layout.rows, layout.q, folds)
     found = moments.add(start, mean, spread=spread, taken=taken[:, 0])
     alpha = None if alpha is None else layout.fixed_alpha(alpha)
     return conclude(Evidence(found, alpha, jnp.asarray(k, real()), Count(n // k), Count(n)), layout)

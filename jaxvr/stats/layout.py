@@ -77,9 +77,7 @@ class Layout:
     def fixed_alpha(self, alpha: Any) -> Array:
         """Fixed coefficients as a (q, p) table."""
         if self.controls is None:
-            raise ValueError(
-                "`alpha` gives numbers, but there are no controls. Return a Controlled, or omit it."
-            )
+            raise ValueError("`alpha` gives numbers, but there are no controls. Return a Controlled, or omit it.")
         lone = jax.tree_util.treedef_is_leaf(self.tree)
         by_leaf = not lone and jax.tree.structure(alpha) == self.tree
         columns = []
@@ -97,6 +95,12 @@ class Layout:
         return jnp.concatenate(columns, axis=1)
 
 
+def alike(a: Any, b: Any) -> bool:
+    """Whether two pytrees have one structure."""
+    structure: Any = jax.tree.structure(a)
+    return structure == jax.tree.structure(b)
+
+
 def alpha_mode(alpha: Any) -> tuple[int, Any]:
     """The number of folds that ``alpha`` asks for, and its fixed numbers or None."""
     if alpha is None or (isinstance(alpha, str) and alpha not in ("regression", "crossfit")):
@@ -107,9 +111,7 @@ def alpha_mode(alpha: Any) -> tuple[int, Any]:
 def _arrays(tree: Any, name: str) -> list[Array]:
     leaves = jax.tree.leaves(tree)
     for leaf in leaves:
-        if not isinstance(
-            leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float
-        ) or jnp.iscomplexobj(leaf):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float) or jnp.iscomplexobj(leaf):
             raise TypeError(
                 f"The {name} must be real numbers, got {leaf!r}. Return real and imaginary parts apart, "
                 "and labels as the keys of a dict."
@@ -128,15 +130,14 @@ def flat_controls(controls: Any, means: Any) -> tuple[Array, Array, tuple[int, .
     leaves, known = _arrays(controls, "controls"), _arrays(means, "`means`")
     flat = _flat(leaves)
     shape = leaves[0].shape if jax.tree_util.all_leaves([controls]) else flat.shape
-    if jax.tree.structure(controls) == jax.tree.structure(means):
-        if all(m.shape in ((), c.shape) or m.size == c.size == 1 for c, m in zip(leaves, known, strict=True)):
-            parts = [jnp.broadcast_to(m.ravel(), c.size) for c, m in zip(leaves, known, strict=True)]
-            return flat, _flat(parts), shape
-    elif not isinstance(means, dict) and (
-        jnp.ndim(jnp.asarray(means)) == 0 or _flat(known).size == flat.size
-    ):
+    if alike(controls, means):
+        pairs = list(zip(leaves, known, strict=True))
+        if all(m.shape in ((), c.shape) or m.size == c.size == 1 for c, m in pairs):
+            return flat, _flat([jnp.broadcast_to(m.ravel(), c.size) for c, m in pairs]), shape
+    elif not isinstance(means, dict):
         # Dicts flatten in sorted order, so a plain list could be matched to the wrong names.
-        if not isinstance(controls, dict) or _flat(known).size == 1:
+        in_order = _flat(known).size == flat.size and not isinstance(controls, dict)
+        if in_order or (len(known) == 1 and known[0].ndim == 0 and not isinstance(means, list | tuple)):
             return flat, jnp.broadcast_to(_flat(known), flat.shape), shape
     raise ValueError(
         f"`means` has shape {jax.tree.map(jnp.shape, means)}, but the controls have shape "
@@ -162,9 +163,7 @@ def flatten(output: Any) -> tuple[Array, Array, Layout]:
     if value.size == 0:
         raise TypeError(f"The value is {output!r}, which holds no numbers. Is a `return` missing?")
     discrete = tuple(not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
-    layout = Layout(
-        jax.tree.structure(output), tuple(leaf.shape for leaf in leaves), discrete, shape, weighted
-    )
+    layout = Layout(jax.tree.structure(output), tuple(leaf.shape for leaf in leaves), discrete, shape, weighted)
     taken = jnp.concatenate([abs(means), jnp.zeros_like(value)])
     return jnp.concatenate([controls - means, value]), taken, layout
 
@@ -172,7 +171,5 @@ def flatten(output: Any) -> tuple[Array, Array, Layout]:
 def _weigh(output: Weighted) -> Any:
     log_weight = jnp.asarray(output.log_weight, real())
     if log_weight.ndim:
-        raise ValueError(
-            f"`log_weight` must be a scalar, got shape {log_weight.shape}. Sum it over coordinates."
-        )
+        raise ValueError(f"`log_weight` must be a scalar, got shape {log_weight.shape}. Sum it over coordinates.")
     return jax.tree.map(lambda leaf: leaf * jnp.exp(log_weight), output.value)

@@ -6,6 +6,7 @@ import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxvr import checks
 from jaxvr.numerics import ratio
@@ -31,30 +32,21 @@ def merge(*estimates: Estimate) -> Estimate:
     for one in estimates:
         other = one._evidence
         if jnp.ndim(one.ok):
-            raise ValueError(
-                "`merge` got a batch of results. Pass them one by one, or call it under jax.vmap."
-            )
+            raise ValueError("`merge` got a batch of results. Pass them one by one, or call it under jax.vmap.")
         if one._layout != estimates[0]._layout or (one.warmup is None) != (estimates[0].warmup is None):
             raise ValueError("These results have different outputs or controls. Merge runs of one model.")
-        if (other.alpha is None, len(other.moments.sums.size)) != (
-            first.alpha is None,
-            len(first.moments.sums.size),
-        ):
+        if (other.alpha is None, other.moments.folds) != (first.alpha is None, first.moments.folds):
             raise ValueError("These results were made with different `alpha`. Use the same for every run.")
         if one.warmup is not None and not checks.is_traced(other.groups) and other.groups.value < 2:
-            raise ValueError(
-                "A single long run has no independent groups to pool. Use at least 2 replications."
-            )
+            raise ValueError("A single long run has no independent groups to pool. Use at least 2 replications.")
         if not checks.is_traced(first, other):
             if other.k != first.k:
                 raise ValueError(
                     f"These results have groups of {first.k:.0f} and of {other.k:.0f} points. Use the same "
                     "sampler, and with Sobol the same n."
                 )
-            if first.alpha is not None and (other.alpha != first.alpha).any():
-                raise ValueError(
-                    "These results were made with different `alpha`. Use the same for every run."
-                )
+            if first.alpha is not None and not np.array_equal(np.asarray(other.alpha), first.alpha):
+                raise ValueError("These results were made with different `alpha`. Use the same for every run.")
     return precisely(_merged, estimates)
 
 
@@ -62,16 +54,12 @@ def merge(*estimates: Estimate) -> Estimate:
 def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
     parts = [one._evidence for one in estimates]
     # Only a run to a tolerance keeps fourth powers, and nothing after it reads them.
-    found = [part.moments._replace(sums=part.moments.sums._replace(fourth=None), lost=None) for part in parts]
+    found = [part.moments.without_fourth() for part in parts]
     stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
     keys = tuple(itertools.chain.from_iterable(part.keys for part in parts))
-    counts = [
-        functools.reduce(operator.add, (getattr(part, name) for part in parts)) for name in ("groups", "n")
-    ]
+    counts = [functools.reduce(operator.add, (getattr(part, name) for part in parts)) for name in ("groups", "n")]
     layout = estimates[0]._layout
-    result = conclude(
-        Evidence(moments.merge(stack), parts[0].alpha, parts[0].k, counts[0], counts[1], keys), layout
-    )
+    result = conclude(Evidence(moments.merge(stack), parts[0].alpha, parts[0].k, counts[0], counts[1], keys), layout)
 
     raised = {name: [one._problems[name] for one in estimates if name in one._problems] for name in _LASTING}
     flags = {name: jnp.stack(each).any(0) for name, each in raised.items() if each}

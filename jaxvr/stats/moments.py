@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr.numerics import compensated_add, dot, power_of_two, ratio, root
+from jaxvr.numerics import compensated_add, dot, power_of_two, ratio, real, root
 
 NOISE_MARGIN = 4.0  # a control counts only if it varies this many times more than its rounding
 
@@ -49,18 +49,38 @@ class Central(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """``sums`` and ``lost`` have a leading axis of folds: two for cross-fitting, or else one."""
+    """``table`` holds the sums for each fold (two for cross-fitting, or else one) and each row.
+
+    They share one array because every array costs a kernel to compile and to launch in each block.
+    """
 
     frame: Frame
-    sums: Sums
-    lost: Sums
+    table: Array
+    lost: Array
+
+    @property
+    def sums(self) -> Sums:
+        q = self.frame.mix.shape[-1]
+        size, first, square, within, *fourth = (self.table[..., j] for j in range(q, self.table.shape[-1]))
+        return Sums(size[..., 0], first, self.table[..., :q], square, within, fourth[0] if fourth else None)
+
+    @property
+    def folds(self) -> int:
+        return self.table.shape[-3]
+
+    def without_fourth(self) -> "Moments":
+        width = self.frame.mix.shape[-1] + 4
+        return Moments(self.frame, self.table[..., :width], self.lost[..., :width])
 
 
-def empty(rows: int, q: int, dtype: Any, folds: int = 1, fourth: bool = False) -> Moments:
-    row, table = jnp.zeros(rows, dtype), jnp.zeros((rows, q), dtype)
-    one = Sums(jnp.zeros((), dtype), row, table, row, row, row if fourth else None)
-    sums = jax.tree.map(lambda x: jnp.broadcast_to(x, (folds, *x.shape)), one)
-    return Moments(Frame(row, row + 1, table, table, row), sums, sums)
+def _packed(sums: Sums) -> Array:
+    columns = [jnp.broadcast_to(sums.size, sums.first.shape), sums.first, sums.square, sums.within, sums.fourth]
+    return jnp.concatenate([sums.cross, *(column[:, None] for column in columns if column is not None)], 1)
+
+
+def empty(rows: int, q: int, folds: int = 1, fourth: bool = False) -> Moments:
+    row, mix, table = (jnp.zeros(shape, real()) for shape in (rows, (rows, q), (folds, rows, q + 4 + fourth)))
+    return Moments(Frame(row, row, mix, mix, row), table, table)
 
 
 def _fit_frame(z: Array, spread: Array, columns: Any, taken: Array, q: int) -> Frame:
@@ -91,20 +111,15 @@ def _fit_frame(z: Array, spread: Array, columns: Any, taken: Array, q: int) -> F
 
 
 def add(
-    moments: Moments,
-    z: Array,
-    *,
-    first: Any = True,
-    columns: Any = None,
-    spread: Any = None,
-    taken: Any = None,
+    moments: Moments, z: Array, *, first: Any = True, columns: Any = None, spread: Any = None, taken: Any = None
 ) -> Moments:
     """Take in the first ``columns`` columns of z, shape (q + p, width). They go to the folds in turn.
 
     ``first`` says that nothing was added before. ``spread`` is each group's standard deviation, up
     to sign.
     """
-    folds, _, q = moments.sums.cross.shape
+    folds, q = moments.folds, moments.frame.mix.shape[1]
+    with_fourth = moments.table.shape[-1] > q + 4
     columns = z.shape[1] if columns is None else columns
     taken = jnp.zeros(len(z), z.dtype) if taken is None else taken
 
@@ -114,23 +129,20 @@ def add(
         x = jnp.where(live, (z - shift[:, None]) * shrink, 0)
         return x, None if spread is None else jnp.where(live, spread * shrink, 0)
 
-    def summed(frame: Frame, x: Array, spread: Any) -> tuple[Frame, Sums]:
+    def summed(frame: Frame, x: Array, spread: Any) -> tuple[Frame, Array]:
         w = x + _times(frame.mix, x[:q]) if q else x
 
-        def fold(f: int) -> Sums:
-            v, s = (
-                (w, spread)
-                if folds == 1
-                else jax.tree.map(lambda a: a * (jnp.arange(a.shape[1]) % folds == f), (w, spread))
-            )
+        def fold(f: int) -> Array:
+            mine = jnp.arange(w.shape[1]) % folds == f
+            v, s = (w, spread) if folds == 1 else jax.tree.map(lambda a: a * mine, (w, spread))
             size = jnp.asarray((columns + folds - 1 - f) // folds, z.dtype)
             within = jnp.zeros_like(frame.shift) if s is None else (s * s).sum(1)
-            fourth = None if moments.sums.fourth is None else ((v * v) ** 2).sum(1)
-            return Sums(size, v.sum(1), _products(v, q), (v * v).sum(1), within, fourth)
+            fourth = ((v * v) ** 2).sum(1) if with_fourth else None
+            return _packed(Sums(size, v.sum(1), _products(v, q), (v * v).sum(1), within, fourth))
 
-        return frame, jax.tree.map(lambda *parts: jnp.stack(parts), *map(fold, range(folds)))
+        return frame, jnp.stack([fold(f) for f in range(folds)])
 
-    def opening(z: Array, spread: Any) -> tuple[Frame, Sums]:
+    def opening(z: Array, spread: Any) -> tuple[Frame, Array]:
         fixed, wide, known = lax.stop_gradient((z, jnp.zeros_like(z) if spread is None else spread, taken))
         frame = _fit_frame(fixed, wide, columns, known, q)
         return summed(frame, *framed(frame.shift, frame.scale, z, spread))
@@ -139,10 +151,8 @@ def add(
     # to be in memory anyway, and the shift and the mask fuse into the model.
     old = lax.stop_gradient(moments.frame)
     block = framed(jnp.where(first, 0, old.shift), jnp.where(first, 1, old.scale), z, spread)
-    frame, terms = (
-        opening(*block) if first is True else lax.cond(first, opening, lambda *x: summed(old, *x), *block)
-    )
-    return Moments(frame, *compensated_add(moments.sums, moments.lost, terms))
+    frame, terms = opening(*block) if first is True else lax.cond(first, opening, lambda *x: summed(old, *x), *block)
+    return Moments(frame, *compensated_add(moments.table, moments.lost, terms))
 
 
 def _times(table: Array, rows: Array) -> Array:
@@ -163,9 +173,7 @@ def central(sums: Sums) -> Central:
     """Centre the sums of one fold."""
     mean = ratio(sums.first, sums.size)
     q = sums.cross.shape[1]
-    return Central(
-        sums.size, mean, sums.cross - mean[:, None] * sums.first[:q], sums.square - mean * sums.first
-    )
+    return Central(sums.size, mean, sums.cross - mean[:, None] * sums.first[:q], sums.square - mean * sums.first)
 
 
 def pooled(moments: Moments) -> Sums:
@@ -193,11 +201,7 @@ def column_means(moments: Moments) -> tuple[Array, Array, Array]:
     sums, frame = pooled(moments), moments.frame
     size, mean, _, square = central(sums)
     error = root(square / (size * jnp.maximum(size - 1, 1)))
-    return (
-        frame.shift + frame.scale * mean,
-        frame.scale * error,
-        frame.scale * root((square + sums.within) / size),
-    )
+    return (frame.shift + frame.scale * mean, frame.scale * error, frame.scale * root((square + sums.within) / size))
 
 
 def effective_events(moments: Moments) -> Array:
@@ -206,7 +210,7 @@ def effective_events(moments: Moments) -> Array:
     return ratio(sums.square**2, sums.fourth)
 
 
-def _reframed(moments: Moments, frame: Frame) -> Sums:
+def _reframed(moments: Moments, frame: Frame) -> Array:
     old, q = moments.frame, frame.mix.shape[1]
     keep = old.scale / frame.scale
     table = keep[:, None] * old.unmix
@@ -214,14 +218,14 @@ def _reframed(moments: Moments, frame: Frame) -> Sums:
     offset = (old.shift - frame.shift) / frame.scale
     offset = offset + dot(frame.mix, offset[:q])
 
-    def fold(sums: Sums) -> Sums:
+    def fold(sums: Sums) -> Array:
         size, mean, cross, square = mixed(central(sums), keep, table)
         mean = mean + offset
         first = size * mean
         # Fourth powers only screen for rare events, so rescaling them is close enough.
         fourth = None if sums.fourth is None else sums.fourth * keep**4
         cross = cross + first[:, None] * mean[:q]
-        return Sums(size, first, cross, square + first * mean, sums.within * keep**2, fourth)
+        return _packed(Sums(size, first, cross, square + first * mean, sums.within * keep**2, fourth))
 
     return jax.vmap(fold)(moments.sums)
 
@@ -230,5 +234,5 @@ def merge(stack: Moments) -> Moments:
     """The moments of all the columns behind a stack of moments, in the frame of the largest."""
     largest = jnp.argmax(stack.sums.size.sum(1))
     frame = jax.tree.map(lambda x: x[largest], stack.frame)
-    sums = jax.tree.map(lambda x: x.sum(0), jax.vmap(_reframed, (0, None))(stack, frame))
-    return Moments(frame, sums, jax.tree.map(jnp.zeros_like, sums))
+    table = jax.vmap(_reframed, (0, None))(stack, frame).sum(0)
+    return Moments(frame, table, jnp.zeros_like(table))

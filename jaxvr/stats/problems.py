@@ -72,7 +72,5 @@ def explain(problems: dict[str, Any], ok: Any, outputs: list[str]) -> list[str]:
             outputs=f" in output {_listed([outputs[j] for j in where])}" if named else "",
             controls="the control" if flags.shape[1] == 1 else f"control {_listed([str(j) for j in where])}",
         )
-        sentences.append(
-            sentence + (f" ({flags.any(1).sum()} of {len(flags)} results.)" if np.ndim(ok) else "")
-        )
+        sentences.append(sentence + (f" ({flags.any(1).sum()} of {len(flags)} results.)" if np.ndim(ok) else ""))
     return sentences

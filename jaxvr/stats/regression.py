@@ -55,9 +55,7 @@ def _basis(stats: Central, frame: Frame, noise: Array) -> _Basis:
         slope = jnp.where(keep & (jnp.arange(q) > j), ratio(rest[:, j], rest[j, j]), 0)[:, None]
         return rest - slope * rest[j], recipe - slope * recipe[j], kept.at[j].set(keep)
 
-    rest, recipe, kept = lax.fori_loop(
-        0, q, eliminate, (gram, jnp.eye(q, dtype=gram.dtype), jnp.zeros(q, bool))
-    )
+    rest, recipe, kept = lax.fori_loop(0, q, eliminate, (gram, jnp.eye(q, dtype=gram.dtype), jnp.zeros(q, bool)))
     return _Basis(recipe, jnp.diag(rest), kept)
 
 
@@ -94,9 +92,7 @@ def _wrong_means(stats: Central, frame: Frame, basis: _Basis, noise: Array, few:
 
     def far(offset: Array, slack: Array, variance: Array, df: Array) -> Array:
         excess = jnp.maximum(abs(offset) - WRONG_MEAN_ROUNDINGS * slack, 0)
-        return (df >= 1) & (
-            normal_score(excess**2 / (jnp.maximum(variance, 0) + slack**2), df) > WRONG_MEAN_SCORE**2
-        )
+        return (df >= 1) & (normal_score(excess**2 / (jnp.maximum(variance, 0) + slack**2), df) > WRONG_MEAN_SCORE**2)
 
     plain = mixed(stats, 1, frame.unmix)
     offset = plain.mean[:q] + (frame.shift / frame.scale)[:q]
@@ -134,7 +130,7 @@ def fit(moments: Moments, alpha: Array | None = None) -> Fit:
             slopes = (alpha * frame.scale[:q, None] / frame.scale[q:]).T
             table = frame.unmix[q:] + slopes + dot(slopes, frame.unmix[:q])
             mean, square = _apply(stats, frame, table)
-        elif len(moments.sums.size) == 1:
+        elif moments.folds == 1:
             table, inverse = _least_squares(stats, frame, basis)
             mean, square = _apply(stats, frame, table)
             centre = stats.mean[:q] + _origin(frame)

@@ -1,6 +1,7 @@
 """``Estimate``, the one result type, and how moments become one."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -83,9 +84,7 @@ class Estimate:
         if checks.is_traced(df, tail):
             t = -ppf.student(tail, jax.lax.stop_gradient(df))
         else:
-            t = xp.asarray(
-                -special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype
-            )
+            t = xp.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
 
         def half_width(stderr: Any, rounding: Any) -> Any:
             return xp.hypot(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)) * stderr, rounding)
@@ -98,14 +97,10 @@ class Estimate:
             return f"Estimate(mean={self.mean}, stderr={self.stderr})"
         batch = np.shape(self.ok)
         columns = [
-            np.concatenate(
-                [np.reshape(leaf, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree)], 1
-            ).ravel()
+            np.concatenate([np.reshape(leaf, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree)], 1).ravel()
             for tree in (self.mean, self.stderr, *self.interval(), self.variance_reduction, self._rounding)
         ]
-        names = [
-            (str(list(i)) if i else "") + name for i in np.ndindex(batch) for name in self._layout.names()
-        ]
+        names = [(str(list(i)) if i else "") + name for i in np.ndindex(batch) for name in self._layout.names()]
         lines = [_line(*row) for row in zip(names[:_SHOWN], *columns, strict=False)]
         if len(names) > _SHOWN:
             lines.append(f"... and {len(names) - _SHOWN:,} more")
@@ -115,9 +110,7 @@ class Estimate:
 
 
 def _span(values: Any) -> str:
-    low, high = (
-        f"{x:,.0f}" if float(x).is_integer() else f"{x:,.6g}" for x in (np.min(values), np.max(values))
-    )
+    low, high = (f"{x:,.0f}" if float(x).is_integer() else f"{x:,.6g}" for x in (np.min(values), np.max(values)))
     return low if low == high else f"{low} to {high}"
 
 
@@ -136,49 +129,51 @@ def _line(name: str, *numbers: Any) -> str:
     text = f"{matched(mean, error)} ± {matched(stderr, stderr)} (standard error), "
     text += f"95% interval [{matched(low, error)}, {matched(high, error)}]"
     if abs(gain - 1) > 0.005:
-        text += (
-            f", variance reduction {gain:,.0f}" if 100 <= gain < 1e9 else f", variance reduction {gain:.3g}"
-        )
+        text += f", variance reduction {gain:,.0f}" if 100 <= gain < 1e9 else f", variance reduction {gain:.3g}"
     return f"{name}: {text}" if name else text
 
 
 def conclude(evidence: Evidence, layout: Layout) -> Estimate:
     """The estimate that the groups behind ``evidence`` give."""
-    p, alpha = layout.p, evidence.alpha
+    fields = _read_off(evidence.moments, evidence.alpha, evidence.k, layout)
+    return Estimate(**fields, _evidence=evidence, _layout=layout)
+
+
+# Compiled apart from the loop, so that all models, samplers and n with one layout share it.
+@functools.partial(jax.jit, static_argnums=3)
+def _read_off(moments: Moments, alpha: Array | None, k: Array, layout: Layout) -> dict[str, Any]:
+    p = layout.p
     if alpha is not None and layout.compared:
         alpha = jnp.pad(alpha, ((0, 0), (0, 2 * p)))
-    fit = regression.fit(evidence.moments, alpha)
+    fit = regression.fit(moments, alpha)
     stderr, crude, rounding = fit.stderr[:p], fit.crude[:p], fit.rounding[:p]
     constant = crude == 0
     if layout.compared:
         crude = jnp.hypot(fit.crude[p : 2 * p], fit.crude[2 * p :])
         rounding = jnp.maximum(rounding, fit.rounding[p : 2 * p] + fit.rounding[2 * p :])
-    size = evidence.moments.sums.size.sum()
+    size = moments.sums.size.sum()
     # An exact fit is believable for a smooth output. For a count it more likely means that the
     # exceptions have not yet been seen.
     discrete = np.repeat(layout.discrete, [math.prod(shape) for shape in layout.shapes])
     constant |= discrete & (stderr * jnp.sqrt(size) <= rounding)
-    gain = ratio(crude / jnp.sqrt(size * evidence.k), stderr) ** 2
+    gain = ratio(crude / jnp.sqrt(size * k), stderr) ** 2
     flags = {
         "not finite": ~fit.finite[:p],
         "no variation": constant & (size > 1),
         "too few groups": fit.too_few,
         "wrong mean": fit.wrong_mean,
     }
-    return Estimate(
-        mean=layout.unflatten(fit.mean[:p]),
-        stderr=layout.unflatten(stderr),
-        df=fit.df,
-        alpha=None
-        if layout.controls is None
-        else layout.unflatten(fit.alpha[:, :p].reshape(*layout.controls, p)),
-        variance_reduction=layout.unflatten(jnp.where(stderr == 0, jnp.where(crude > 0, jnp.inf, 1), gain)),
-        ok=problems.none_of(flags),
-        _rounding=layout.unflatten(rounding),
-        _problems=flags,
-        _evidence=evidence,
-        _layout=layout,
-    )
+    table = None if layout.controls is None else fit.alpha[:, :p].reshape(*layout.controls, p)
+    return {
+        "mean": layout.unflatten(fit.mean[:p]),
+        "stderr": layout.unflatten(stderr),
+        "df": fit.df,
+        "alpha": None if table is None else layout.unflatten(table),
+        "variance_reduction": layout.unflatten(jnp.where(stderr == 0, jnp.where(crude > 0, jnp.inf, 1), gain)),
+        "ok": problems.none_of(flags),
+        "_rounding": layout.unflatten(rounding),
+        "_problems": flags,
+    }
 
 
 def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:

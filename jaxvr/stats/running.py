@@ -37,9 +37,7 @@ def add(running: Running, z: Array, axis: int, length: Any = None) -> Running:
         return x.sum(axis) if combine is lax.add else x.max(axis)
 
     # Measuring from one member keeps a large offset out of the sums.
-    shift = lax.stop_gradient(
-        jnp.where(running.size == 0, lax.index_in_dim(z, 0, axis, False), running.shift)
-    )
+    shift = lax.stop_gradient(jnp.where(running.size == 0, lax.index_in_dim(z, 0, axis, False), running.shift))
     live = lax.broadcasted_iota(jnp.int32, z.shape, axis) < length
     d = jnp.where(live, z - jnp.expand_dims(shift, axis), 0)
     scale = jnp.maximum(running.scale, power_of_two(over(lax.max, abs(lax.stop_gradient(d)))))
@@ -47,7 +45,7 @@ def add(running: Running, z: Array, axis: int, length: Any = None) -> Running:
     x = d * jnp.expand_dims(1 / scale, axis)
     powers = (2, 4)[: len(running.sums) - 1]
     terms = (over(lax.add, d), *(over(lax.add, x**power) for power in powers))
-    shrink = (1, *((running.scale / scale) ** power for power in powers))
+    shrink: Any = (1, *((running.scale / scale) ** power for power in powers))
     sums, lost = (tuple(map(jnp.multiply, old, shrink)) for old in (running.sums, running.lost))
     return Running(running.size + length, shift, scale, *compensated_add(sums, lost, terms))
 

@@ -17,9 +17,7 @@ _CLEAR = 2.5  # standard errors that such a shift must exceed before any of it c
 _TREND = 0.85  # the share of the curve's variance that a straight line must not explain
 
 
-def judged(
-    result: Estimate, shifts: Array, errors: Array, df: Any, unsettled: Any = False, **fields: Any
-) -> Estimate:
+def judged(result: Estimate, shifts: Array, errors: Array, df: Any, unsettled: Any = False, **fields: Any) -> Estimate:
     """The result with its ``bias_ratio`` and flag.
 
     ``shifts``, shape (fractions, p), are how far the mean moves when each fraction more is deleted.

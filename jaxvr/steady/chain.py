@@ -19,7 +19,7 @@ from jaxvr.numerics import ceil_div
 from jaxvr.sampling.deal import Dealer, groups_for, is_net
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import Sampler
-from jaxvr.stats.layout import Layout, flatten
+from jaxvr.stats.layout import Layout, alike, flatten
 
 MAX_STEPS = 2**30
 _LEAST_STEPS = 64  # in a tile; it bounds the replications in a block, and so the segment means held
@@ -36,9 +36,7 @@ class PerReplication:
 
     @classmethod
     def of(cls, name: str, given: Any, by_row: bool, replications: int, stream: Stream) -> "PerReplication":
-        if callable(given) and (
-            jax.tree_util.all_leaves([given]) or isinstance(given, jax.tree_util.Partial)
-        ):
+        if callable(given) and (jax.tree_util.all_leaves([given]) or isinstance(given, jax.tree_util.Partial)):
             return cls(trace(_drawn, given, (), jax.ShapeDtypeStruct((2,), jnp.uint32)), False, stream)
         try:
             source = jax.tree.map(_strong, given)
@@ -95,7 +93,7 @@ def _advance(both: Any, args: Any, state: Any, u: Array) -> tuple[Any, Layout]:
     if type(result) not in (tuple, list) or len(result) != 2:
         raise TypeError(f"`step` must return (next state, observation), got a {type(result).__name__}.")
     before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, result[0]))
-    if jax.tree.structure(state) != jax.tree.structure(result[0]) or before != after:
+    if not alike(state, result[0]) or before != after:
         raise ValueError(
             f"`step` turns a state of shape {before} into one of shape {after}. They must match: "
             "check `init`, and that `step` returns (next state, observation) in that order."
@@ -110,9 +108,18 @@ def _advance(both: Any, args: Any, state: Any, u: Array) -> tuple[Any, Layout]:
 
 
 def prepare(
-    key: Any, step: Any, init: Any, init_axis: Any, dim: Any, replications: Any, sampler: Sampler, args: Any, mesh: Any,
-    folds: int = 1, read: Callable[[Any], tuple[Any, Layout]] = observed,
-) -> tuple[Plan, Chain]:  # fmt: skip
+    key: Any,
+    step: Any,
+    init: Any,
+    init_axis: Any,
+    dim: Any,
+    replications: Any,
+    sampler: Sampler,
+    args: Any,
+    mesh: Any,
+    folds: int = 1,
+    read: Callable[[Any], tuple[Any, Layout]] = observed,
+) -> tuple[Plan, Chain]:
     """Check and trace a public call's arguments. ``read`` turns an observation into arrays and a layout."""
     key, dim = checks.key_words(key), checks.dimension(dim, checks.function("step", step))
     if is_net(sampler):
@@ -152,9 +159,7 @@ class Block:
     def start(self) -> Any:
         state = self.chain.start.at(self.chain.key, self.numbers)
         wanted = self.chain.step.program.outputs[0]
-        return jax.tree.map(
-            lambda x, kind: x if x.dtype == kind.dtype else x.astype(kind.dtype), state, wanted
-        )
+        return jax.tree.map(lambda x, kind: x if x.dtype == kind.dtype else x.astype(kind.dtype), state, wanted)
 
     def stretch(self, longest: int) -> int:
         """The steps in a tile, so that ``longest`` steps split evenly."""

@@ -144,9 +144,7 @@ def _trajectories(static: tuple[Plan, int, bool], chain: Chain) -> Any:
             step = block.stepper(first, length)
             state, (z, _) = lax.scan(lambda s, t: step(t, s), state, jnp.arange(length, dtype=jnp.int32))
             z = z[:, layout.q :].reshape(length, layout.p, tiling.k, tiling.across)
-            return state, jnp.where(jnp.arange(tiling.across) < block.size, z, 0).sum(
-                (2, 3)
-            ) if average else z
+            return state, jnp.where(jnp.arange(tiling.across) < block.size, z, 0).sum((2, 3)) if average else z
 
         z = lax.scan(tile, block.start(), jnp.arange(0, steps, length, dtype=jnp.int32))[1]
         return z.reshape(-1, *z.shape[2:])[:steps]

@@ -76,12 +76,9 @@ class Record(NamedTuple):
 
 
 def empty(grid: Grid, layout: Layout, folds: int) -> Record:
-    one = moments.empty(layout.rows, layout.q, real(), folds)
+    one = moments.empty(layout.rows, layout.q, folds)
     rows = len(grid.lengths) * layout.rows + grid.cuts * len(bias.FRACTIONS) * layout.p
-    return Record(
-        jax.tree.map(lambda x: jnp.broadcast_to(x, (grid.cuts, *x.shape)), one),
-        moments.empty(rows, 0, real()),
-    )
+    return Record(jax.tree.map(lambda x: jnp.broadcast_to(x, (grid.cuts, *x.shape)), one), moments.empty(rows, 0))
 
 
 def truncated_means(means: Array, lengths: Any, surplus: Any = None) -> Array:
@@ -90,21 +87,12 @@ def truncated_means(means: Array, lengths: Any, surplus: Any = None) -> Array:
     extra, beyond = (means[-1], 0) if surplus is None else surplus
     lengths = np.asarray(lengths, real())
     sums = dot(np.triu(np.tile(lengths, (len(lengths), 1))), (means - means[-1]).reshape(len(means), -1))
-    kept = (
-        np.cumsum(lengths[::-1], dtype=np.float64)[::-1].astype(real()).reshape(-1, *[1] * (means.ndim - 1))
-    )
+    kept = np.cumsum(lengths[::-1], dtype=np.float64)[::-1].astype(real()).reshape(-1, *[1] * (means.ndim - 1))
     return (sums.reshape(means.shape) + beyond * (extra - means[-1])) / (kept + beyond)
 
 
 def add(
-    record: Record,
-    grid: Grid,
-    means: Array,
-    spreads: Array,
-    *,
-    surplus: Any = None,
-    taken: Any = None,
-    **block: Any,
+    record: Record, grid: Grid, means: Array, spreads: Array, *, surplus: Any = None, taken: Any = None, **block: Any
 ) -> Record:
     """Take in a block's segment means and spreads, shape (segments, q + p, k, groups)."""
     q, k = record.truncated.frame.mix.shape[-1], means.shape[2]
@@ -119,9 +107,7 @@ def add(
     )
 
     curve, apart = grouped(means)
-    within = jax.lax.stop_gradient(
-        spreads.mean(2) if k == 1 else jnp.hypot(apart, jnp.hypot(*grouped(spreads)))
-    )
+    within = jax.lax.stop_gradient(spreads.mean(2) if k == 1 else jnp.hypot(apart, jnp.hypot(*grouped(spreads))))
     shifts = grouped(tails[: grid.cuts, None, q:] - tails[grid.later()[: grid.cuts], q:])[0]
     rows = [x.reshape(-1, x.shape[-1]) for x in (curve, shifts, within)]
     side = jnp.concatenate(rows[:2]), jnp.concatenate([rows[2], jnp.zeros_like(rows[1])])
@@ -129,14 +115,7 @@ def add(
 
 
 def finish(
-    record: Record,
-    grid: Grid,
-    layout: Layout,
-    team: Team,
-    k: int,
-    alpha: Any,
-    n: int,
-    keys: tuple[Array, ...] = (),
+    record: Record, grid: Grid, layout: Layout, team: Team, k: int, alpha: Any, n: int, keys: tuple[Array, ...] = ()
 ) -> Estimate:
     """Choose the warm-up, and give the estimate with its diagnosis."""
     q, total = layout.q, len(grid.lengths)
@@ -148,9 +127,7 @@ def finish(
     spread = _spread(fixed, jax.lax.stop_gradient(within[:, q:]), weights)
 
     def concluded(found: Moments) -> Estimate:
-        return conclude(
-            Evidence(found, alpha, jnp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout
-        )
+        return conclude(Evidence(found, alpha, jnp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout)
 
     truncated = team.pool(record.truncated, batch_axes=1)
     if grid.groups > 1:
@@ -159,21 +136,15 @@ def finish(
         df: Any = grid.groups - 1
     else:
         columns, count = spectral.pseudo_groups(curve, weights, spread, q)
-        start = moments.empty(layout.rows, q, real(), truncated.sums.size.shape[1])
+        start = moments.empty(layout.rows, q, truncated.folds)
         # A NaN among the deleted steps must not pass unseen.
         result = concluded(
-            moments.add(
-                start, columns + 0 * curve.sum(0)[:, None], columns=count, taken=truncated.frame.taken[0]
-            )
+            moments.add(start, columns + 0 * curve.sum(0)[:, None], columns=count, taken=truncated.frame.taken[0])
         )
         tails, kept = truncated_means(fixed, grid.lengths), jnp.cumsum(weights[::-1])[::-1]
         later = jnp.asarray(grid.later())[cut]
         plain = flat(result.stderr) * root(flat(result.variance_reduction))
-        shifts, errors, df = (
-            tails[cut] - tails[later],
-            plain * root(kept[cut] / kept[later] - 1)[:, None],
-            count - 1,
-        )
+        shifts, errors, df = (tails[cut] - tails[later], plain * root(kept[cut] / kept[later] - 1)[:, None], count - 1)
 
     stderr = jax.lax.stop_gradient(flat(result.stderr))
     ess = jnp.where(stderr == 0, weights.sum() * grid.groups * k, ratio(spread, stderr) ** 2)

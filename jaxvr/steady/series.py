@@ -41,9 +41,7 @@ def _aligned(series: Any) -> tuple[Any, Any]:
         return as_runs(series), None
     runs = [as_array(run, "series") for run in series]
     if any(run.ndim != 1 or run.size == 0 for run in runs):
-        raise ValueError(
-            f"Each run in `series` must have shape (steps,), got {[run.shape for run in runs][:8]}."
-        )
+        raise ValueError(f"Each run in `series` must have shape (steps,), got {[run.shape for run in runs][:8]}.")
     steps = min(map(len, runs))
     xp: Any = np if all(isinstance(run, np.ndarray) for run in runs) else jnp
     if xp is jnp and any(run.dtype == np.float64 for run in runs) and not checks.is_traced(runs):
@@ -66,11 +64,6 @@ def _analyse(data: tuple[Array, Any], static: tuple[Grid, bool]) -> Estimate:
             running.mean_and_spread(run, 0)[0] if len(run) else end
             for run, end in zip(beyond, runs[:, -1], strict=True)
         ]
-        surplus, n = (
-            (jnp.stack(extra), np.array([len(run) for run in beyond], real())),
-            n + sum(map(len, beyond)),
-        )
+        surplus, n = ((jnp.stack(extra), np.array([len(run) for run in beyond], real())), n + sum(map(len, beyond)))
     record = segments.add(segments.empty(grid, layout, 1), grid, means, spreads, surplus=surplus)
-    return flagged(
-        segments.finish(record, grid, layout, Team(), 1, None, n), {"transposed": jnp.array(transposed)}
-    )
+    return flagged(segments.finish(record, grid, layout, Team(), 1, None, n), {"transposed": jnp.array(transposed)})

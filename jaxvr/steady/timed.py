@@ -43,7 +43,8 @@ class Event(NamedTuple):
 def _read(event: Any) -> tuple[Any, Layout]:
     if not isinstance(event, Event) or (event.rate is None and event.reward is None):
         raise TypeError(
-            "`step` must return (next state, jaxvr.Event(duration, rate=..., reward=...)), with at least one of the two."
+            "`step` must return (next state, jaxvr.Event(duration, rate=..., reward=...)), with at least one of "
+            "the two."
         )
     duration = jnp.asarray(event.duration, real())
     if duration.ndim:
@@ -52,9 +53,7 @@ def _read(event: Any) -> tuple[Any, Layout]:
     given = [part for part in (rate, reward) if part is not None]
     layouts = {dataclasses.replace(layout, discrete=(False,) * len(layout.shapes)) for *_, layout in given}
     if len(layouts) > 1:
-        raise ValueError(
-            "An Event's `rate` and `reward` must have one structure. Put 0 where one does not apply."
-        )
+        raise ValueError("An Event's `rate` and `reward` must have one structure. Put 0 where one does not apply.")
     rows = [jnp.zeros_like(given[0][0]) if part is None else part[0] for part in (rate, reward)]
     return (jnp.where(duration >= 0, duration, jnp.nan), *rows, given[0][1]), layouts.pop()
 
@@ -88,24 +87,18 @@ def replicate_timed(
     folds, fixed = alpha_mode(alpha)
     plan, chain = prepare(key, step, init, init_axis, dim, replications, sampler, args, mesh, folds, _read)
     if isinstance(warmup, str) or np.ndim(warmup):
-        raise TypeError(
-            f"`warmup` must be one time, got {warmup!r}. Try a tenth of the horizon; `ok` checks it."
-        )
+        raise TypeError(f"`warmup` must be one time, got {warmup!r}. Try a tenth of the horizon; `ok` checks it.")
     start, ends = parameter("warmup", warmup, NOT_NEGATIVE), horizon
     if not callable(horizon):
         ends = parameter("horizon", horizon, POSITIVE)
         if not checks.is_traced(horizon, warmup) and np.any(np.asarray(horizon) <= np.asarray(warmup)):
-            raise ValueError(
-                f"`warmup` is {warmup}, which leaves nothing of the horizon {horizon}. Lower it."
-            )
+            raise ValueError(f"`warmup` is {warmup}, which leaves nothing of the horizon {horizon}. Lower it.")
     count = plan.tiling.groups * plan.tiling.k
     horizons = PerReplication.of("horizon", ends, np.ndim(ends) > 0, count, Stream.HORIZON)
     if getattr(horizons.example(), "shape", None) != ():
         raise ValueError("`horizon` must give one time for each replication.")
     static = plan, checks.count("max_steps", max_steps, maximum=MAX_STEPS)
-    return _replicate(
-        static, (chain, horizons, start, None if fixed is None else plan.layout.fixed_alpha(fixed))
-    )
+    return _replicate(static, (chain, horizons, start, None if fixed is None else plan.layout.fixed_alpha(fixed)))
 
 
 class _Run(NamedTuple):
@@ -130,9 +123,7 @@ def _averages(block: Block, rows: int, marks: Array, horizon: Array, max_steps: 
             state, clock = carry
             after, (duration, rate, reward, _) = step(t, state)
             live = (until(horizon, clock) >= 0) & (i * length + t < max_steps)
-            duration = jnp.where(
-                live, jnp.minimum(duration, 2 * horizon), 0
-            )  # an absorbing state lasts for ever
+            duration = jnp.where(live, jnp.minimum(duration, 2 * horizon), 0)  # an absorbing state lasts for ever
             later = select(live, compensated_add(clock[0], clock[1], duration), clock)
             return (select(live, after, state), later), (live, clock, later, duration, rate, reward)
 
@@ -143,17 +134,13 @@ def _averages(block: Block, rows: int, marks: Array, horizon: Array, max_steps: 
         overlap = jnp.minimum(duration, until(horizon, began)) - jnp.maximum(until(starts, began), 0)
         counted = live & (until(starts, ended) < 0) & (until(horizon, ended) >= 0)
         overlap, counted = overlap[:, :, None], counted[:, :, None]
-        gains = jnp.where(overlap > 0, overlap * jnp.where(overlap > 0, rate, 0), 0) + jnp.where(
-            counted, reward, 0
-        )
+        gains = jnp.where(overlap > 0, overlap * jnp.where(overlap > 0, rate, 0), 0) + jnp.where(counted, reward, 0)
         earned = compensated_add(*run.earned, length * running.mean_and_spread(gains, 1)[0])
         return _Run(state, clock, earned, run.events + live.sum(0, dtype=jnp.int32), taken)
 
     time, sums = jnp.zeros(block.width, real()), jnp.zeros((len(marks), rows, block.width), real())
     run = _Run(block.start(), (time, time), (sums, sums), time.astype(jnp.int32), jnp.zeros(rows, real()))
-    run = repeat(
-        tile, run, ceil_div(max_steps, length), go=lambda run: (until(horizon, run.clock) >= 0).any()
-    )
+    run = repeat(tile, run, ceil_div(max_steps, length), go=lambda run: (until(horizon, run.clock) >= 0).any())
     averages = run.earned[0] / (horizon - marks)[:, None]
     return jnp.where((until(horizon, run.clock) <= 0) & (horizon > marks[0]), averages, jnp.nan), run
 
@@ -171,15 +158,11 @@ def _replicate(static: tuple[Plan, int], operands: Any) -> Estimate:
             found, shifts, digits, flags = carry
             block = Block(plan, chain, turn)
             horizon = horizons.at(chain.key, block.numbers).astype(real())
-            x, run = _averages(
-                block, layout.rows, warmup + fractions * (horizon - warmup), horizon, max_steps
-            )
+            x, run = _averages(block, layout.rows, warmup + fractions * (horizon - warmup), horizon, max_steps)
             mean, spread = running.mean_and_spread(x.reshape(*x.shape[:2], tiling.k, tiling.across), 2)
             common = {"first": tiling.passes == 1 or turn == 0, "columns": block.size}
             found = moments.add(found, mean[0], spread=spread[0], taken=run.taken, **common)
-            shifts = moments.add(
-                shifts, (mean[0] - mean[1:])[:, layout.q :].reshape(-1, tiling.across), **common
-            )
+            shifts = moments.add(shifts, (mean[0] - mean[1:])[:, layout.q :].reshape(-1, tiling.across), **common)
             events = jnp.where(jnp.arange(block.width) % tiling.across < block.size, run.events, 0)
             low, middle = (
                 digits[0] + (events % _LIMB).sum(dtype=jnp.int32),
@@ -190,8 +173,8 @@ def _replicate(static: tuple[Plan, int], operands: Any) -> Estimate:
             return found, shifts, digits, flags | jnp.stack([capped, ~(horizon > warmup).all()])
 
         start = (
-            moments.empty(layout.rows, layout.q, real(), plan.folds),
-            moments.empty(len(bias.FRACTIONS) * layout.p, 0, real()),
+            moments.empty(layout.rows, layout.q, plan.folds),
+            moments.empty(len(bias.FRACTIONS) * layout.p, 0),
         )
         found, shifts, digits, flags = repeat(
             advance, (*start, jnp.zeros(3, jnp.int32), jnp.zeros(2, bool)), tiling.passes
@@ -204,7 +187,7 @@ def _replicate(static: tuple[Plan, int], operands: Any) -> Estimate:
         capped, empty = team.gather(flags).any(0)
         unexplained = result._problems["not finite"] & ~capped & ~empty
         result = flagged(result, {"step cap": capped, "horizon": empty, "not finite": unexplained})
-        shift, error, _ = (x.reshape(-1, layout.p) for x in moments.column_means(team.pool(shifts)))
+        shift, error = (x.reshape(-1, layout.p) for x in moments.column_means(team.pool(shifts))[:2])
         return bias.judged(result, shift, error, tiling.groups - 1, warmup=warmup), None
 
     return team.spread(on_device, operands)[0]

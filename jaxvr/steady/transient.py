@@ -66,7 +66,7 @@ class Transient(NamedTuple):
         if any(np.ndim(field) for field in model):
             raise ValueError("`plan` takes one Transient at a time. Use jax.vmap for several.")
         best = precisely(_plan, (model, lengths.astype(np.float64), (budget // lengths).astype(np.float64)))
-        return best if checks.is_traced(best) else Allocation(*map(int, best[:3]), float(best.mse))
+        return best if checks.is_traced(best) else Allocation(int(best[0]), int(best[1]), int(best[2]), float(best.mse))
 
     @classmethod
     def fit(cls, series: Any) -> "Transient":
@@ -77,9 +77,7 @@ class Transient(NamedTuple):
         """
         runs = as_runs(series)
         if runs.shape[1] < 8:
-            raise ValueError(
-                f"`series` has {runs.shape[1]} steps, too few to fit. Is it (replications, steps)?"
-            )
+            raise ValueError(f"`series` has {runs.shape[1]} steps, too few to fit. Is it (replications, steps)?")
         if not checks.is_traced(runs) and not np.isfinite(np.asarray(runs)).all():
             raise ValueError("`series` holds NaN or infinity. Find the cause, or cut the runs short of it.")
         return precisely(_fit, runs)
@@ -118,9 +116,7 @@ def _bias(inputs: Any) -> Array:
     model, steps, warmup, _ = jax.tree.map(lambda x: jnp.asarray(x, real()), inputs)
     kept = jnp.where(steps > warmup, steps - warmup, jnp.nan)
     high, low, rate = _two_ways(model.beta)
-    mean = jnp.where(
-        high, _remainder(kept * rate, 1) / _remainder(rate, 1), (1 - low**kept) / (kept * (1 - low))
-    )
+    mean = jnp.where(high, _remainder(kept * rate, 1) / _remainder(rate, 1), (1 - low**kept) / (kept * (1 - low)))
     return model.kappa * model.beta ** (warmup + 1) * mean
 
 
@@ -131,9 +127,7 @@ def _mse(inputs: Any) -> Array:
     high, low, rate = _two_ways(model.rho)
     near = (kept * _remainder(kept * rate, 2) - _remainder(rate, 2)) / _remainder(rate, 1) ** 2
     far = (1 - (1 - low**kept) / (kept * (1 - low))) / (1 - low)
-    return _bias(inputs) ** 2 + model.sigma2 / (kept * replications) * (
-        1 + 2 * model.rho * jnp.where(high, near, far)
-    )
+    return _bias(inputs) ** 2 + model.sigma2 / (kept * replications) * (1 + 2 * model.rho * jnp.where(high, near, far))
 
 
 def _zoom(cost: Any, grid: Array, rounds: int, snap: Any = lambda x: x) -> Array:
@@ -184,8 +178,5 @@ def _fit(runs: Array) -> Transient:
     noise = runs - curve.mean() - trend
     variance = (noise**2).mean()
     return Transient(
-        abs(slope) / beta,
-        beta,
-        variance,
-        jnp.clip(ratio((noise[:, 1:] * noise[:, :-1]).mean(), variance), -1, 1),
+        abs(slope) / beta, beta, variance, jnp.clip(ratio((noise[:, 1:] * noise[:, :-1]).mean(), variance), -1, 1)
     )

@@ -37,9 +37,7 @@ def welch(series: Any, window: int) -> Array:
     """
     runs, window = as_runs(series), checks.count("window", window, minimum=0)
     if 2 * window > runs.shape[1]:
-        raise ValueError(
-            f"`window` is {window}, but {runs.shape[1]} steps allow at most {runs.shape[1] // 2}."
-        )
+        raise ValueError(f"`window` is {window}, but {runs.shape[1]} steps allow at most {runs.shape[1] // 2}.")
     return precisely(_welch, runs, window)
 
 

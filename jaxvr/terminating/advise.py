@@ -62,9 +62,7 @@ class Advice:
         width = max(len(trial.method) for trial in self.trials)
         lines = [f"{'method':<{width}}  {'gain':>10}  {'gain per second':>15}"]
         for trial in self.trials:
-            gains = [
-                f"{x:,.0f}" if 100 <= x < 1e8 else f"{x:.3g}" for x in (trial.gain, trial.gain_per_second)
-            ]
+            gains = [f"{x:,.0f}" if 100 <= x < 1e8 else f"{x:.3g}" for x in (trial.gain, trial.gain_per_second)]
             note = "  best" if trial is self.best else "" if trial.estimate.ok else "  not ok"
             lines.append(f"{trial.method:<{width}}  {gains[0]:>10}  {gains[1]:>15}{note}")
         shown = ", ".join(map(str, self.monotone[:20])) + (", ..." if len(self.monotone) > 20 else "")
@@ -95,15 +93,11 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     """
     key, args = checks.key_words(key), checks.arguments(args)
     if not at_top_level(key, model, args):
-        raise TypeError(
-            "`advise` times and compares compiled runs, so it cannot be traced. Call it outside jit."
-        )
+        raise TypeError("`advise` times and compares compiled runs, so it cannot be traced. Call it outside jit.")
     dim, n = checks.dimension(dim, checks.function("model", model)), checks.count("n", n, minimum=256)
     traced = trace_model(model, args, dim)
     probes = min(max(n // (2 * dim), 32), 4096, blocks.block_points(traced.program.width))
-    monotone = tuple(
-        np.flatnonzero(jax.jit(_monotone, static_argnums=(2, 3))(key, traced, dim, probes)).tolist()
-    )
+    monotone = tuple(np.flatnonzero(jax.jit(_monotone, static_argnums=(2, 3))(key, traced, dim, probes)).tolist())
 
     trials: list[Trial] = []
     pace: list[float] = []
@@ -116,15 +110,11 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
         pace.append((time.perf_counter() - began) / result.n)
         gain, df = float(flat(result.variance_reduction).min()), max(float(result.df), 1)
         assured = gain * special.chdtri(df, 1 - _RISK) / df if result.ok else 0.0
-        trials.append(
-            Trial(method, variant, sampler, result, gain, gain * pace[0] / pace[-1], assured if j else 1.0)
-        )
+        trials.append(Trial(method, variant, sampler, result, gain, gain * pace[0] / pace[-1], assured if j else 1.0))
     return Advice(tuple(trials), max(trials, key=lambda trial: trial.assured_gain), monotone)
 
 
-def _methods(
-    model: Any, dim: int, n: int, own: int, monotone: tuple[int, ...]
-) -> Iterator[tuple[str, Any, Sampler]]:
+def _methods(model: Any, dim: int, n: int, own: int, monotone: tuple[int, ...]) -> Iterator[tuple[str, Any, Sampler]]:
     samplers: dict[str, Sampler] = {"crude": CRUDE, "antithetic pairs": Antithetic()}
     if 0 < len(monotone) < dim:
         samplers["concordant pairs"] = Antithetic(monotone)

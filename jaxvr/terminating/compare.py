@@ -47,14 +47,10 @@ def _dimensions(dim: Any, model_a: Any, model_b: Any) -> tuple[int, int]:
             raise ValueError(f"`dim` must be one number or a pair, one for each model; got {dim}.")
         a, b = map(checks.dimension, dim, models)
     else:  # one number serves whichever model has no `dim` of its own
-        own = [getattr(model, "dim", None) for model in models]
+        own: list[Any] = [getattr(model, "dim", None) for model in models]
         if dim is not None and None not in own and checks.count("dim", dim) != max(own):
-            raise ValueError(
-                f"`dim` is {dim}, but the models' own are {own[0]} and {own[1]}. Leave `dim` out."
-            )
-        a, b = (
-            checks.dimension(dim if d is None else d, model) for d, model in zip(own, models, strict=True)
-        )
+            raise ValueError(f"`dim` is {dim}, but the models' own are {own[0]} and {own[1]}. Leave `dim` out.")
+        a, b = (checks.dimension(dim if d is None else d, model) for d, model in zip(own, models, strict=True))
     return a, b
 
 
@@ -62,9 +58,7 @@ def _both(model_a: Any, model_b: Any, args: Any, u_a: Array, u_b: Array) -> tupl
     a, b = flatten(model_a(u_a, *args)), flatten(model_b(u_b, *args))
     if (a[2].tree, a[2].shapes) != (b[2].tree, b[2].shapes):
         shown = [layout.tree.unflatten(layout.shapes) for layout in (a[2], b[2])]
-        raise ValueError(
-            f"The two models must return values of one structure, got shapes {shown[0]} and {shown[1]}."
-        )
+        raise ValueError(f"The two models must return values of one structure, got shapes {shown[0]} and {shown[1]}.")
     return a, b
 
 
@@ -147,14 +141,9 @@ class Decomposition:
         if not isinstance(self.ok, jax.Array) or checks.is_traced(self) or self.ok.ndim:
             return f"Decomposition(terms={self.terms}, variances={self.variances})"
         lines = ["Terms of Var D under common numbers and pairs"]
-        lines += [
-            f"  {name:<11}{self.terms[name]:>+12.5g}"
-            for name in ("variance", "antithetic", "common", "cross")
-        ]
+        lines += [f"  {name:<11}{self.terms[name]:>+12.5g}" for name in ("variance", "antithetic", "common", "cross")]
         lines += ["Variance at equal cost"]
-        lines += [
-            f"  {d:<11}{self.variances[d]:>12.5g}" + ("  best" if d == self.best else "") for d in _DESIGNS
-        ]
+        lines += [f"  {d:<11}{self.variances[d]:>12.5g}" + ("  best" if d == self.best else "") for d in _DESIGNS]
         return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
 
 
@@ -163,9 +152,7 @@ def _contrasts(pair: Any, args: Any, u: Array) -> tuple[Any, Layout]:
     model_a, model_b, dim_a, dim_b = pair
     sides = [_both(model_a, model_b, args, v[:dim_a], v[:dim_b]) for v in (u, 1 - u)]
     if sides[0][0][2].p != 1:
-        raise ValueError(
-            "`decompose` needs models with one number as their value. Take one output at a time."
-        )
+        raise ValueError("`decompose` needs models with one number as their value. Take one output at a time.")
     a1, b1, a2, b2 = values = [side[system][0][-1] for system in (0, 1) for side in sides]
     # Each design is measured directly: as a sum of terms it would cancel when the systems are close.
     designs = [(a1 + b1) / 2, (a2 + b2) / 2, (a2 - a1) / 2 + (b2 - b1) / 2]
@@ -196,11 +183,7 @@ def decompose(
 @jax.jit
 def _decomposition(result: Estimate) -> Decomposition:
     variance = flat(result.stderr) ** 2 * moments.pooled(result._evidence.moments).size
-    own, apart, (pair_a, pair_b, both) = (
-        variance[:4],
-        dict(zip(_PAIRS, variance[4:10], strict=True)),
-        variance[10:],
-    )
+    own, apart, (pair_a, pair_b, both) = (variance[:4], dict(zip(_PAIRS, variance[4:10], strict=True)), variance[10:])
     c = jnp.array(
         [
             [own[i] if i == j else (own[i] + own[j] - apart[min(i, j), max(i, j)]) / 2 for j in range(4)]

@@ -65,26 +65,26 @@ def run(
     folds, fixed = alpha_mode(alpha)
     plan = plan_for(model, dim, checks.count("n", n), sampler, mesh, folds)
     operands = (key, model, None if fixed is None else plan.layout.fixed_alpha(fixed))
-    return watch(_job, plan, plan, operands) if progress else _job(plan, operands)[0]
+    return watch(evaluate, plan, plan, operands) if progress else evaluate(plan, operands)[0]
 
 
 def evaluate(plan: Plan, operands: Any, state: Any = None, span: Any = None) -> tuple[Estimate, Any]:
     """The estimate and each device's tally: after all passes, or after those in ``span`` from ``state``."""
-    tiling = plan.tiling
+    (key, model, alpha), tiling = operands, plan.tiling
+    (found, k, key), state = _moments(plan, (key, model, span), state)
+    counts = Count(tiling.groups), Count(tiling.groups * tiling.k)
+    return conclude(Evidence(found, alpha, k, *counts, (key,)), plan.layout), state
 
-    def on_device(common: Any, tally: Any) -> tuple[Estimate, Any]:
-        (key, model, alpha), span = common
+
+@compiled
+def _moments(plan: Plan, operands: Any, state: Any) -> tuple[Any, Any]:
+    def on_device(operands: Any, tally: Any) -> tuple[Any, Any]:
+        key, model, span = operands
         walk = Walk(plan, key, model)
-        tally = walk.start() if tally is None else tally
-        tally = repeat(walk.advance, tally, tiling.passes, span=span)
-        counts = Count(tiling.groups), Count(tiling.groups * tiling.k)
-        evidence = Evidence(walk.read(tally), alpha, jnp.asarray(tiling.k, real()), *counts, (key,))
-        return conclude(evidence, plan.layout), None if span is None else tally
+        tally = repeat(walk.advance, walk.start() if tally is None else tally, plan.tiling.passes, span=span)
+        return (walk.read(tally), jnp.asarray(plan.tiling.k, real()), key), None if span is None else tally
 
-    return tiling.team.spread(on_device, (operands, span), state)
-
-
-_job = compiled(evaluate)
+    return plan.tiling.team.spread(on_device, operands, state)
 
 
 def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Array:

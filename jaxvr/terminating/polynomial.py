@@ -46,18 +46,14 @@ class _WithPolynomials:
         # Both are orthonormal: x·pₙ = bₙ₊₁·pₙ₊₁ + bₙ·pₙ₋₁.
         hermite = self.basis == "hermite"
         x = ppf.normal(u) if hermite else 2 * u - 1
-        b = [0.0] + [
-            math.sqrt(n) if hermite else n / math.sqrt(4 * n * n - 1) for n in range(1, self.degree + 1)
-        ]
+        b = [0.0] + [math.sqrt(n) if hermite else n / math.sqrt(4 * n * n - 1) for n in range(1, self.degree + 1)]
         rows = [jnp.ones_like(x), x / b[1]]
         for n in range(1, self.degree):
             rows.append((x * rows[n] - b[n] * rows[n - 1]) / b[n + 1])
         table = jnp.concatenate(rows)
         terms = table[self.dim :]
         if self.interactions and min(self.dim, self.degree) > 1:
-            products = functools.reduce(
-                jnp.multiply, [table[places] for places in _factors(self.dim, self.degree)]
-            )
+            products = functools.reduce(jnp.multiply, [table[places] for places in _factors(self.dim, self.degree)])
             terms = jnp.concatenate([terms, products])
         output, zeros = self.model(u, *args), jnp.zeros_like(terms)
         if not isinstance(output, Controlled):
@@ -81,6 +77,7 @@ def polynomial_controls(
     if (terms := term_count(dim, degree, interactions)) > MAX_TERMS:
         advice = " or pass interactions=False" if interactions and dim * degree <= MAX_TERMS else ""
         raise ValueError(
-            f"degree={degree} in dim={dim} makes {terms:,} terms, past the limit of {MAX_TERMS:,}. Lower `degree`{advice}."
+            f"degree={degree} in dim={dim} makes {terms:,} terms, past the limit of {MAX_TERMS:,}. "
+            f"Lower `degree`{advice}."
         )
     return _WithPolynomials(model, dim, degree, basis, bool(interactions))

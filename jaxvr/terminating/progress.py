@@ -34,10 +34,10 @@ def watch(
     with tqdm(total=total, unit=" evaluations", unit_scale=True) as bar:
         while True:
             stop, began = min(done + length, tiling.passes), time.perf_counter()
-            result, state = jax.block_until_ready(
-                job(static, operands, state, np.array([done, stop], np.int32))
-            )
+            result, state = jax.block_until_ready(job(static, operands, state, np.array([done, stop], np.int32)))
             speedup = _SECONDS / max(time.perf_counter() - began, 1e-6)
+            if tiling.team.mesh is not None and tiling.team.mesh.is_multi_process:
+                speedup = max(tiling.passes // 100, 1) / length  # every process must choose the same spans
             done, length = stop, max(1, int(length * min(speedup, 16)))
             mean, stderr = (float(np.ravel(jax.tree.leaves(x)[0])[0]) for x in (result.mean, result.stderr))
             bar.set_postfix_str(f"{matched(mean, stderr)} ± {matched(stderr, stderr)}", refresh=False)

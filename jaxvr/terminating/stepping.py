@@ -58,8 +58,6 @@ def update(
     values, change = jax.linearize(probe, theta)
     changes = jax.vmap(change)(jnp.where(members, ratio(direction, size(direction)[blocks]), 0))
     felt = jnp.sqrt(ratio(changes.var(2).sum(1), values.var(1).sum()))
-    sensitivity = jnp.where(
-        jnp.isfinite(felt), jnp.maximum(felt, _MEMORY * state.sensitivity), state.sensitivity
-    )
+    sensitivity = jnp.where(jnp.isfinite(felt), jnp.maximum(felt, _MEMORY * state.sensitivity), state.sensitivity)
     reach = jnp.minimum(_FRACTION / len(members) ** 0.5 / sensitivity, _CAP * jnp.maximum(size(theta), 1))
     return -(jnp.cos(jnp.pi / 2 * done) ** 2) * reach[blocks] * direction, State(adam, typical, sensitivity)

@@ -68,7 +68,7 @@ def _split(params: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     """The numbers in ``params`` as floats, and how to put them back among its other leaves."""
     leaves, tree = jax.tree.flatten(params)
     tuned = [
-        isinstance(leaf, jax.Array | np.ndarray | np.number | int | float) and jnp.result_type(leaf) != bool
+        isinstance(leaf, jax.Array | np.ndarray | np.number | int | float) and jnp.result_type(leaf) != np.bool_
         for leaf in leaves
     ]
     numbers = [jnp.asarray(leaf, real()) for leaf, flag in zip(leaves, tuned, strict=True) if flag]
@@ -76,7 +76,7 @@ def _split(params: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
 
     def join(numbers: list[Array]) -> Any:
         supply = iter(numbers)
-        return tree.unflatten([next(supply) if leaf is None else leaf for leaf in rest])
+        return jax.tree.unflatten(tree, [next(supply) if leaf is None else leaf for leaf in rest])
 
     return numbers, join
 
@@ -87,9 +87,7 @@ def _for_descent(both: Any, args: Any, numbers: list[Array], u: Array) -> tuple[
     value = output.value if isinstance(output, Controlled) else output
     if isinstance(value, Weighted):
         # The second moment is E₀[f²w], whose gradient is E[f²w²·∂log w]: half of what squaring gives.
-        value = Weighted(
-            lax.stop_gradient(value.value), (value.log_weight + lax.stop_gradient(value.log_weight)) / 2
-        )
+        value = Weighted(lax.stop_gradient(value.value), (value.log_weight + lax.stop_gradient(value.log_weight)) / 2)
         output = output._replace(value=value) if isinstance(output, Controlled) else value
     z, taken, layout = flatten(output)
     return (z, taken), layout
@@ -155,9 +153,7 @@ def tune(
     key, dim = checks.key_words(key), checks.dimension(dim, checks.function("family", family))
     n, steps = checks.count("n", n, minimum=2), checks.count("steps", steps)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            f"`optimizer` must be an Optax optimiser such as optax.adam(0.01), got {optimizer!r}."
-        )
+        raise TypeError(f"`optimizer` must be an Optax optimiser such as optax.adam(0.01), got {optimizer!r}.")
     numbers, join = _split(params)
     if not any(leaf.size for leaf in numbers):
         raise ValueError(f"`params` holds no numbers to tune, got {params!r}.")
@@ -166,19 +162,13 @@ def tune(
     if plan.tiling.groups < plan.layout.q + 2:
         raise ValueError(f"n={n} makes {plan.tiling.groups} group(s), too few for a variance. Raise `n`.")
     layout = flatten(np.zeros((4, plan.layout.p)))[2]
-    check = dataclasses.replace(
-        plan_for(traced, dim, max(n, _CHECK), CRUDE, mesh), layout=layout, fourth=True
-    )
-    numbers, history, flags = _tune(
-        _Settings(plan, check, steps, Keyed(optimizer), Keyed(join)), key, traced, numbers
-    )
+    check = dataclasses.replace(plan_for(traced, dim, max(n, _CHECK), CRUDE, mesh), layout=layout, fourth=True)
+    numbers, history, flags = _tune(_Settings(plan, check, steps, Keyed(optimizer), Keyed(join)), key, traced, numbers)
     return Tuning(join(numbers), history, problems.none_of(flags), flags)
 
 
 @compiled
-def _tune(
-    settings: _Settings, key: Array, family: Traced, initial: list[Array]
-) -> tuple[Any, Array, dict[str, Array]]:
+def _tune(settings: _Settings, key: Array, family: Traced, initial: list[Array]) -> tuple[Any, Array, dict[str, Array]]:
     plan, layout = settings.plan, settings.plan.layout
     start, unravel = ravel_pytree(initial)
     blocks = stepping.blocks_of([leaf.size for leaf in initial])
@@ -196,7 +186,7 @@ def _tune(
     def as_tree(theta: Array) -> Any:
         """The parameters as the user's optimiser knows them, with None for what is not a number."""
         return jax.tree.map(
-            lambda leaf: leaf if isinstance(leaf, jax.Array) and leaf.dtype != bool else None,
+            lambda leaf: leaf if isinstance(leaf, jax.Array) and leaf.dtype != np.bool_ else None,
             settings.join.value(unravel(theta)),
         )
 
@@ -207,8 +197,7 @@ def _tune(
         if optimizer is None:
             points = jnp.arange(_PROBES, dtype=jnp.uint32)
             u = Value(
-                draw(row_keys(fresh, Stream.PROBE, plan.dim), plan.dim, lambda: (jnp.uint32(0), points)),
-                points.shape,
+                draw(row_keys(fresh, Stream.PROBE, plan.dim), plan.dim, lambda: (jnp.uint32(0), points)), points.shape
             )
             move, after = stepping.update(
                 state,
@@ -247,14 +236,10 @@ def _verdict(settings: _Settings, key: Array, contrast: _Contrast, history: Arra
     seen = events >= _EVENTS
     seen = seen.at[2].set((seen[0] & seen[1]) | (seen[2] & (result.stderr[0] > 0)))
     rounding = WRONG_MEAN_ROUNDINGS * result._rounding.sum(0)
-    off = (abs(result.mean) > WRONG_MEAN_SCORE * result.stderr + rounding) & (
-        seen | (result.stderr <= rounding)
-    )
+    off = (abs(result.mean) > WRONG_MEAN_SCORE * result.stderr + rounding) & (seen | (result.stderr <= rounding))
     off = off.at[2].set(off[2] & (seen[2] | (result.stderr[2] <= rounding / 4)))
     tenth = max(len(history) // 10, 1)
-    worse = (seen[0].all() & (history[-tenth:].min() > 4 * history[0])) | ~jnp.isfinite(
-        result.stderr[:2]
-    ).all()
+    worse = (seen[0].all() & (history[-tenth:].min() > 4 * history[0])) | ~jnp.isfinite(result.stderr[:2]).all()
     return {
         "diverged": worse,
         "mean moves": off[2].any(),

@@ -59,9 +59,7 @@ class _Rule:
             return passes.astype(real()) * tiling.down, Count(tiling.groups), members * tiling.groups
         turn = tiling.across * tiling.team.size
         padding = tiling.passes // tiling.chunks * turn - tiling.groups
-        groups = Count(
-            0, (turn, -padding), (passes // tiling.chunks, (passes == tiling.passes).astype(jnp.int32))
-        )
+        groups = Count(0, (turn, -padding), (passes // tiling.chunks, (passes == tiling.passes).astype(jnp.int32)))
         return jnp.asarray(tiling.k, real()), groups, groups * tiling.k
 
 
@@ -98,9 +96,7 @@ def estimate_until(
         raise TypeError("`level` is traced. Pass a Python number; under jit, close over it.")
     checks.level(level)
     given = {"atol": atol, "rtol": rtol}
-    tolerances = [
-        jnp.zeros((), real()) if x is None else parameter(name, x, POSITIVE) for name, x in given.items()
-    ]
+    tolerances = [jnp.zeros((), real()) if x is None else parameter(name, x, POSITIVE) for name, x in given.items()]
     if any(tolerance.ndim for tolerance in tolerances):
         raise ValueError("`atol` and `rtol` must be single numbers. Scale the outputs to weigh them apart.")
     dim = checks.dimension(dim, checks.function("model", model))
@@ -110,9 +106,7 @@ def estimate_until(
     across = 2 * ceil_div(groups, 2 * team.size) if is_net(sampler) else None
     tiling = Tiling.of(groups, k, min(tile_points(traced), _TILE), team, across)
     rule = _Rule(
-        Plan(Keyed(sampler), dim, layout, tiling, folds if layout.q else 1, True),
-        float(level),
-        is_net(sampler),
+        Plan(Keyed(sampler), dim, layout, tiling, folds if layout.q else 1, True), float(level), is_net(sampler)
     )
     operands = (key, traced, None if fixed is None else layout.fixed_alpha(fixed), tolerances)
     if progress:
@@ -134,7 +128,9 @@ def _job(rule: _Rule, operands: Any, state: Any = None, span: Any = None) -> tup
             result = conclude(Evidence(found, alpha, *rule.counts(passes), (key,)), plan.layout)
             t = jnp.where(looks == passes, quantiles, 0).sum()
             half = jnp.hypot(t * flat(result.stderr), flat(result._rounding))
-            if rule.net:  # its few groups say little about rarity, but the points within them do
+            if (
+                rule.net and tally.within is not None
+            ):  # its few groups say little about rarity, but the points within them do
                 events = plan.tiling.team.gather(running.effective_events(tally.within)).sum((0, 2))
             else:
                 events = moments.effective_events(found)

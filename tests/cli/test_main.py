@@ -18,7 +18,9 @@ NAME = '$\\bad "wait"'
 def jaxvr(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for j, run in enumerate(RUNS):
-        np.savetxt(f"run{j}.tsv", np.column_stack([np.arange(200), run]), delimiter="\t", header=f"step\t{NAME}", comments="")
+        np.savetxt(
+            f"run{j}.tsv", np.column_stack([np.arange(200), run]), delimiter="\t", header=f"step\t{NAME}", comments=""
+        )
     np.savetxt("wide.csv", np.vstack([np.arange(200), RUNS]).T, delimiter=",", header="step,a,b,c")
 
     def run(*flags):
@@ -33,7 +35,9 @@ def test_files_and_wide_columns_are_the_same_replications(jaxvr, tmp_path):
         code, out, _ = jaxvr("steady", *source, "--warmup", "20", "--json")
         report = json.loads(out)
         assert (code, report["warmup"], report["warnings"]) == (0, 20, [])
-        assert (report["low"], report["high"]) == pytest.approx(stats.t.interval(0.95, 2, means.mean(), stats.sem(means)))
+        assert (report["low"], report["high"]) == pytest.approx(
+            stats.t.interval(0.95, 2, means.mean(), stats.sem(means))
+        )
         assert "'step' as an index" in report["notes"][0]
     code, out, _ = jaxvr("steady", "run0.tsv", "run1.tsv", "run2.tsv", "--warmup", "20", "--plot", "out.png")
     assert all(word in out for word in ("warm-up = 20", "95% interval", repr(NAME)))
@@ -45,7 +49,9 @@ def test_controls_match_least_squares(jaxvr):
     groups, report = RUNS.reshape(3, -1, 2).mean(2), json.loads(out)
     mean, stderr, alpha = least_squares(groups[0], groups[1:].T, 5)
     assert [report["mean"], report["stderr"], *report["alpha"]] == pytest.approx([mean, stderr, *alpha])
-    _, out, _ = jaxvr("controls", "wide.csv", "--value", "a", "--control", "b=5", "--control", "c=7", "--group-size", "2")
+    _, out, _ = jaxvr(
+        "controls", "wide.csv", "--value", "a", "--control", "b=5", "--control", "c=7", "--group-size", "2"
+    )
     assert "stated mean" in out
 
 
@@ -76,7 +82,9 @@ def test_bad_input_exits_with_a_message(jaxvr, tmp_path, flags, words):
 
 @pytest.mark.skipif(not ADSORPTION.exists(), reason="the adsorption data are not beside the checkout")
 def test_the_adsorption_file_is_read_as_it_is():
-    done = subprocess.run([sys.executable, "-m", "jaxvr", "steady", ADSORPTION, "--json"], capture_output=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxvr", "steady", ADSORPTION, "--json"], capture_output=True, check=True
+    )
     report = json.loads(done.stdout)
     assert report["columns"] == ["mol/kg"]
     assert abs(report["mean"] - 22.4197) < report["stderr"]

@@ -47,7 +47,7 @@ def test_what_was_written_comes_back(read, data, style, encoding, newline, above
     [
         ("1.5\n2.5\n", "1"),
         ("x;wait\n0;1,5\n0;2,5\n", "wait"),
-        ("My results,,\n,,\nstep,note,wait\n0,\"a, b\",1.5\n,,\n1,\"two\nlines\",2.5\n", "wait"),
+        ('My results,,\n,,\nstep,note,wait\n0,"a, b",1.5\n,,\n1,"two\nlines",2.5\n', "wait"),
         ('@ s0 legend "Total Energy"\n0 1.5\n1 2.5 # a remark\n', "total energy"),
         ("#! FIELDS time d1\n 0 0.15D+01\n 1 2.5\n", "d1"),
         ("time (s)   wait (s)\n0 1.5\n1 2.5\n", "wait (s)"),

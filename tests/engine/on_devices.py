@@ -11,7 +11,11 @@ jax.config.update("jax_platforms", "cpu")
 if len(sys.argv) > 1:
     address = f"127.0.0.1:{sys.argv[1]}"
     jax.distributed.initialize(
-        address, num_processes=2, process_id=int(sys.argv[2]), cluster_detection_method="deactivate", coordinator_bind_address=address
+        address,
+        num_processes=2,
+        process_id=int(sys.argv[2]),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
     )
 else:
     jax.config.update("jax_num_cpu_devices", 8)
@@ -39,14 +43,23 @@ def main():
     if len(sys.argv) == 1:
         meshes.append(jax.sharding.Mesh(np.reshape(jax.devices(), (2, 4)), ("x", "y")))
         jobs |= {
-            "fewer groups than devices": lambda mesh: summary(vr.compare(key, jnp.sum, jnp.prod, dim=2, n=40, sampler=vr.Sobol(5), mesh=mesh)),
+            "fewer groups than devices": lambda mesh: summary(
+                vr.compare(key, jnp.sum, jnp.prod, dim=2, n=40, sampler=vr.Sobol(5), mesh=mesh)
+            ),
             "gradient": lambda mesh: jax.grad(lambda t: sum(uneven(mesh, t)[:2]))(1.0),
             "replicate": lambda mesh: summary(vr.replicate(key, queue, 20.0, steps=500, replications=21, mesh=mesh)),
-            "tune": lambda mesh: vr.tune(key, lambda u, a: u[0] ** 2 + a * (u[0] - 0.5), 0.0, dim=1, n=101, steps=5, mesh=mesh).params,
-            "until": lambda mesh: summary(vr.estimate_until(key, jnp.sum, dim=2, max_n=50_001, atol=1e-9, mesh=mesh, progress=True)),
+            "tune": lambda mesh: (
+                vr.tune(key, lambda u, a: u[0] ** 2 + a * (u[0] - 0.5), 0.0, dim=1, n=101, steps=5, mesh=mesh).params
+            ),
+            "until": lambda mesh: summary(
+                vr.estimate_until(key, jnp.sum, dim=2, max_n=50_001, atol=1e-9, mesh=mesh, progress=True)
+            ),
         }
     for j, (name, job) in enumerate(jobs.items()):
         np.testing.assert_allclose(job(meshes[j // 3 % len(meshes)]), job(None), rtol=2e-4, err_msg=name)
+    with jax.set_mesh(meshes[0]):
+        inside = uneven(meshes[0])
+    np.testing.assert_allclose(inside, uneven(None), rtol=2e-4)
     print(f"{len(jobs)} agree on {jax.device_count()} devices")
 
 

@@ -10,7 +10,10 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.low
 
 
 def outputs(*commands):
-    processes = [subprocess.Popen(c, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT) for c in commands]
+    processes = [
+        subprocess.Popen(c, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT)
+        for c in commands
+    ]
     try:
         results = [process.communicate(timeout=600) for process in processes]
     finally:

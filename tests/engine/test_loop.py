@@ -24,7 +24,9 @@ def test_a_batch_stops_without_walking_a_huge_limit():
 
 def residual_bytes(function):
     """What the forward pass keeps for the backward one."""
-    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(lambda t: jax.vjp(function, t)[1], 1.0)))
+    return sum(
+        x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(lambda t: jax.vjp(function, t)[1], 1.0))
+    )
 
 
 def test_a_gradient_keeps_nothing_for_each_point_or_step(key):
@@ -32,7 +34,9 @@ def test_a_gradient_keeps_nothing_for_each_point_or_step(key):
         return residual_bytes(lambda t: vr.estimate(key, lambda u: jnp.sin(t * u[0]), dim=1, n=n).mean)
 
     def long_run(steps):
-        return residual_bytes(lambda t: vr.replicate(key, vr.models.Queue(t), 0.0, steps=steps, replications=64, warmup=10).mean)
+        return residual_bytes(
+            lambda t: vr.replicate(key, vr.models.Queue(t), 0.0, steps=steps, replications=64, warmup=10).mean
+        )
 
     assert finite(2**36) < 50_000
     assert long_run(1e9) < 1.1 * long_run(1e5)

@@ -17,16 +17,22 @@ from tests.support import assert_near, disc_with_t, hit
 RUNS = {"steps": 500, "replications": 8}
 ENTRY_POINTS = {
     "estimate": lambda k, x: vr.estimate(k, AsianOption(control=True, construction="pca"), n=1e7, sampler=vr.Sobol()),
-    "gradient": lambda k, x: jax.grad(lambda s: vr.estimate(k, AsianOption(s), n=1e8, sampler=vr.Antithetic()).mean)(x[0, 0]),
+    "gradient": lambda k, x: jax.grad(lambda s: vr.estimate(k, AsianOption(s), n=1e8, sampler=vr.Antithetic()).mean)(
+        x[0, 0]
+    ),
     "estimate_until": lambda k, x: vr.estimate_until(k, disc_with_t, dim=2, max_n=1e7, atol=1e-3, alpha="crossfit"),
     "uniforms": lambda k, x: vr.uniforms(k, dim=3, n=64, sampler=vr.LatinHypercube(8)),
     "summarize": lambda k, x: vr.merge(*[vr.summarize(x[0], controls=x[1:].T, means=0.0)] * 2).interval(),
     "optimal_alpha": lambda k, x: vr.optimal_alpha(x[0], x[1]),
-    "compare": lambda k, x: vr.compare(k, hit, vr.polynomial_controls(hit, degree=3, dim=2), dim=2, n=1e4, sampler=vr.Rotation(3)),
+    "compare": lambda k, x: vr.compare(
+        k, hit, vr.polynomial_controls(hit, degree=3, dim=2), dim=2, n=1e4, sampler=vr.Rotation(3)
+    ),
     "decompose": lambda k, x: vr.decompose(k, hit, jnp.sum, dim=2, n=1e4),
     "tune": lambda k, x: vr.tune(k, lambda u, a: hit(u) + a * (u[0] - 0.5), 0.0, dim=2, n=100, steps=5),
     "replicate": lambda k, x: vr.replicate(k, Queue(), 0.0, **RUNS),
-    "replicate_timed": lambda k, x: vr.replicate_timed(k, Queue().event, 0, dim=2, horizon=9.0, warmup=1.0, replications=8),
+    "replicate_timed": lambda k, x: vr.replicate_timed(
+        k, Queue().event, 0, dim=2, horizon=9.0, warmup=1.0, replications=8
+    ),
     "trajectories": lambda k, x: vr.trajectories(k, Queue(), 0.0, **RUNS),
     "steady_state": lambda k, x: (vr.steady_state(x[0]), vr.welch(x, 3), vr.mser(x)),
     "Transient": lambda k, x: vr.Transient.fit(x).plan(1000),

@@ -80,7 +80,9 @@ def test_reading_past_dim_is_caught(model):
         trace_model(model, (), 2)
 
 
-@pytest.mark.parametrize("model", [lambda u: u[-2], lambda u: u[(2 * u[0]).astype(int)], lambda u: u[jnp.arange(2)], scanned(2)])
+@pytest.mark.parametrize(
+    "model", [lambda u: u[-2], lambda u: u[(2 * u[0]).astype(int)], lambda u: u[jnp.arange(2)], scanned(2)]
+)
 def test_reading_within_dim_is_let_through(model):
     assert trace_model(model, (), 2).program.note.p >= 1
 

@@ -52,7 +52,10 @@ def test_the_asian_options_published_gains(key):
     assert controlled.alpha == pytest.approx(-1.089, abs=0.002)
 
 
-@pytest.mark.parametrize(("options", "gain"), [({}, 250), ({"construction": "pca"}, 30_000), ({"construction": "pca", "control": True}, 140_000)])
+@pytest.mark.parametrize(
+    ("options", "gain"),
+    [({}, 250), ({"construction": "pca"}, 30_000), ({"construction": "pca", "control": True}, 140_000)],
+)
 def test_the_asian_option_with_sobol(key, options, gain):
     est = vr.estimate(key, AsianOption(**options), n=128 * 2**16, sampler=vr.Sobol(128))
     assert_near(est, 13.12205, 0.00004)
@@ -73,7 +76,9 @@ def test_models_are_pytrees_for_grad_and_vmap(key):
 
     series = ActivityNetwork([(0, 1), (1, 2)], [functools.partial(vr.ppf.exponential, scale=s) for s in (2, 3)])
     np.testing.assert_allclose(jax.tree.leaves(jax.grad(mean)(series)), [1, 1], atol=4 / np.sqrt(1e5))
-    np.testing.assert_allclose(jax.vmap(Queue.mean_wait)(Queue(np.array([0.8, 0.9, 1.1]), np.ones(3))), [3.2, 8.1, np.inf], rtol=1e-6)
+    np.testing.assert_allclose(
+        jax.vmap(Queue.mean_wait)(Queue(np.array([0.8, 0.9, 1.1]), np.ones(3))), [3.2, 8.1, np.inf], rtol=1e-6
+    )
     assert_near(vr.estimate(key, QuarterDisc(control=True), n=1e4), np.pi)
     with pytest.raises(ValueError, match="`volatility` must be positive"):
         AsianOption(volatility=-0.2)

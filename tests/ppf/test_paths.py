@@ -9,7 +9,11 @@ from jaxvr import ppf
 def loadings(times, construction, traced=False):
     """Row j is the path when normal j is 1 and all others are 0."""
     u = stats.norm.cdf(np.eye(len(times)))
-    path = jax.jit(ppf.brownian, static_argnums=2) if traced else jax.jit(lambda u, _, c: ppf.brownian(u, times, c), static_argnums=2)
+    path = (
+        jax.jit(ppf.brownian, static_argnums=2)
+        if traced
+        else jax.jit(lambda u, _, c: ppf.brownian(u, times, c), static_argnums=2)
+    )
     return np.asarray(path(u, times, construction), np.float64)
 
 
@@ -28,7 +32,9 @@ def test_leading_uniforms_carry_the_most():
     np.testing.assert_allclose(shares, np.linalg.eigvalsh(np.minimum.outer(times, times))[::-1], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("times", "words"), [([0.0, 1.0], "Leave out time 0"), ([2.0, 1.0], "rising"), ([1.0], "one uniform")])
+@pytest.mark.parametrize(
+    ("times", "words"), [([0.0, 1.0], "Leave out time 0"), ([2.0, 1.0], "rising"), ([1.0], "one uniform")]
+)
 def test_bad_times_are_refused(times, words):
     with pytest.raises(ValueError, match=words):
         ppf.brownian(np.array([0.3, 0.4]), times)

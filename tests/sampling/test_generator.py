@@ -50,7 +50,9 @@ def test_blocks_number_their_groups_without_gap_across_2_to_the_32():
     for turn in (2**32 // tiling.across, tiling.passes - 1):
         high, low, size = block(turn)
         numbers = ((np.uint64(high) << 32) + np.uint64(low))[:size]
-        np.testing.assert_array_equal(numbers, np.arange(turn * tiling.across, min((turn + 1) * tiling.across, 2**33 + 5)))
+        np.testing.assert_array_equal(
+            numbers, np.arange(turn * tiling.across, min((turn + 1) * tiling.across, 2**33 + 5))
+        )
 
 
 def test_points_depend_on_neither_n_nor_dim_nor_the_kind_of_key(key):

@@ -32,7 +32,9 @@ def test_regression_is_ordinary_least_squares_for_each_output():
 def test_fixed_alpha_and_groups_match_the_formula():
     est = vr.summarize(Y, controls=X[:, :2], means=0.0, alpha=[-1.0, 2.5], group_size=4)
     groups = (Y + X[:, :2] @ [-1, 2.5]).reshape(-1, 4).mean(1)
-    np.testing.assert_allclose(est.interval(0.9), stats.t.interval(0.9, 249, groups.mean(), stats.sem(groups)), rtol=1e-12)
+    np.testing.assert_allclose(
+        est.interval(0.9), stats.t.interval(0.9, 249, groups.mean(), stats.sem(groups)), rtol=1e-12
+    )
     assert (est.groups, est.df) == (250, 249)
 
 
@@ -81,7 +83,8 @@ def test_hard_regressions_in_float32_match_float64(y, c):
     scale = c.std(0)
     mean, stderr, _ = least_squares(np.float32(y), np.float32(c) / scale, 0)
     assert est.ok
-    assert abs(est.mean - mean) < 0.02 * stderr
+    assert abs(est.mean - mean) < max(0.02 * stderr, est._rounding)  # which the interval includes
+    assert est._rounding < stderr
     assert est.stderr == pytest.approx(stderr, rel=2e-3)
 
 

@@ -51,7 +51,9 @@ def test_merged_runs_equal_their_pooled_groups_and_notice_a_shared_key(key):
     a, b = (vr.estimate(k, disc_with_t, dim=2, n=600, sampler=pairs) for k in keys)
     t = np.concatenate([(np.float64(vr.uniforms(k, dim=2, n=600, sampler=pairs)) ** 2).sum(2) for k in keys])
     merged = vr.merge(a, b)
-    np.testing.assert_allclose([merged.mean, merged.stderr], least_squares((t <= 1).mean(1), t.mean(1), 2 / 3)[:2], rtol=1e-5)
+    np.testing.assert_allclose(
+        [merged.mean, merged.stderr], least_squares((t <= 1).mean(1), t.mean(1), 2 / 3)[:2], rtol=1e-5
+    )
     assert (merged.n, merged.groups, merged.ok) == (1200, 600, True)
     assert_flagged(vr.merge(a, a), "same key")
     with pytest.raises(ValueError, match="one model"):

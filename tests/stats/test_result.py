@@ -23,7 +23,9 @@ def test_student_intervals_match_scipy_plain_and_under_jit_and_vmap(est):
     def upper(df, level):
         return dataclasses.replace(est, df=df).interval(level)[1]
 
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.vmap(upper, (0, None)), (None, 0)))(df, levels[:, 0]), truth, rtol=1e-5)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(jax.vmap(upper, (0, None)), (None, 0)))(df, levels[:, 0]), truth, rtol=1e-5
+    )
     np.testing.assert_allclose([upper(jnp.asarray(d), 0.95) for d in df], truth[2], rtol=1e-5)
 
 

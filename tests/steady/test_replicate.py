@@ -48,7 +48,7 @@ def test_one_run_of_ten_million_steps_in_float32(key):
     # The long-run variance of the wait is ρ³(2 + 5ρ − 4ρ² + ρ³)/(1 − ρ)⁴/λ² (Daley 1968).
     exact = np.sqrt(0.8**3 * (2 + 5 * 0.8 - 4 * 0.8**2 + 0.8**3) / 0.2**4 / 1e7)
     assert est.stderr == pytest.approx(exact, rel=4 / np.sqrt(2 * float(est.df)))
-    assert est.ess == pytest.approx(15.36 / est.stderr**2, rel=0.05)
+    assert est.ess == pytest.approx(15.36 / float(est.stderr) ** 2, rel=0.05)
 
 
 def automatic(key, load, start, replications, steps):
@@ -92,8 +92,10 @@ def test_the_queues_derivative_by_both_routes(key):
 
     options = {"dim": 2, "steps": 20_000, "replications": 64, "warmup": 2000, "sampler": vr.LatinHypercube(4)}
     own = vr.replicate(key, with_tangent, (0.0, 0.0), **options)
-    assert_near(own, 24)
-    assert jax.grad(lambda m: vr.replicate(key, Queue(m), 0.0, **options).mean)(0.8) == pytest.approx(own.mean, rel=1e-4)
+    assert abs(own.mean - 24) < 4 * own.stderr
+    assert jax.grad(lambda m: vr.replicate(key, Queue(m), 0.0, **options).mean)(0.8) == pytest.approx(
+        float(own.mean), rel=1e-4
+    )
 
 
 def test_two_long_run_systems_under_common_numbers_and_merged(key):
@@ -101,7 +103,10 @@ def test_two_long_run_systems_under_common_numbers_and_merged(key):
         a, b = Queue(0.8)(waits[0], u)[0], Queue(0.79)(waits[1], u)[0]
         return (a, b), jnp.stack([b - a, a])
 
-    halves = [vr.replicate(k, both, (0.0, 0.0), dim=2, steps=10_000, replications=50, warmup=1000) for k in jax.random.split(key)]
+    halves = [
+        vr.replicate(k, both, (0.0, 0.0), dim=2, steps=10_000, replications=50, warmup=1000)
+        for k in jax.random.split(key)
+    ]
     est = vr.merge(halves)
     assert_near(est, [0.79**2 / 0.21 - 3.2, 3.2])
     assert est.stderr[0] < est.stderr[1] / 5

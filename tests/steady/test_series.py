@@ -54,7 +54,9 @@ def test_a_frame_with_runs_in_its_columns_looks_transposed():
     assert_flagged(vr.steady_state(pd.DataFrame(NOISE[:5].T)), "transposed")
 
 
-@pytest.mark.parametrize(("warmup", "words"), [(N, "leaves nothing"), (-1, "at least 0"), ("mser", '"auto"'), (0.1, "whole number")])
+@pytest.mark.parametrize(
+    ("warmup", "words"), [(N, "leaves nothing"), (-1, "at least 0"), ("mser", '"auto"'), (0.1, "whole number")]
+)
 def test_a_bad_warmup_is_refused(warmup, words):
     with pytest.raises(ValueError, match=words):
         vr.steady_state(NOISE[0], warmup=warmup)

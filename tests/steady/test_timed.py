@@ -58,6 +58,8 @@ def test_short_stretches_still_count_late_in_a_long_run_and_have_a_gradient(key)
         def step(first, u):  # 10⁶ + 0.01 is 10⁶ in float32
             return jnp.array(False), vr.Event(jnp.where(first, 1e6, 0.01), rate=level * ~first, reward=1.0 * ~first)
 
-        return vr.replicate_timed(key, step, True, dim=1, horizon=1e6 + 64, warmup=1e6, replications=2, max_steps=8000).mean
+        return vr.replicate_timed(
+            key, step, True, dim=1, horizon=1e6 + 64, warmup=1e6, replications=2, max_steps=8000
+        ).mean
 
     assert jax.value_and_grad(mean)(3.0) == pytest.approx((103, 1), rel=1e-3)

@@ -18,7 +18,9 @@ def test_closed_forms_match_the_sums_at_every_extreme():
     edges = np.float32([0, 1e-20, 0.3, 0.5, 0.51, 0.99, 1 - 1e-6, 1])
     beta, rho = np.array(list(itertools.product(edges, [*edges, np.float32(-0.7)]))).T
     truth = [summed(vr.Transient(3.0, float(b), 2.0, float(r)), 500, 7, 4) for b, r in zip(beta, rho, strict=True)]
-    np.testing.assert_allclose(vr.Transient(3.0, np.float64(beta), 2.0, np.float64(rho)).mse(500, 7, 4), truth, rtol=1e-11)
+    np.testing.assert_allclose(
+        vr.Transient(3.0, np.float64(beta), 2.0, np.float64(rho)).mse(500, 7, 4), truth, rtol=1e-11
+    )
     single = jax.jit(jax.vmap(jax.value_and_grad(lambda b_r: vr.Transient(3.0, b_r[0], 2.0, b_r[1]).mse(500, 7, 4))))
     values, slopes = single(np.column_stack([beta, rho]))
     np.testing.assert_allclose(values, truth, rtol=2e-5)
@@ -29,7 +31,11 @@ def test_closed_forms_match_the_sums_at_every_extreme():
 
 @pytest.mark.parametrize(
     ("model", "least", "one_wins"),
-    [(vr.Transient(9.0, 0.9, 1.0, 0.5), 1, True), (vr.Transient(0.3, 0.4, 9.0, 0.95), 1, False), (vr.Transient(9.0, 0.9, 1.0, 0.5), 5, False)],
+    [
+        (vr.Transient(9.0, 0.9, 1.0, 0.5), 1, True),
+        (vr.Transient(0.3, 0.4, 9.0, 0.95), 1, False),
+        (vr.Transient(9.0, 0.9, 1.0, 0.5), 5, False),
+    ],
 )
 def test_plan_matches_brute_force(model, least, one_wins):
     options = [(k, 300 // k, warmup) for k in range(least, 301) for warmup in range(300 // k)]

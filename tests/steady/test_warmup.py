@@ -13,7 +13,10 @@ RUNS = np.random.default_rng(0).normal(size=(3, 203)) + 8 * 0.9 ** np.arange(203
 @pytest.mark.parametrize("window", [0, 1, 10, 101])
 def test_welch_is_its_definition(window):
     curve = RUNS.mean(0)
-    truth = [curve[: 2 * j - 1].mean() if j <= window else curve[j - window - 1 : j + window].mean() for j in range(1, 204 - window)]
+    truth = [
+        curve[: 2 * j - 1].mean() if j <= window else curve[j - window - 1 : j + window].mean()
+        for j in range(1, 204 - window)
+    ]
     np.testing.assert_allclose(vr.welch(RUNS, window), truth, atol=1e-12)
 
 
@@ -31,7 +34,9 @@ def test_wild_starts_and_constant_tails():
     assert vr.mser(wild, 1) == vr.mser(np.concatenate([np.float32([1e3, -1e3]), noise]), 1) >= 2
     assert vr.mser(np.where(np.arange(202) < 37, wild, np.float32(0.1)), 1) == 37
     assert vr.mser(np.full(202, 0.1, np.float32), 1) == 0
-    np.testing.assert_allclose(jax.jit(vr.welch, static_argnums=1)(wild, 1)[3:], np.convolve(noise, np.ones(3) / 3, "valid"), atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(vr.welch, static_argnums=1)(wild, 1)[3:], np.convolve(noise, np.ones(3) / 3, "valid"), atol=1e-6
+    )
 
 
 @pytest.mark.skipif(not ADSORPTION.exists(), reason="the adsorption data are not beside the checkout")

@@ -20,7 +20,9 @@ def test_polynomial_controls_are_orthonormal_with_mean_zero(basis):
 
 def test_polynomial_controls_add_to_the_models_own_and_are_bounded(key):
     def model(u):
-        return vr.Controlled(jnp.sin(20 * u[0]) + u[0] * u[1] + 1e-3 * u[1] ** 5, jnp.sin(20 * u[0]), (1 - np.cos(20)) / 20)
+        return vr.Controlled(
+            jnp.sin(20 * u[0]) + u[0] * u[1] + 1e-3 * u[1] ** 5, jnp.sin(20 * u[0]), (1 - np.cos(20)) / 20
+        )
 
     est = vr.estimate(key, vr.polynomial_controls(model, degree=2, dim=2), n=1e4)
     assert_near(est, (1 - np.cos(20)) / 20 + 1 / 4 + 1e-3 / 6)

@@ -43,13 +43,15 @@ def test_both_methods_together_can_lose_to_one_alone(key):
     assert parts.best == "common"
     assert "best" in str(parts)
     both = vr.compare(key, a, b, dim=3, n=1e6, sampler=vr.Antithetic())
-    assert both.n * both.stderr**2 == pytest.approx(parts.variances["both"], rel=2 * error)
-    assert 2 * sum(parts.terms.values()) == pytest.approx(parts.variances["both"], rel=1e-4)
+    assert both.n * both.stderr**2 == pytest.approx(float(parts.variances["both"]), rel=2 * error)
+    assert 2 * sum(parts.terms.values()) == pytest.approx(float(parts.variances["both"]), rel=1e-4)
 
 
 def test_a_common_difference_gets_the_slope_that_a_jump_hides(key):
     step = 0.01
-    est = vr.compare(key, *(lambda u, t=t: (u[0] ** 2 < t) / (2 * step) for t in (0.25 - step, 0.25 + step)), dim=1, n=1e6)
+    est = vr.compare(
+        key, *(lambda u, t=t: (u[0] ** 2 < t) / (2 * step) for t in (0.25 - step, 0.25 + step)), dim=1, n=1e6
+    )
     assert_near(est, (np.sqrt(0.26) - np.sqrt(0.24)) / (2 * step))
 
 

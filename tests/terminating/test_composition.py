@@ -45,6 +45,8 @@ def test_a_thousand_strikes_trace_the_model_once(key):
 def test_a_model_that_solves_an_ode_with_diffrax(key):
     def decay(u):
         term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, 1.0, args=u[0], max_steps=16, throw=False).ys[0]
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, 1.0, args=u[0], max_steps=16, throw=False).ys[
+            0
+        ]
 
     assert_near(vr.estimate(key, decay, dim=1, n=2000, sampler=vr.Antithetic()), 1 - np.exp(-1))

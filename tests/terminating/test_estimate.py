@@ -47,7 +47,7 @@ def test_a_linear_control_under_pairs_is_constant_and_harmless(key):
     gradient, est = jax.grad(run, has_aux=True)(1.0)
     assert_near(est, np.e - 1)
     assert est.alpha == 0
-    assert gradient == pytest.approx(est.mean, rel=1e-5)
+    assert gradient == pytest.approx(float(est.mean), rel=1e-5)
 
 
 def test_float32_survives_offsets_and_extreme_scales(key):
@@ -79,7 +79,7 @@ def test_plain_jit_vmap_and_scan_agree(key):
     chex.assert_trees_all_close(plain, jax.vmap(run)(keys), jax.jit(lambda ks: jax.lax.map(run, ks))(keys), rtol=1e-5)
 
 
-@pytest.mark.parametrize("sampler", [vr.Antithetic(flip=[0]), vr.LatinHypercube(50), vr.Sobol(6)], ids=str)
+@pytest.mark.parametrize("sampler", [vr.Antithetic(flip=[0]), vr.LatinHypercube(50), vr.Sobol(41)], ids=str)
 def test_block_size_changes_nothing(key, sampler, monkeypatch):
     """With 64 points a tile, these take the nested loop, padding, and groups split over tiles."""
     monkeypatch.setattr(blocks, "block_points", lambda width: 64)

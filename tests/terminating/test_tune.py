@@ -34,7 +34,17 @@ def test_any_optimiser_and_sampler_and_a_report_of_divergence(key):
         def family(u, p, scale):
             return scale * (jnp.exp(u[0]) + p["a"] * (u[0] ** 2 - 1 / 3))
 
-        return vr.tune(key, family, {"a": 0.0, "name": "x"}, dim=1, n=256, steps=100, optimizer=optax.sgd(10.0), sampler=vr.Antithetic(), args=(scale,))
+        return vr.tune(
+            key,
+            family,
+            {"a": 0.0, "name": "x"},
+            dim=1,
+            n=256,
+            steps=100,
+            optimizer=optax.sgd(10.0),
+            sampler=vr.Antithetic(),
+            args=(scale,),
+        )
 
     tuned = run(1.0)
     # Under pairs only the even parts count: e^½·cosh(x) against x², with x = u − ½.

@@ -34,7 +34,7 @@ def test_a_rare_event_is_waited_for_and_the_cap_is_reported(key):
     relative = run(0.3, rtol=0.01)
     assert relative.n == pytest.approx((1.96 / 0.01) ** 2 * 0.7 / 0.3, rel=0.15)
     same = vr.estimate(key, lambda u: u[0] < 0.3, dim=1, n=relative.n)
-    assert relative.mean == pytest.approx(same.mean, rel=1e-6)
+    assert relative.mean == pytest.approx(float(same.mean), rel=1e-6)
 
 
 def test_each_member_of_a_batch_stops_on_its_own(key):
@@ -45,7 +45,9 @@ def test_each_member_of_a_batch_stops_on_its_own(key):
 def test_an_exact_answer_and_nan_both_stop_at_once_with_a_bar(key):
     def run(floor):
         model = lambda u, floor: u[0] + 0 * jnp.log(u[0] - floor)  # noqa: E731
-        return vr.estimate_until(key, model, dim=1, max_n=1e9, atol=1e-5, sampler=vr.Antithetic(), args=(floor,), progress=True)
+        return vr.estimate_until(
+            key, model, dim=1, max_n=1e9, atol=1e-5, sampler=vr.Antithetic(), args=(floor,), progress=True
+        )
 
     exact, broken = run(0.0), run(0.5)
     assert (exact.mean, exact.ok) == (0.5, True)
@@ -53,7 +55,9 @@ def test_an_exact_answer_and_nan_both_stop_at_once_with_a_bar(key):
     assert max(exact.n, broken.n) < 10_000
 
 
-@pytest.mark.parametrize(("options", "words"), [({}, "`atol`, `rtol`"), ({"atol": 0}, "positive"), ({"rtol": 0.1, "level": 95}, "0.95")])
+@pytest.mark.parametrize(
+    ("options", "words"), [({}, "`atol`, `rtol`"), ({"atol": 0}, "positive"), ({"rtol": 0.1, "level": 95}, "0.95")]
+)
 def test_mistakes_are_named(key, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         vr.estimate_until(key, hit, dim=2, max_n=100, **options)
