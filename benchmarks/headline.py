@@ -76,8 +76,5 @@ def main():
         print(title)
         for name, timing in timings.items():
             ratio = timing.seconds / timings["jaxvr"].seconds
-            print(
-                "  "
-                f"{name:24}{n / timing.seconds / 1e6:8.1f}{ratio:14.2f}{timing.compiling:11.2f}{megabytes(name, runs[name]):>9}",
-                flush=True,
-            )
+            figures = f"{n / timing.seconds / 1e6:8.1f}{ratio:14.2f}{timing.compiling:11.2f}"
+            print(f"  {name:24}{figures}{megabytes(name, runs[name]):>9}", flush=True)

@@ -21,6 +21,7 @@ __all__ = ["alpha_curve", "control", "convergence", "history", "intervals", "met
 _BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#444444"
 _COLOURS = (_BLUE, "#E69F00", _GREEN, "#CC79A7", "#56B4E9", _RED, "#000000")
 _FIGURE = {"figsize": (6.4, 3.8), "layout": "constrained"}
+_ABOVE = {"ncols": 4, "loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 _DOTS = 3000  # a scatter shows this many; what is fitted to it uses all
 
 
@@ -79,7 +80,7 @@ def intervals(trials: Mapping[str, Estimate], truth: float, *, level: float = 0.
         labels.append(f"{name}\n{covers.mean():.0%} cover")
     ax.set_xticks(range(len(labels)), labels, parse_math=False)
     entries = {"truth": ax.axhline(truth, color="black", linewidth=1), "covers": hit, "misses": miss}
-    return _legend(ax, entries, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return _legend(ax, entries, **_ABOVE)
 
 
 def methods(results: Mapping[str, Estimate], truth: float | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
@@ -169,15 +170,16 @@ def welch(
         )
     if warmup is not None:
         entries[f"warm-up {int(warmup):,}"] = ax.axvline(int(warmup), color=_RED, linestyle="--")
-    return _legend(ax, entries, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return _legend(ax, entries, **_ABOVE)
 
 
 def mse(transient: Transient, budget: int, *, ax: Any = None) -> Any:
     """The mean squared error over replications and warm-up at a fixed budget, with the best plan."""
     best = transient.plan(budget)
-    longest = min(max(20 * best.warmup, 100), budget - 1)
-    counts = np.unique(np.geomspace(1, max(budget // max(best.warmup, 2), 2, 2 * best.replications), 60).astype(int))
-    counts = counts[counts <= budget]
+    memory = 1 / max(1 - float(transient.beta), 1 / budget)  # the transient's time constant
+    longest = min(int(max(4 * best.warmup, 10 * memory)), budget - 1)
+    most = min(max(int(budget / memory), 2 * best.replications), budget)
+    counts = np.unique(np.geomspace(1, most, 60).astype(int))
     warmups = np.unique(np.geomspace(1, longest + 1, 80).astype(int))[:, None] - 1
     steps = budget // counts
     errors = np.where(warmups < steps, transient.mse(steps, np.minimum(warmups, steps - 1), counts), np.nan)
@@ -192,9 +194,8 @@ def mse(transient: Transient, budget: int, *, ax: Any = None) -> Any:
     (star,) = ax.plot(
         best.replications, best.warmup, "*", color=_RED, markeredgecolor="black", markersize=13, clip_on=False
     )
-    return _legend(
-        ax, {f"best: {best.replications:,} × {best.steps:,} steps, warm-up {best.warmup:,}": star}, loc="upper right"
-    )
+    name = f"best: {best.replications:,} × {best.steps:,} steps, warm-up {best.warmup:,}"
+    return _legend(ax, {name: star}, **_ABOVE)
 
 
 def history(tuning: Any, *, ax: Any = None) -> Any:

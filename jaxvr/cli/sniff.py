@@ -11,6 +11,10 @@ SPACES, NONE = " ", ""
 _DELIMITERS = ("\t", ";", ",", "|", SPACES, NONE)
 _WORD = re.compile(r'"([^"]*)"|(#[\s].*)|(\S+)')
 _TWO_INTEGERS = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
+# A number, perhaps with thousands marks. Those are refused when read, but must not pass for text here.
+_FIGURES = re.compile(
+    rf"{NUMBER.pattern}|[-+]?\d{{1,3}}([.,'\u00a0\u202f]\d{{3}})+([.,]\d+)?|[-+]?\d{{1,3}}( \d{{3}})+,\d+"
+)
 _LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')  # Grace and GROMACS
 
 
@@ -52,12 +56,12 @@ def _joined(lines: list[Line]) -> list[Line]:
 
 def _fit(rows: list[Line], delimiter: str) -> float:
     """The share of cells that this delimiter turns into numbers."""
-    total = 0.0
+    total, figures = 0.0, _FIGURES if delimiter in (";", "\t") else NUMBER
     for _, text in rows:
         cells = split(text, delimiter)
         filled = [cell for cell in cells if cell]
         if filled and (len(cells) > 1 or delimiter == NONE):
-            total += sum(bool(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell)) for cell in filled) / len(filled)
+            total += sum(bool(figures.fullmatch(cell) or MISSING.fullmatch(cell)) for cell in filled) / len(filled)
     return total
 
 
@@ -87,23 +91,18 @@ def _delimiter(head: list[Line], rows: list[Line], mark: str | None) -> str:
 def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, late: list[list[str]]) -> bool:
     """Whether a line above the rows is a title or a header. In doubt it is a row, and gets a row's checks."""
     values = [cells[j] for j in numeric if j < len(cells) and cells[j]]
-    numbers = [
-        cell
-        for cell in values
-        if NUMBER.fullmatch(cell) or MISSING.fullmatch(cell) or re.fullmatch(r"[-+.]?\d\S*", cell)
-    ]
+    numbers = [cell for cell in values if _FIGURES.fullmatch(cell) or MISSING.fullmatch(cell)]
+    if named and len(cells) == width:  # only a line of units may follow a header
+        return not numbers and not any(re.search(r"^[-+.]?\d|\d[.,]\d", cell) for cell in values)
     if not numbers:
-        return True
-    if named and len(cells) == width:
-        return False
-    if not (NUMBER.fullmatch(cells[0]) or (cells[0] and MISSING.fullmatch(cells[0]))) and (
-        0 in numeric or len(cells) != width
-    ):
-        # A title with a number in it, or a header such as "step,1,2" or pandas' ",0,1".
-        counted = values[-1].isdigit() and all(not NUMBER.fullmatch(cell) or cell.isdigit() for cell in values)
-        return len(cells) != width or counted or 2 * len(numbers) < len(values)
-    fractional = all(any(not row[j].lstrip("-").isdigit() for row in late) for j in numeric)
-    return width > 1 and fractional and cells == [str(j) for j in range(width)]
+        return not any(re.fullmatch(r"[-+.]?\d[\d.,_-]*", cell) for cell in values)
+    if len(cells) != width:
+        return 2 * sum(cell[:1].isalpha() for cell in cells) > len(cells)
+    if 0 in numeric and not (cells[0] and cells[0] in numbers):  # "step,1,2", or pandas' ",0,1"
+        return all(cell.isdecimal() for cell in numbers) or 2 * len(numbers) < len(values)
+    # Columns may be numbered 0, 1, 2. That is told from a row only if no column holds whole numbers.
+    fractional = all(any(not row[j].lstrip("-").isdecimal() for row in late) for j in numeric)
+    return width > 1 and fractional and any(cells == [str(j + start) for j in range(width)] for start in (0, 1))
 
 
 def sniff(head: list[Line], mark: str | None) -> Shape:
@@ -112,13 +111,13 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
         raise InputError("the file has no rows")
     delimiter = _delimiter(head, rows, mark)
     table = [(number, split(text, delimiter)) for number, text in rows]
-    body = [cells for _, cells in table if any(map(NUMBER.fullmatch, cells))]
+    body = [cells for _, cells in table if any(map(_FIGURES.fullmatch, cells))]
     if not body:
         raise InputError(f"{legible(rows[-1][1])[:40]!r} holds no number, and no line before it does", rows[-1][0])
     width = collections.Counter(map(len, body[len(body) // 2 :])).most_common(1)[0][0]
     late = [cells for cells in body if len(cells) == width]
     late = late[1:] or late
-    numeric = [j for j in range(width) if any(NUMBER.fullmatch(cells[j]) for cells in late)]
+    numeric = [j for j in range(width) if any(_FIGURES.fullmatch(cells[j]) for cells in late)]
 
     headers: list[list[str]] = []
     titles = []
@@ -148,6 +147,8 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
     notes = (
         [f"line{'s' * (len(titles) > 1)} {', '.join(map(str, titles))} read as a title, not as data"] if titles else []
     )
+    if headers and all(name.isdecimal() for name in headers[-1]):
+        notes.append("the line of column numbers was read as a header, not as data")
     names_by_column = [[legible(names[j]) for names in reversed(headers) if names[j]] for j in range(width)]
     return Shape(delimiter, mark, first, names_by_column, numeric, notes)
 

@@ -1,12 +1,14 @@
 """Reading chosen columns of a text table or a .npy file, without losing a row."""
 
 import array
+import collections
 import contextlib
 import csv
 import dataclasses
 import io
 import itertools
 import os
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
@@ -18,6 +20,7 @@ from jaxvr.cli.text import InputError, Line
 
 MAX_BYTES = 2**31
 MAX_VALUES = 2 * 10**8
+_SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg):?\s*", re.IGNORECASE)
 _HEAD = 400  # lines, besides comments, from which the shape is worked out
 
 
@@ -124,6 +127,13 @@ def _rows(lines: Iterator[Line], shape: Shape) -> Iterator[tuple[int, list[str]]
         raise InputError(f"the row cannot be split ({error}). Is a quotation mark left open?", spanned[0]) from None
 
 
+def _refuse_summary(last: Sequence[tuple[int, list[str]]]) -> None:
+    """A spreadsheet's closing row of totals has numbers where the data do."""
+    labelled = [line for line, cells in last if any(map(_SUMMARY.fullmatch, cells))]
+    if labelled and labelled[0] != last[0][0]:
+        raise InputError("the row looks like a total or a mean, not an observation. Remove it", labelled[0])
+
+
 def _read_text(stream: io.BufferedReader, wanted: Sequence[str], mark: str | None, ragged: bool) -> Table:
     lines, head, rows = text.lines(stream), [], 0
     with contextlib.suppress(StopIteration):
@@ -134,9 +144,11 @@ def _read_text(stream: io.BufferedReader, wanted: Sequence[str], mark: str | Non
     names, width, numbers = _shown(shape.names), len(shape.names), text.Numbers(shape.mark)
     columns = {j: array.array("d") for j in [_find(name, shape.names) for name in wanted] or shape.numeric}
     ended: dict[int, int] = {}
+    last: collections.deque[tuple[int, list[str]]] = collections.deque(maxlen=8)
     for count, (line, cells) in enumerate(_rows(itertools.chain(head, lines), shape), 1):
         if not "".join(cells).strip():
             continue
+        last.append((line, cells))
         if len(cells) != width:
             short = len(cells) <= shape.numeric[-1] and not (ragged and shape.delimiter != SPACES)
             if short or "".join(cells[width:]).strip():
@@ -155,6 +167,9 @@ def _read_text(stream: io.BufferedReader, wanted: Sequence[str], mark: str | Non
             except InputError as error:
                 raise InputError(f"in column {names[j]!r}, {error}", error.line) from None
     numbers.finish()
+    _refuse_summary(last)
     skipped = [names[j] for j in range(width) if not wanted and j not in columns and shape.names[j]]
     notes = shape.notes + ([f"left out {listed(skipped)}, without numbers"] if skipped else [])
+    if width == 1 and (gaps := last[-1][0] - shape.first + 1 - len(columns[0])):  # maybe missing values
+        notes.append(f"skipped {gaps:,} blank or comment line{'s' * (gaps > 1)} between the rows")
     return Table({j: np.array(values) for j, values in columns.items()}, names, notes)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxvr.engine.devices import Team
 from jaxvr.engine.fingerprint import Keyed
+from jaxvr.engine.loop import batch_size
 from jaxvr.engine.tracing import Traced
 from jaxvr.numerics import ceil_div, on_cpu, real
 from jaxvr.sampling.deal import Dealer, Groups, is_net
@@ -31,6 +32,16 @@ def block_points(width: int) -> int:
     """
     numbers, least, most = (2**20, 2**6, 2**18) if on_cpu() else (2**25, 2**8, 2**22)
     return min(max(1 << (max(numbers // width, 1).bit_length() - 1), least), most)
+
+
+def tile_points(model: Traced, *operands: Any) -> int:
+    """The points in a tile of this model, fewer if the caller's ``vmap`` multiplies them.
+
+    Many controls need long tiles, to fix a frame and to fill a matrix product.
+    """
+    alone = block_points(model.program.width)
+    shared = block_points(model.program.width * batch_size(model, operands))
+    return max(shared, min(alone, 256), min(4 * model.program.note.q, 4096))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +113,7 @@ class Plan:
     dim: int
     layout: Layout
     tiling: Tiling
+    points: int  # in a tile
     folds: int = 1
     fourth: bool = False
 

@@ -6,12 +6,13 @@ closures, the globals that the code names, and attributes, as far as they are th
 """
 
 import dataclasses
+import dis
 import functools
 import hashlib
 import sys
 import sysconfig
 import types
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -41,11 +42,13 @@ def _users_own(module: str | None) -> bool:
     return not (getattr(sys.modules.get(name), "__file__", None) or "").startswith(_LIBRARIES)
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType) -> tuple[tuple[str, bool], ...]:
+    """The names that the code and its inner functions load, and whether as a global or as an attribute."""
+    loads = [op for op in dis.get_instructions(code) if op.opname.startswith("LOAD") and op.opcode in dis.hasname]
+    names = [(op.argval, op.opname in ("LOAD_GLOBAL", "LOAD_NAME")) for op in loads]
+    inner = [name for constant in code.co_consts if isinstance(constant, types.CodeType) for name in _names(constant)]
+    return tuple(dict.fromkeys(names + inner))
 
 
 def _reads(function: types.FunctionType) -> list[Any]:
@@ -56,10 +59,10 @@ def _reads(function: types.FunctionType) -> list[Any]:
         except ValueError:  # not assigned yet
             found.append(None)
     if _users_own(function.__globals__.get("__name__")):
-        names = list(dict.fromkeys(_names(function.__code__)))
-        found += [function.__globals__[name] for name in names if name in function.__globals__]
+        names = _names(function.__code__)
+        found += [function.__globals__.get(name) for name, is_global in names if is_global]
         for module in [x for x in found if isinstance(x, types.ModuleType) and _users_own(x.__name__)]:
-            found += [vars(module).get(name) for name in names]
+            found += [vars(module).get(name) for name, is_global in names if not is_global]
     return found
 
 

@@ -33,7 +33,7 @@ SENTENCES = {
     "short": "The run is too short for how slowly it varies{outputs}: the effective sample size is too small "
     "for an error bar. Run longer, or use several replications; or the system never settles.",
     "transposed": "The array has far more replications than steps, so it looks transposed. The shape must be "
-    "(replications, steps); if it is, pass `warmup` as a number.",
+    "(replications, steps); if it is, give `warmup` and more than 32 steps.",
     "step cap": "A replication reached max_steps before its horizon, so there is no estimate. Raise "
     "max_steps, and check that the durations are positive.",
     "horizon": "A replication's horizon is not beyond the warm-up, so it has nothing to average. Lower "

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.engine import blocks
-from jaxvr.engine.blocks import Plan, Tiling
+from jaxvr.engine.blocks import Plan, Tiling, tile_points
 from jaxvr.engine.devices import Team
 from jaxvr.engine.fingerprint import Keyed
 from jaxvr.engine.tracing import Traced, trace, uniforms_of
@@ -138,10 +137,9 @@ def prepare(
         if jax.tree.leaves(after) == jax.tree.leaves(state):
             break
         state = after
-    layout, team = traced.program.note, Team(mesh)
-    most = max(blocks.block_points(traced.program.width) // _LEAST_STEPS, 64)
-    across = Tiling.even(groups, max(most // k, 1), team)
-    plan = Plan(Keyed(sampler), dim, layout, Tiling(groups, k, across, k, team), folds if layout.q else 1)
+    layout, team, points = traced.program.note, Team(mesh), tile_points(traced, key, start)
+    across = Tiling.even(groups, max(max(points // _LEAST_STEPS, 64) // k, 1), team)
+    plan = Plan(Keyed(sampler), dim, layout, Tiling(groups, k, across, k, team), points, folds if layout.q else 1)
     return plan, Chain(key, traced, start)
 
 
@@ -151,6 +149,7 @@ class Block:
     def __init__(self, plan: Plan, chain: Chain, turn: Array):
         tiling = plan.tiling
         self.chain, self.width = chain, tiling.k * tiling.across
+        self.room = max(plan.points // self.width, 1)
         self.dealer = Dealer(chain.key, plan.sampler.value, plan.dim, tiling.k)
         self.groups, self.size = tiling.block(turn)
         self.members = jnp.arange(tiling.k, dtype=jnp.int32)
@@ -163,10 +162,13 @@ class Block:
 
     def stretch(self, longest: int) -> int:
         """The steps in a tile, so that ``longest`` steps split evenly."""
-        room = max(blocks.block_points(self.chain.step.program.width) // self.width, 1)
-        return ceil_div(longest, ceil_div(longest, room))
+        return ceil_div(longest, ceil_div(longest, self.room))
 
     def stepper(self, first: Any, length: int) -> Callable[[Array, Any], tuple[Any, Any]]:
         """(t, state) → (state, rows), for the steps first + t with t below ``length``."""
-        u = self.dealer.tile(self.groups, self.members, first + jnp.arange(length, dtype=jnp.int32)).array
+        steps = first + jnp.arange(length, dtype=jnp.int32)
+        if len(self.members) == 1:  # no copy of the tile is then needed
+            u = self.dealer.each_member(self.groups, steps)[0].array
+        else:
+            u = self.dealer.tile(self.groups, self.members, steps).array
         return self.chain.step.stepwise(Value(u.reshape(len(u), length, self.width), (length, self.width)))

@@ -30,8 +30,8 @@ def steady_state(series: Any, *, warmup: int | str = "auto") -> Estimate:
     """
     runs, beyond = _aligned(series)
     replications, steps = runs.shape
-    # Many short runs do happen, and whoever has them can say so by giving the warm-up.
-    transposed = replications > 4 * steps and steps < 100 and (isinstance(warmup, str) or steps == 1)
+    # Many runs of moderate length do happen, and whoever has them can say so by giving the warm-up.
+    transposed = replications > 4 * steps and (steps <= 32 or (isinstance(warmup, str) and steps <= 256))
     return precisely(_analyse, (runs, beyond), (Grid.of(steps, warmup, replications), transposed))
 
 

@@ -63,7 +63,7 @@ def run(
 ) -> Estimate:
     """``estimate``, for a model that is already traced."""
     folds, fixed = alpha_mode(alpha)
-    plan = plan_for(model, dim, checks.count("n", n), sampler, mesh, folds)
+    plan = plan_for(model, key, dim, checks.count("n", n), sampler, mesh, folds)
     operands = (key, model, None if fixed is None else plan.layout.fixed_alpha(fixed))
     return watch(evaluate, plan, plan, operands) if progress else evaluate(plan, operands)[0]
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxvr.engine import blocks
-from jaxvr.engine.blocks import Plan, Tiling
+from jaxvr.engine.blocks import Plan, Tiling, tile_points
 from jaxvr.engine.devices import Team
 from jaxvr.engine.fingerprint import Keyed
 from jaxvr.engine.tracing import Traced, trace, uniforms_of
@@ -28,12 +27,7 @@ def trace_model(model: Any, args: Any, dim: int, adapter: Adapter = rows_of) -> 
     return trace(adapter, model, args, uniforms_of(dim))
 
 
-def tile_points(model: Traced) -> int:
-    """The points in a tile. Many controls need long tiles, to fix a frame and to fill a matrix product."""
-    return max(blocks.block_points(model.program.width), min(4 * model.program.note.q, 4096))
-
-
-def plan_for(model: Traced, dim: int, n: int, sampler: Sampler, mesh: Any, folds: int = 1) -> Plan:
-    layout = model.program.note
-    tiling = Tiling.of(*random_groups_for(sampler, dim, n), tile_points(model), Team(mesh))
-    return Plan(Keyed(sampler), dim, layout, tiling, folds if layout.q else 1)
+def plan_for(model: Traced, key: Any, dim: int, n: int, sampler: Sampler, mesh: Any, folds: int = 1) -> Plan:
+    layout, points = model.program.note, tile_points(model, key)
+    tiling = Tiling.of(*random_groups_for(sampler, dim, n), points, Team(mesh))
+    return Plan(Keyed(sampler), dim, layout, tiling, points, folds if layout.q else 1)

@@ -158,11 +158,11 @@ def tune(
     if not any(leaf.size for leaf in numbers):
         raise ValueError(f"`params` holds no numbers to tune, got {params!r}.")
     traced = trace(_for_descent, (family, join), checks.arguments(args), numbers, uniforms_of(dim))
-    plan = plan_for(traced, dim, n, sampler, mesh)
+    plan = plan_for(traced, key, dim, n, sampler, mesh)
     if plan.tiling.groups < plan.layout.q + 2:
         raise ValueError(f"n={n} makes {plan.tiling.groups} group(s), too few for a variance. Raise `n`.")
     layout = flatten(np.zeros((4, plan.layout.p)))[2]
-    check = dataclasses.replace(plan_for(traced, dim, max(n, _CHECK), CRUDE, mesh), layout=layout, fourth=True)
+    check = dataclasses.replace(plan_for(traced, key, dim, max(n, _CHECK), CRUDE, mesh), layout=layout, fourth=True)
     numbers, history, flags = _tune(_Settings(plan, check, steps, Keyed(optimizer), Keyed(join)), key, traced, numbers)
     return Tuning(join(numbers), history, problems.none_of(flags), flags)
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.engine.blocks import Plan, Tally, Tiling, Walk
+from jaxvr.engine.blocks import Plan, Tally, Tiling, Walk, tile_points
 from jaxvr.engine.devices import Team, compiled
 from jaxvr.engine.fingerprint import Keyed
 from jaxvr.engine.loop import repeat
@@ -23,7 +23,7 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
 from jaxvr.terminating.progress import watch
-from jaxvr.terminating.setup import tile_points, trace_model
+from jaxvr.terminating.setup import trace_model
 
 _TILE = 4096  # points; small, since a run can stop only at the end of a tile
 _GROWTH = 1.1  # between two looks at the interval
@@ -102,12 +102,13 @@ def estimate_until(
     dim = checks.dimension(dim, checks.function("model", model))
     traced = trace_model(model, checks.arguments(args), dim)
     layout, team, (folds, fixed) = traced.program.note, Team(mesh), alpha_mode(alpha)
-    groups, k = random_groups_for(sampler, dim, checks.count("max_n", max_n))
-    across = 2 * ceil_div(groups, 2 * team.size) if is_net(sampler) else None
-    tiling = Tiling.of(groups, k, min(tile_points(traced), _TILE), team, across)
-    rule = _Rule(
-        Plan(Keyed(sampler), dim, layout, tiling, folds if layout.q else 1, True), float(level), is_net(sampler)
-    )
+    max_n, net = checks.count("max_n", max_n), is_net(sampler)
+    groups, k = random_groups_for(sampler, dim, max_n)
+    k = max(k // 2, 1) if net and groups * k > max_n else k  # a cap is not to be rounded up to double
+    points = min(tile_points(traced, key, tolerances), _TILE)
+    tiling = Tiling.of(groups, k, points, team, across=2 * ceil_div(groups, 2 * team.size) if net else None)
+    plan = Plan(Keyed(sampler), dim, layout, tiling, points, folds if layout.q else 1, fourth=True)
+    rule = _Rule(plan, float(level), net)
     operands = (key, traced, None if fixed is None else layout.fixed_alpha(fixed), tolerances)
     if progress:
         return watch(_job, rule, rule.plan, operands, lambda state: bool(state.met.any()))

@@ -22,6 +22,15 @@ def test_a_batch_stops_without_walking_a_huge_limit():
     assert jax.jit(jax.vmap(count_to))(jnp.array([3, 700])).tolist() == [3, 700]
 
 
+def test_blocks_shrink_under_nested_vmaps_also_through_grad(key):
+    def price(key, strike):
+        return vr.estimate(key, lambda u, strike: jnp.maximum(u[0] - strike, 0), dim=1, n=1e7, args=(strike,)).mean
+
+    batch = jax.vmap(jax.vmap(jax.grad(price, 1), (None, 0)), (0, None))
+    program = jax.jit(batch).lower(jax.random.split(key, 10), jnp.linspace(0, 1, 100)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1e8  # whole blocks would take gigabytes
+
+
 def residual_bytes(function):
     """What the forward pass keeps for the backward one."""
     return sum(

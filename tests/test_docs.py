@@ -1,0 +1,51 @@
+"""Every code block of the manual runs, and a text block after one is what it prints."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import jaxvr as vr
+from jaxvr.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif language == "sh":
+            assert all(main(shlex.split(line.removeprefix("jaxvr "))) == 0 for line in code.splitlines())
+        else:
+            printed = capsys.readouterr().out
+            assert NUMBER.sub("#", printed) == NUMBER.sub("#", code)
+            for found, shown in zip(NUMBER.findall(printed), NUMBER.findall(code), strict=True):
+                last_digit = 10.0 ** -len(shown.partition(".")[2])  # another processor may round the other way
+                assert abs(float(found.replace(",", "")) - float(shown.replace(",", ""))) < 1.5 * last_digit
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for name in [*vr.__all__, *vr.models.__all__, *vr.plot.__all__]:
+        assert re.search(rf"`{name}\b", reference), name
+
+
+def test_imports_point_down_the_architectures_table():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    level = {name: j for j, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    for path in (ROOT / "jaxvr").rglob("[!_]*.py"):
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxvr"):
+                for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert used == own or level[used] > level[own] or level[own] == len(rows) - 1, (path, used)
