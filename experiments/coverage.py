@@ -1,5 +1,7 @@
 """How often 95% intervals cover: every sampler × α mode × three models, at a small and a large n."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +11,15 @@ import jaxvr as vr
 TRIALS = 2000  # the standard error is then 0.5%
 NAMES = ("smooth", "discontinuous", "skewed")
 TRUTH = np.array([(np.e - 1) * np.log(2), np.pi / 4, np.exp(1.125)])
-SAMPLERS = [
-    vr.Independent(),
-    vr.Antithetic(),
-    vr.Antithetic(flip=[0]),
-    vr.Reflections(),
-    vr.Rotation(4),
-    vr.LatinHypercube(8),
-    vr.Sobol(),
-]
+SAMPLERS = {
+    "crude": vr.Independent(),
+    "pairs": vr.Antithetic(),
+    "concordant pairs": vr.Antithetic(flip=[0]),
+    "reflections": vr.Reflections(),
+    "rotation": vr.Rotation(4),
+    "Latin hypercube": vr.LatinHypercube(8),
+    "Sobol": vr.Sobol(),
+}
 
 
 def plain(u):
@@ -53,24 +55,18 @@ def report(title, run, truth=TRUTH, trials=TRIALS):
 def main():
     print(f"{'':52}" + "".join(f"{name:>14}" for name in NAMES) + f"{'flagged':>10}")
     for n in (128, 2**16):
-        for sampler in SAMPLERS:
+        for name, sampler in SAMPLERS.items():
             for mode, (model, alpha) in MODES.items():
-                options = {"dim": 2, "n": n, "sampler": sampler, "alpha": alpha}
-                report(f"n={n} {str(sampler)[:28]} {mode}", lambda key, m=model, o=options: vr.estimate(key, m, **o))
+                report(
+                    f"n = {n:,}, {name}, {mode}",
+                    partial(vr.estimate, model=model, dim=2, n=n, sampler=sampler, alpha=alpha),
+                )
     print("\nRun to a tolerance")
-    for sampler, rtol in ((vr.Independent(), 0.02), (vr.Sobol(), 0.002)):
-        for j, name in enumerate(NAMES):
-            options = {
-                "dim": 2,
-                "max_n": 2**26,
-                "sampler": sampler,
-                "rtol": rtol * (1e-3, 0.2, 2)[j] ** (0.5 + (rtol < 0.01) / 2),
-            }
-            report(
-                f"{type(sampler).__name__} {name}",
-                lambda key, j=j, o=options: vr.estimate_until(key, lambda u: plain(u)[j], **o),
-                TRUTH[j],
-            )
+    for name, tolerances in {"crude": (1e-3, 5e-3, 3e-2), "Sobol": (2e-6, 4e-4, 4e-3)}.items():
+        for j, rtol in enumerate(tolerances):
+            options = {"dim": 2, "max_n": 2**26, "sampler": SAMPLERS[name], "rtol": rtol}
+            run = partial(vr.estimate_until, model=lambda u, j=j: plain(u)[j], **options)
+            report(f"{name}, {NAMES[j]}, rtol = {rtol}", run, TRUTH[j])
 
 
 if __name__ == "__main__":

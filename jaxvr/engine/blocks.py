@@ -18,6 +18,7 @@ from jaxvr.stats import moments, running
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.running import Running
+from jaxvr.stats.skew import MAX_NETS
 
 _UNROLLED = 2  # groups up to this size call the model once for each member
 _LANES = 16
@@ -58,10 +59,10 @@ class Tiling:
     team: Team
 
     @classmethod
-    def of(cls, groups: int, k: int, points: int, team: Team, across: int | None = None) -> "Tiling":
-        """Tiles of about ``points`` points, as even as they can be."""
-        if across is None:
-            across = cls.even(groups, points if k <= _UNROLLED else max(points // k, min(32, points)), team)
+    def of(cls, groups: int, k: int, points: int, team: Team, abreast: bool = False) -> "Tiling":
+        """Tiles of about ``points`` points, as even as they can be. ``abreast`` puts all groups in one block."""
+        most = points if k <= _UNROLLED else max(points // k, min(32, points))
+        across = cls.even(groups, groups if abreast else most, team)
         room = 1 << (max(points // across, 1).bit_length() - 1)
         down = k if k <= max(_UNROLLED, 2 * room - 1) else ceil_div(k, ceil_div(k, room))
         tiling = cls(groups, k, across, down, team)
@@ -181,3 +182,10 @@ class Walk:
         """The moments of all devices so far."""
         unclosed = self.lone and tally.within is not None
         return self.tiling.team.pool(self._close(tally, jnp.int32(0)) if unclosed else tally.between)
+
+    def nets(self, tally: Tally) -> Array | None:
+        """The group means of all devices, shape (rows, groups), if they are those of a few nets."""
+        if tally.within is None or not is_net(self.plan.sampler.value) or self.tiling.groups > MAX_NETS:
+            return None
+        means = self.tiling.team.gather(running.read(tally.within)[0])
+        return means.swapaxes(0, 1).reshape(means.shape[1], -1)[:, : self.tiling.groups]

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxvr import checks
 from jaxvr.numerics import ratio
-from jaxvr.stats import moments
+from jaxvr.stats import moments, skew
 from jaxvr.stats.data import precisely
 from jaxvr.stats.problems import BIAS_LIMIT
-from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
+from jaxvr.stats.result import Estimate, conclude, flagged, flat
 
 _LASTING = ("same key", "bias", "short", "transposed", "step cap", "horizon")  # pooling cures none of these
 
@@ -59,7 +59,10 @@ def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
     keys = tuple(itertools.chain.from_iterable(part.keys for part in parts))
     counts = [functools.reduce(operator.add, (getattr(part, name) for part in parts)) for name in ("groups", "n")]
     layout = estimates[0]._layout
-    result = conclude(Evidence(moments.merge(stack), parts[0].alpha, parts[0].k, counts[0], counts[1], keys), layout)
+    nets = [part.nets for part in parts if part.nets is not None]
+    few = len(nets) == len(parts) and sum(x.shape[1] for x in nets) <= skew.MAX_NETS
+    evidence = parts[0]._replace(moments=moments.merge(stack), groups=counts[0], n=counts[1], keys=keys)
+    result = conclude(evidence._replace(nets=jnp.concatenate(nets, 1) if few else None), layout)
 
     raised = {name: [one._problems[name] for one in estimates if name in one._problems] for name in _LASTING}
     flags = {name: jnp.stack(each).any(0) for name, each in raised.items() if each}

@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxvr import checks, ppf
 from jaxvr.numerics import ratio
-from jaxvr.stats import problems, regression
+from jaxvr.stats import problems, regression, skew
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
@@ -30,6 +30,7 @@ class Evidence(NamedTuple):
     groups: Count
     n: Count
     keys: tuple[Array, ...] = ()
+    nets: Array | None = None  # the group means themselves, when they are those of a few nets
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +55,7 @@ class Estimate:
     variance_reduction: Any
     ok: Any
     _rounding: Any
+    _skew: Any
     _problems: dict[str, Any]
     _evidence: Evidence
     _layout: Layout = dataclasses.field(metadata={"static": True})
@@ -77,7 +79,10 @@ class Estimate:
         return problems.explain(self._problems, self.ok, self._layout.names())
 
     def interval(self, level: Any = 0.95) -> tuple[Any, Any]:
-        """(low, high) = mean ∓ √((t·stderr)² + r²), with r the rounding error of the mean."""
+        """(low, high) = mean ∓ √((t·stderr)² + r²), with r the rounding error of the mean.
+
+        Where Sobol's replicates are clearly skewed, t is raised on the side of their long tail.
+        """
         checks.level(level)
         xp: Any = jnp if checks.is_traced(level, self.stderr) or isinstance(self.df, jax.Array) else np
         df, tail = xp.maximum(self.df, 1), (1 - level) / 2
@@ -86,11 +91,12 @@ class Estimate:
         else:
             t = xp.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
 
-        def half_width(stderr: Any, rounding: Any) -> Any:
-            return xp.hypot(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)) * stderr, rounding)
+        def end(side: int, mean: Any, stderr: Any, rounding: Any, skewness: Any) -> Any:
+            quantile = skew.widened(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)), side * skewness)
+            return mean + side * xp.hypot(quantile * stderr, rounding)
 
-        half = jax.tree.map(half_width, self.stderr, self._rounding)
-        return jax.tree.map(xp.subtract, self.mean, half), jax.tree.map(xp.add, self.mean, half)
+        fields = self.mean, self.stderr, self._rounding, self._skew
+        return jax.tree.map(functools.partial(end, -1), *fields), jax.tree.map(functools.partial(end, 1), *fields)
 
     def __repr__(self) -> str:
         if not isinstance(self.ok, jax.Array | np.ndarray | np.bool_) or checks.is_traced(self):
@@ -135,13 +141,13 @@ def _line(name: str, *numbers: Any) -> str:
 
 def conclude(evidence: Evidence, layout: Layout) -> Estimate:
     """The estimate that the groups behind ``evidence`` give."""
-    fields = _read_off(evidence.moments, evidence.alpha, evidence.k, layout)
+    fields = _read_off(evidence.moments, evidence.alpha, evidence.k, evidence.nets, layout)
     return Estimate(**fields, _evidence=evidence, _layout=layout)
 
 
 # Compiled apart from the loop, so that all models, samplers and n with one layout share it.
-@functools.partial(jax.jit, static_argnums=3)
-def _read_off(moments: Moments, alpha: Array | None, k: Array, layout: Layout) -> dict[str, Any]:
+@functools.partial(jax.jit, static_argnums=4)
+def _read_off(moments: Moments, alpha: Array | None, k: Array, nets: Array | None, layout: Layout) -> dict[str, Any]:
     p = layout.p
     if alpha is not None and layout.compared:
         alpha = jnp.pad(alpha, ((0, 0), (0, 2 * p)))
@@ -163,6 +169,9 @@ def _read_off(moments: Moments, alpha: Array | None, k: Array, layout: Layout) -
         "too few groups": fit.too_few,
         "wrong mean": fit.wrong_mean,
     }
+    skewness = (
+        jnp.zeros_like(stderr) if nets is None else skew.skewness(*jax.lax.stop_gradient((nets, fit.alpha[:, :p])))
+    )
     table = None if layout.controls is None else fit.alpha[:, :p].reshape(*layout.controls, p)
     return {
         "mean": layout.unflatten(fit.mean[:p]),
@@ -172,6 +181,7 @@ def _read_off(moments: Moments, alpha: Array | None, k: Array, layout: Layout) -
         "variance_reduction": layout.unflatten(jnp.where(stderr == 0, jnp.where(crude > 0, jnp.inf, 1), gain)),
         "ok": problems.none_of(flags),
         "_rounding": layout.unflatten(rounding),
+        "_skew": layout.unflatten(skewness),
         "_problems": flags,
     }
 

@@ -71,9 +71,9 @@ def run(
 def evaluate(plan: Plan, operands: Any, state: Any = None, span: Any = None) -> tuple[Estimate, Any]:
     """The estimate and each device's tally: after all passes, or after those in ``span`` from ``state``."""
     (key, model, alpha), tiling = operands, plan.tiling
-    (found, k, key), state = _moments(plan, (key, model, span), state)
+    (found, nets, k, key), state = _moments(plan, (key, model, span), state)
     counts = Count(tiling.groups), Count(tiling.groups * tiling.k)
-    return conclude(Evidence(found, alpha, k, *counts, (key,)), plan.layout), state
+    return conclude(Evidence(found, alpha, k, *counts, (key,), nets), plan.layout), state
 
 
 @compiled
@@ -82,7 +82,8 @@ def _moments(plan: Plan, operands: Any, state: Any) -> tuple[Any, Any]:
         key, model, span = operands
         walk = Walk(plan, key, model)
         tally = repeat(walk.advance, walk.start() if tally is None else tally, plan.tiling.passes, span=span)
-        return (walk.read(tally), jnp.asarray(plan.tiling.k, real()), key), None if span is None else tally
+        found = walk.read(tally), walk.nets(tally), jnp.asarray(plan.tiling.k, real()), key
+        return found, None if span is None else tally
 
     return plan.tiling.team.spread(on_device, operands, state)
 

@@ -14,11 +14,11 @@ from jaxvr.engine.blocks import Plan, Tally, Tiling, Walk, tile_points
 from jaxvr.engine.devices import Team, compiled
 from jaxvr.engine.fingerprint import Keyed
 from jaxvr.engine.loop import repeat
-from jaxvr.numerics import ceil_div, real
+from jaxvr.numerics import real
 from jaxvr.ppf.domain import POSITIVE, parameter
 from jaxvr.sampling.deal import is_net, random_groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.stats import moments, running
+from jaxvr.stats import moments, running, skew
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
@@ -27,6 +27,7 @@ from jaxvr.terminating.setup import trace_model
 
 _TILE = 4096  # points; small, since a run can stop only at the end of a tile
 _GROWTH = 1.1  # between two looks at the interval
+_FADING = 0.9  # of a remembered skewness, at each look
 _EVENTS = 30  # the variance must rest on this many evaluations
 
 
@@ -67,6 +68,7 @@ class _State(NamedTuple):
     tally: Tally
     passes: Array
     met: Array
+    skewness: Array  # the largest of late, for each output
 
 
 def estimate_until(
@@ -106,7 +108,7 @@ def estimate_until(
     groups, k = random_groups_for(sampler, dim, max_n)
     k = max(k // 2, 1) if net and groups * k > max_n else k  # a cap is not to be rounded up to double
     points = min(tile_points(traced, key, tolerances), _TILE)
-    tiling = Tiling.of(groups, k, points, team, across=2 * ceil_div(groups, 2 * team.size) if net else None)
+    tiling = Tiling.of(groups, k, points, team, abreast=net)
     plan = Plan(Keyed(sampler), dim, layout, tiling, points, folds if layout.q else 1, fourth=True)
     rule = _Rule(plan, float(level), net)
     operands = (key, traced, None if fixed is None else layout.fixed_alpha(fixed), tolerances)
@@ -124,35 +126,44 @@ def _job(rule: _Rule, operands: Any, state: Any = None, span: Any = None) -> tup
         (key, model, alpha, (atol, rtol)), span = common
         walk = Walk(plan, key, model)
 
-        def judged(tally: Tally, passes: Array) -> Estimate:
+        def judged(state: _State) -> Estimate:
+            tally, passes = state.tally, state.passes
             found = walk.read(tally)
-            result = conclude(Evidence(found, alpha, *rule.counts(passes), (key,)), plan.layout)
-            t = jnp.where(looks == passes, quantiles, 0).sum()
+            result = conclude(Evidence(found, alpha, *rule.counts(passes), (key,), walk.nets(tally)), plan.layout)
+            # Skewed nets look narrow and even just when they have missed their tail, which is when the
+            # run would stop. So the skewness of earlier looks still counts.
+            skewness = jnp.where(abs(flat(result._skew)) > abs(state.skewness), flat(result._skew), state.skewness)
+            t = skew.widened(jnp.where(looks == passes, quantiles, 0).sum(), abs(skewness))
             half = jnp.hypot(t * flat(result.stderr), flat(result._rounding))
-            if (
-                rule.net and tally.within is not None
-            ):  # its few groups say little about rarity, but the points within them do
+            # A few nets say little about rarity, but the points within them do.
+            if rule.net and tally.within is not None:
                 events = plan.tiling.team.gather(running.effective_events(tally.within)).sum((0, 2))
             else:
                 events = moments.effective_events(found)
             exact = flat(result.stderr) * jnp.sqrt(found.sums.size.sum()) <= flat(result._rounding)
             rare = (events[plan.layout.q :] < _EVENTS) & (rule.net | ~exact)
             wide = half > jnp.maximum(atol, rtol * abs(flat(result.mean)))
-            return flagged(result, {"tolerance": wide | jnp.isnan(atol + rtol), "rare": rare})
+            return flagged(
+                result,
+                {"tolerance": wide | jnp.isnan(atol + rtol), "rare": rare},
+                _skew=plan.layout.unflatten(skewness),
+            )
 
-        def settled(tally: Tally, passes: Array) -> Array:
-            flags = judged(*lax.stop_gradient((tally, passes)))._problems
+        def look(state: _State) -> _State:
+            result = judged(lax.stop_gradient(state))
             # More points cure neither NaN nor, once the interval is narrow, a wrong mean.
-            waiting = [flags[name].any() for name in ("tolerance", "rare", "no variation", "too few groups")]
-            return ~jnp.stack(waiting).any() | flags["not finite"].any()
+            flags = {name: flag.any() for name, flag in result._problems.items()}
+            narrow = ~(flags["tolerance"] | flags["rare"] | flags["no variation"] | flags["too few groups"])
+            met = (narrow & (state.passes > int(rule.net))) | flags["not finite"]  # nets need one earlier look
+            return state._replace(met=met, skewness=_FADING * flat(result._skew))
 
         def advance(i: Array, state: _State) -> _State:
-            tally = walk.advance(i, state.tally)
-            met = lax.cond((looks == i + 1).any(), settled, lambda *_: jnp.array(False), tally, i + 1)
-            return _State(tally, i + 1, met)
+            state = state._replace(tally=walk.advance(i, state.tally), passes=i + 1)
+            return lax.cond((looks == i + 1).any(), look, lambda state: state, state)
 
-        state = _State(walk.start(), jnp.int32(0), jnp.array(False)) if state is None else state
+        if state is None:
+            state = _State(walk.start(), jnp.int32(0), jnp.array(False), jnp.zeros(plan.layout.p, real()))
         state = repeat(advance, state, plan.tiling.passes, span=span, go=lambda state: ~state.met)
-        return judged(state.tally, state.passes), None if span is None else state
+        return judged(state), None if span is None else state
 
     return plan.tiling.team.spread(on_device, (operands, span), state)

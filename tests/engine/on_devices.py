@@ -33,7 +33,7 @@ def main():
         return vr.Controlled(jnp.exp(theta * u.sum()), u @ u, 2 / 3)
 
     def summary(est):
-        return est.mean, est.stderr, est.variance_reduction, est.df, est.n
+        return est.mean, est.stderr, est.variance_reduction, est.df, est.n, est.interval()[1]
 
     def uneven(mesh, theta=1.0):
         return summary(vr.estimate(key, model, dim=2, n=1003, sampler=vr.Antithetic(), args=(theta,), mesh=mesh))

@@ -57,6 +57,17 @@ def test_intervals_cover_and_come_from_the_stated_points(sampler):
     assert results.stderr[0] == pytest.approx(line.intercept_stderr, rel=1e-3)
 
 
+def test_a_few_nets_of_a_heavy_tail_still_cover():
+    """Student's plain interval covers 90% here, which this many trials tell from 95%."""
+    keys = jax.random.split(jax.random.key(1), 1000)
+    results = jax.vmap(
+        lambda k: vr.estimate(k, lambda u: vr.ppf.lognormal(u[0], 1), dim=1, n=2**13, sampler=vr.Sobol())
+    )(keys)
+    low, high = results.interval()
+    assert_covers(np.mean((low <= np.exp(0.5)) & (np.exp(0.5) <= high)), len(keys))
+    np.testing.assert_allclose(np.median((results.mean - low) / results.stderr), stats.t.isf(0.025, 31), rtol=1e-3)
+
+
 def test_the_shape_of_each_group(key):
     def points(sampler):
         return np.asarray(vr.uniforms(key, dim=3, n=2**15, sampler=sampler), np.float64)
