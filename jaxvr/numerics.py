@@ -58,18 +58,26 @@ def on_cpu() -> bool:
     return _platform() == "cpu"
 
 
-def stored(compute: Callable[[], T]) -> T:
+def stored(compute: Callable[[], T], threaded: bool = False) -> T:
     """``compute()``, kept in memory rather than fused into what reads it.
 
     XLA's CPU backend repeats a fused producer for every slice that reads it and stops vectorising,
     which costs 5 to 20 times. It drops optimisation barriers before fusing, but never fuses across
     a conditional.
+
+    It also underrates a loop made of conditionals, and compiles it as one kernel on one thread.
+    ``threaded`` prevents that with a tiny sort, which such a kernel cannot hold.
     """
     if not on_cpu():
         return compute()
     traced, shape = jax.make_jaxpr(compute, return_shape=True)()
+    always = (
+        lax.sort(lax.optimization_barrier(jnp.ones(2, jnp.int32)))[0] > 0
+        if threaded
+        else lax.optimization_barrier(True)
+    )
     leaves = lax.cond(
-        lax.optimization_barrier(jnp.array(True)),
+        always,
         lambda: jax.core.eval_jaxpr(traced.jaxpr, traced.consts),
         lambda: [jnp.zeros(aval.shape, aval.dtype) for aval in traced.out_avals],
     )

@@ -1,9 +1,18 @@
+import gc
 import os
 
 import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# Most of the suite's time is tracing and compiling. Rare garbage collection speeds the first, and a
+# core for each worker keeps XLA's threads from spinning against the other workers.
+gc.set_threshold(200_000, 50, 1000)
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    if len(cores) == int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
+        os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import enum
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +18,7 @@ from jaxvr.numerics import ceil_div, on_cpu, real, stored
 
 Counter = tuple[Array, Array]  # the high and the low 32 bits
 
+_THREADED = 2**16  # uniforms in a block that is worth more than one thread
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -105,16 +107,17 @@ def draw(keys: Array, dim: int, counter: Callable[[], Counter]) -> Array:
         x0, x1 = words()
         return midpoint((x0.astype(jnp.uint64) << 20) | (x1 >> 12).astype(jnp.uint64))
 
+    threaded = dim * jax.eval_shape(lambda: jnp.add(*counter())).size >= _THREADED
     if real() == np.float64:
-        return stored(double)
+        return stored(double, threaded)
     if dim == 1:
-        return stored(lambda: both()[0])
-    if on_cpu():
-        # A CPU kernel has one output, so two arrays would run the cipher twice. One complex array
-        # carries both words out of a single pass.
-        pair = stored(lambda: lax.complex(*both()))
-        even, odd = pair.real, pair.imag
-    else:
-        even, odd = both()
-    first = (jnp.arange(2) == 0).reshape(2, *[1] * (even.ndim - 1))
-    return jnp.where(first, even[:, None], odd[:, None]).reshape(-1, *even.shape[1:])[:dim]
+        return stored(lambda: both()[0], threaded)
+    if not on_cpu():
+        pairs = jnp.stack(both(), 1)
+        return pairs.reshape(-1, *pairs.shape[2:])[:dim]
+    # A CPU kernel has one output, so two arrays would run the cipher twice. One complex array carries
+    # both words out of a single pass. Picking its rows fuses into the model, where a reshape would not.
+    pair = stored(lambda: lax.complex(*both()), threaded)
+    rows = jnp.arange(dim, dtype=jnp.int32)
+    doubled = pair if dim == 2 else pair.at[rows >> 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where((rows & 1 == 0).reshape(-1, *[1] * (pair.ndim - 1)), doubled.real, doubled.imag)

@@ -55,7 +55,12 @@ def _analyse(data: tuple[Array, Any], static: tuple[Grid, bool]) -> Estimate:
     (runs, beyond), (grid, transposed) = jax.tree.map(lambda x: x.astype(real()), data), static
     layout = flatten(jnp.zeros((), real()))[2]
     last = int(grid.edges[-2])
-    whole = running.mean_and_spread(runs[:, grid.start : last].reshape(len(runs), -1, grid.width), 2)
+
+    def segment(first: Array) -> tuple[Array, Array]:
+        return running.mean_and_spread(jax.lax.dynamic_slice_in_dim(runs, first, grid.width, 1), 1)
+
+    # One segment at a time stays in the cache, and needs no second copy of the data.
+    whole = tuple(x.T for x in jax.lax.map(segment, grid.edges[:-2].astype(np.int32)))
     rest = running.mean_and_spread(runs[:, None, last:], 2)
     means, spreads = (jnp.concatenate(pair, 1).T[:, None, None] for pair in zip(whole, rest, strict=True))
     surplus, n = None, runs.size

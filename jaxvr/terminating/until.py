@@ -25,7 +25,7 @@ from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
 from jaxvr.terminating.progress import watch
 from jaxvr.terminating.setup import trace_model
 
-_TILE = 4096  # points; small, since a run can stop only at the end of a tile
+_TILE = 4096  # points; small, since a run can stop only at the end of a tile. Nets share one, and get 4×
 _GROWTH = 1.1  # between two looks at the interval
 _FADING = 0.9  # of a remembered skewness, at each look
 _EVENTS = 30  # the variance must rest on this many evaluations
@@ -107,7 +107,7 @@ def estimate_until(
     max_n, net = checks.count("max_n", max_n), is_net(sampler)
     groups, k = random_groups_for(sampler, dim, max_n)
     k = max(k // 2, 1) if net and groups * k > max_n else k  # a cap is not to be rounded up to double
-    points = min(tile_points(traced, key, tolerances), _TILE)
+    points = min(tile_points(traced, key, tolerances), _TILE * (4 if net else 1))
     tiling = Tiling.of(groups, k, points, team, abreast=net)
     plan = Plan(Keyed(sampler), dim, layout, tiling, points, folds if layout.q else 1, fourth=True)
     rule = _Rule(plan, float(level), net)
