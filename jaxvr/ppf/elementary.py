@@ -46,7 +46,7 @@ def standard_normal(u: Array) -> Array:
 
 def standard_exponential(u: Any) -> Array:
     """−log(1 − u). The second term is zero on the samplers' grid, and restores what 1 − u rounds off
-    elsewhere; together they cost half of ``log1p``."""
+    elsewhere, with one ``log`` and no ``log1p``."""
     u = floats(u)
     rest = 1 - u
     return jax.lax.stop_gradient(u - jnp.maximum(1 - jnp.abs(rest), 0)) - jnp.log(rest)

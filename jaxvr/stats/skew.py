@@ -13,7 +13,7 @@ from jaxvr.numerics import dot, power_of_two, ratio
 
 MAX_NETS = 512  # beyond this many, their mean is near enough to normal
 # A sample that misses the tail also understates its skewness. This factor was set by simulation, to
-# bring lognormal, squared exponential and option payoffs to 94% or more; normal ones stay at 95%.
+# bring lognormal, squared exponential and option payoffs to about 94%; normal ones stay at 95%.
 _UNDERSTATED = 3
 
 
