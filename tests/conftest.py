@@ -5,6 +5,7 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers can share a GPU
 
 # Most of the suite's time is tracing and compiling. Rare garbage collection speeds the first, and a
 # core for each worker keeps XLA's threads from spinning against the other workers.

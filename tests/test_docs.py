@@ -1,6 +1,7 @@
 """Every code block of the manual runs, and a text block after one is what it prints."""
 
 import ast
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -32,6 +33,12 @@ def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, c
                 assert abs(float(found.replace(",", "")) - float(shown.replace(",", ""))) < 1.5 * last_digit
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+def test_the_example_in_the_main_docstring_runs():
+    (example,) = doctest.DocTestFinder().find(vr.estimate)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, attempted) == (0, 2)
 
 
 def test_the_reference_lists_every_public_name():
