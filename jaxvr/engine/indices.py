@@ -74,7 +74,7 @@ def _step(eqn: Any, inputs: list[Any]) -> list[Any]:
 
 def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(x, new), shape)
+    return np.broadcast_to(np.expand_dims(x, tuple(new)), shape)
 
 
 _INTEGER_RULES: dict[str, Any] = {
