@@ -168,6 +168,12 @@ def flatten(output: Any) -> tuple[Array, Array, Layout]:
     return jnp.concatenate([controls - means, value]), taken, layout
 
 
+def adapted(output: Any) -> tuple[tuple[Array, Array], Layout]:
+    """``flatten``, split as tracing wants it: the arrays, and the layout as a note."""
+    z, taken, layout = flatten(output)
+    return (z, taken), layout
+
+
 def _weigh(output: Weighted) -> Any:
     log_weight = jnp.asarray(output.log_weight, real())
     if log_weight.ndim:

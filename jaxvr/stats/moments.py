@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxvr.numerics import compensated_add, dot, power_of_two, ratio, real, root
 
+ENOUGH_EVENTS = 30  # a variance is trusted once its ``effective_events`` reach this
 NOISE_MARGIN = 4.0  # a control counts only if it varies this many times more than its rounding
 
 

@@ -70,9 +70,9 @@ def read(running: Running) -> tuple[Array, Array]:
     return running.shift + mean, running.scale * root(square - (mean / running.scale) ** 2)
 
 
-def mean_and_spread(z: Array, axis: int, length: Any = None) -> tuple[Array, Array]:
+def mean_and_spread(z: Array, axis: int) -> tuple[Array, Array]:
     """``read`` for series that are all in hand."""
-    return read(add(empty(z.shape[:axis] + z.shape[axis + 1 :]), z, axis, length))
+    return read(add(empty(z.shape[:axis] + z.shape[axis + 1 :]), z, axis))
 
 
 def effective_events(running: Running) -> Array:

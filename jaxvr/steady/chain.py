@@ -18,7 +18,7 @@ from jaxvr.numerics import ceil_div
 from jaxvr.sampling.deal import Dealer, groups_for, is_net
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import Sampler
-from jaxvr.stats.layout import Layout, alike, flatten
+from jaxvr.stats.layout import Layout, adapted, alike
 
 MAX_STEPS = 2**30
 _LEAST_STEPS = 64  # in a tile; it bounds the replications in a block, and so the segment means held
@@ -81,11 +81,6 @@ class Chain(NamedTuple):
     start: PerReplication
 
 
-def observed(output: Any) -> tuple[Any, Layout]:
-    z, taken, layout = flatten(output)
-    return (z, taken), layout
-
-
 def _advance(both: Any, args: Any, state: Any, u: Array) -> tuple[Any, Layout]:
     step, read = both
     result = step(state, u, *args)
@@ -117,7 +112,7 @@ def prepare(
     args: Any,
     mesh: Any,
     folds: int = 1,
-    read: Callable[[Any], tuple[Any, Layout]] = observed,
+    read: Callable[[Any], tuple[Any, Layout]] = adapted,
 ) -> tuple[Plan, Chain]:
     """Check and trace a public call's arguments. ``read`` turns an observation into arrays and a layout."""
     key, dim = checks.key_words(key), checks.dimension(dim, checks.function("step", step))

@@ -12,7 +12,7 @@ from jaxvr.numerics import ceil_div
 from jaxvr.sampling.deal import group_size
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
-from jaxvr.stats.layout import Layout, flatten
+from jaxvr.stats.layout import Layout, adapted, flatten
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.terminating.estimate import run
 from jaxvr.terminating.setup import trace_model
@@ -156,8 +156,7 @@ def _contrasts(pair: Any, args: Any, u: Array) -> tuple[Any, Layout]:
     a1, b1, a2, b2 = values = [side[system][0][-1] for system in (0, 1) for side in sides]
     # Each design is measured directly: as a sum of terms it would cancel when the systems are close.
     designs = [(a1 + b1) / 2, (a2 + b2) / 2, (a2 - a1) / 2 + (b2 - b1) / 2]
-    z, taken, layout = flatten(jnp.stack(values + [values[i] - values[j] for i, j in _PAIRS] + designs))
-    return (z, taken), layout
+    return adapted(jnp.stack(values + [values[i] - values[j] for i, j in _PAIRS] + designs))
 
 
 def decompose(

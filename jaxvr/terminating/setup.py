@@ -11,7 +11,7 @@ from jaxvr.engine.fingerprint import Keyed
 from jaxvr.engine.tracing import Traced, trace, uniforms_of
 from jaxvr.sampling.deal import is_net, random_groups_for
 from jaxvr.sampling.samplers import Sampler
-from jaxvr.stats.layout import Layout, flatten
+from jaxvr.stats.layout import Layout, adapted
 from jaxvr.stats.skew import MAX_NETS
 
 Adapter = Callable[[Any, Any, jax.Array], tuple[Any, Layout]]
@@ -19,8 +19,7 @@ Adapter = Callable[[Any, Any, jax.Array], tuple[Any, Layout]]
 
 def rows_of(model: Any, args: Any, u: jax.Array) -> tuple[Any, Layout]:
     """The adapter of a plain model."""
-    z, taken, layout = flatten(model(u, *args))
-    return (z, taken), layout
+    return adapted(model(u, *args))
 
 
 def trace_model(model: Any, args: Any, dim: int, adapter: Adapter = rows_of) -> Traced:

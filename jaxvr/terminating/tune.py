@@ -21,7 +21,7 @@ from jaxvr.numerics import real, select
 from jaxvr.sampling.generator import Stream, derive, draw, row_keys
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
-from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
+from jaxvr.stats.layout import Controlled, Layout, Weighted, adapted, flatten
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
 from jaxvr.stats.result import flat
 from jaxvr.terminating import stepping
@@ -30,7 +30,6 @@ from jaxvr.terminating.setup import plan_for
 
 _PROBES = 256  # points on which the default optimiser measures its step
 _CHECK = 2**14  # the fewest points on which the result is checked
-_EVENTS = 30  # a check counts only if its variance rests on this many of them
 
 
 def shifted_normal(u: Any, shift: Any) -> tuple[Array, Array]:
@@ -89,8 +88,7 @@ def _for_descent(both: Any, args: Any, numbers: list[Array], u: Array) -> tuple[
         # The second moment is E₀[f²w], whose gradient is E[f²w²·∂log w]: half of what squaring gives.
         value = Weighted(lax.stop_gradient(value.value), (value.log_weight + lax.stop_gradient(value.log_weight)) / 2)
         output = output._replace(value=value) if isinstance(output, Controlled) else value
-    z, taken, layout = flatten(output)
-    return (z, taken), layout
+    return adapted(output)
 
 
 class _With(NamedTuple):
@@ -233,7 +231,7 @@ def _verdict(settings: _Settings, key: Array, contrast: _Contrast, history: Arra
     result = evaluate(settings.check, (key, contrast, None))[0]
     events = moments.effective_events(result._evidence.moments).reshape(4, -1)
     # A rare event that the first parameters never reach would look like a mean that moved.
-    seen = events >= _EVENTS
+    seen = events >= moments.ENOUGH_EVENTS
     seen = seen.at[2].set((seen[0] & seen[1]) | (seen[2] & (result.stderr[0] > 0)))
     rounding = WRONG_MEAN_ROUNDINGS * result._rounding.sum(0)
     off = (abs(result.mean) > WRONG_MEAN_SCORE * result.stderr + rounding) & (seen | (result.stderr <= rounding))

@@ -28,7 +28,6 @@ from jaxvr.terminating.setup import trace_model
 _TILE = 4096  # points; small, since a run can stop only at the end of a tile. Nets share one, and get 4×
 _GROWTH = 1.1  # between two looks at the interval
 _FADING = 0.9  # of a remembered skewness, at each look
-_EVENTS = 30  # the variance must rest on this many evaluations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +140,7 @@ def _job(rule: _Rule, operands: Any, state: Any = None, span: Any = None) -> tup
             else:
                 events = moments.effective_events(found)
             exact = flat(result.stderr) * jnp.sqrt(found.sums.size.sum()) <= flat(result._rounding)
-            rare = (events[plan.layout.q :] < _EVENTS) & (rule.net | ~exact)
+            rare = (events[plan.layout.q :] < moments.ENOUGH_EVENTS) & (rule.net | ~exact)
             wide = half > jnp.maximum(atol, rtol * abs(flat(result.mean)))
             return flagged(
                 result,
