@@ -1,0 +1,104 @@
+"""Reading and replaying jaxprs, in terms that hold for every supported version of JAX."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jax import lax
+from jax.extend.core import Literal, jaxprs_in_params
+
+PLAIN_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr")
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")  # they carry rules of their own
+CALLS = (*PLAIN_CALLS, "remat2", *CUSTOM_CALLS)
+
+Inner = Callable[..., list[Any]]  # runs (closed jaxpr, *arguments)
+
+
+def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr and the values of its constants."""
+    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+
+
+def callee(eqn: Any) -> Any:
+    """The jaxpr that one of the ``CALLS`` runs on its operands."""
+    return next(eqn.params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in eqn.params)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, at any depth."""
+    for eqn in opened(jaxpr)[0].eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def scan_parts(eqn: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many after those are carried."""
+    body = opened(eqn.params["jaxpr"])[0]
+
+    def whole(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = whole(eqn.outvars, body.outvars)
+    return whole(eqn.invars, body.invars) - carried, carried
+
+
+def while_parts(params: Any, operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """The constants of a while loop's test, those of its body, and what it carries."""
+    a, b = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    return list(operands[:a]), list(operands[a:b]), list(operands[b:])
+
+
+def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    """The equation's primitive, applied to new operands."""
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def replay(
+    jaxpr: Any,
+    consts: Sequence[Any],
+    arguments: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]] = bind,
+    literal: Callable[[Any], Any] = lambda atom: atom.val,
+) -> list[Any]:
+    """Run a jaxpr, with ``apply(equation, operands)`` for each equation and ``literal`` for each number."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
+
+    def read(atom: Any) -> Any:
+        return literal(atom) if isinstance(atom, Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, apply(eqn, [read(atom) for atom in eqn.invars]), strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def rebuild(eqn: Any, operands: list[Any], inner: Inner) -> list[Any]:
+    """A plain call or control flow, traced afresh with ``inner`` running each jaxpr inside it."""
+    name, params = eqn.primitive.name, eqn.params
+    if name == "scan":
+        fixed, carried = scan_parts(eqn)
+
+        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = inner(params["jaxpr"], *operands[:fixed], *carry, *row)
+            return results[:carried], results[carried:]
+
+        options = {option: params[option] for option in ("length", "reverse", "unroll")}
+        last, rows = lax.scan(step, operands[fixed : fixed + carried], operands[fixed + carried :], **options)
+        return [*last, *rows]
+    if name == "while":
+        for_test, for_body, start = while_parts(params, operands)
+        return lax.while_loop(
+            lambda carry: inner(params["cond_jaxpr"], *for_test, *carry)[0],
+            lambda carry: inner(params["body_jaxpr"], *for_body, *carry),
+            start,
+        )
+    if name == "cond":
+        return lax.switch(operands[0], [lambda j=j: inner(j, *operands[1:]) for j in params["branches"]])
+    return inner(callee(eqn), *operands)
+
+
+def can_rebuild(eqn: Any) -> bool:
+    """Whether ``rebuild`` takes it. A choice between platforms is made when lowering, and must stay whole."""
+    name = eqn.primitive.name
+    return name in (*PLAIN_CALLS, "scan", "while", "cond") and eqn.params.get("branches_platforms") is None
