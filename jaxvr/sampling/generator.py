@@ -36,7 +36,7 @@ class Stream(enum.IntEnum):
     PROBE = 0xD1CE0005
 
 
-def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Array, Array]:
+def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
     """Encrypt the counter (x0, x1) under the key (k0, k1). All are uint32 and broadcast."""
     keys = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
     x0, x1 = x0 + k0, x1 + k1

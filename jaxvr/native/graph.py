@@ -1,0 +1,118 @@
+"""A jaxpr as a flat list of the operations that its results need, with every call written out."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxvr import jaxprs
+from jaxvr.native.code import MAX_INSTRUCTIONS, Unsupported
+from jaxvr.native.values import ELEMENTS
+
+KEY = np.dtype(np.uint64)  # a Threefry key is held as one number, so that arrays of keys need no rules of their own
+_IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone", "device_put")
+_INNER = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
+
+
+@dataclasses.dataclass(eq=False)
+class Var:
+    shape: tuple[int, ...]
+    dtype: Any
+    constant: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, aval: Any, constant: Any = None) -> "Var":
+        dtype = getattr(aval, "dtype", None)
+        if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and dtype.name == "key<fry>":
+            return cls(aval.shape, KEY, None if constant is None else packed(constant))
+        return cls(getattr(aval, "shape", ()), dtype, None if constant is None else np.asarray(constant, dtype))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclasses.dataclass(eq=False)
+class Op:
+    name: str
+    params: dict[str, Any]
+    inputs: list[Var]
+    outputs: list[Var]
+    graphs: list["Graph"]
+
+    @property
+    def result(self) -> Var:
+        return self.outputs[0]
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether it holds a while loop."""
+        return self.name == "while" or any(op.open_ended for graph in self.graphs for op in graph.ops)
+
+
+@dataclasses.dataclass(eq=False)
+class Graph:
+    inputs: list[Var]
+    ops: list[Op]
+    outputs: list[Var]
+
+    def varying(self, flags: Sequence[bool]) -> list[bool]:
+        """Which results may differ between lanes, given which inputs do."""
+        found = {var for var, flag in zip(self.inputs, flags, strict=True) if flag}
+        for op in self.ops:
+            if not found.isdisjoint(op.inputs):
+                found.update(op.outputs)
+        return [var in found for var in self.outputs]
+
+
+def packed(keys: Any) -> np.ndarray:
+    """Threefry keys as numbers."""
+    words = np.asarray(jax.random.key_data(keys), np.uint64)
+    return np.asarray(words[..., 0] << np.uint64(32) | words[..., 1])
+
+
+def graph_of(closed: Any) -> Graph:
+    inputs, ops = [Var.of(var.aval) for var in jaxprs.opened(closed)[0].invars], list[Op]()
+    outputs = _inline(closed, inputs, ops)
+    needed, kept = set(outputs), []
+    for op in reversed(ops):
+        if not needed.isdisjoint(op.outputs):
+            needed.update(op.inputs)
+            kept.append(op)
+    for var in needed:
+        if var.dtype not in ELEMENTS or var.size >= 2**31:
+            raise Unsupported(f"arrays of type {var.dtype}" if var.size < 2**31 else "arrays of 2³¹ entries or more")
+    return Graph(inputs, kept[::-1], outputs)
+
+
+def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
+    jaxpr, consts = jaxprs.opened(closed)
+
+    def apply(eqn: Any, inputs: list[Var]) -> list[Var]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in jaxprs.CALLS:
+            return _inline(jaxprs.callee(eqn), inputs, ops)
+        if name in _IDENTITIES:
+            return inputs
+        if eqn.effects or params.get("branches_platforms") is not None:
+            raise Unsupported(f"the operation `{name}`" + (", which has side effects" if eqn.effects else ""))
+        if name == "scan":
+            params = params | dict(zip(("fixed", "carried"), jaxprs.scan_parts(eqn), strict=True))
+        if name.startswith("random_"):
+            with eqn.ctx.manager:
+                params = params | {"partitionable": jax.config.values["jax_threefry_partitionable"]}
+        inner = params["branches"] if name == "cond" else [params[part] for part in _INNER.get(name, ())]
+        ops.append(Op(name, params, inputs, [Var.of(var.aval) for var in eqn.outvars], [*map(graph_of, inner)]))
+        if len(ops) > MAX_INSTRUCTIONS:
+            raise Unsupported(f"a body of more than {MAX_INSTRUCTIONS:,} operations")
+        return ops[-1].outputs
+
+    def literal(atom: Literal) -> Var:
+        return Var.of(atom.aval, atom.val)
+
+    known = [Var.of(var.aval, value) for var, value in zip(jaxpr.constvars, consts, strict=True)]
+    return jaxprs.replay(jaxpr, known, arguments, apply, literal)
