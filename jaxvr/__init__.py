@@ -1,27 +1,29 @@
 """Variance reduction and simulation output analysis in pure JAX."""
 
 from jaxvr import models, plot, ppf
-from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler
+from jaxvr.engine.dispatch import backend
+from jaxvr.learning.advise import advise
+from jaxvr.learning.polynomial import polynomial_controls
+from jaxvr.learning.tune import shifted_normal, tune
+from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.stats.data import optimal_alpha, summarize
 from jaxvr.stats.layout import Controlled, Weighted
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate
-from jaxvr.steady.replicate import replicate, trajectories
+from jaxvr.steady.replicate import replicate
 from jaxvr.steady.series import steady_state
 from jaxvr.steady.timed import Event, replicate_timed
+from jaxvr.steady.trajectories import trajectories
 from jaxvr.steady.transient import Transient
 from jaxvr.steady.warmup import mser, welch
-from jaxvr.terminating.advise import advise
 from jaxvr.terminating.compare import compare, decompose
 from jaxvr.terminating.estimate import estimate, uniforms
-from jaxvr.terminating.polynomial import polynomial_controls
-from jaxvr.terminating.tune import shifted_normal, tune
 from jaxvr.terminating.until import estimate_until
 
 __all__ = [
     "Antithetic", "Controlled", "Estimate", "Event", "Independent", "LatinHypercube", "Reflections", "Rotation",
-    "Sampler", "Sobol", "Transient", "Weighted", "advise", "compare", "decompose", "estimate", "estimate_until",
-    "merge", "models", "mser", "optimal_alpha", "plot", "polynomial_controls", "ppf", "replicate",
+    "Sampler", "Sobol", "Traits", "Transient", "Weighted", "advise", "backend", "compare", "decompose", "estimate",
+    "estimate_until", "merge", "models", "mser", "optimal_alpha", "plot", "polynomial_controls", "ppf", "replicate",
     "replicate_timed", "shifted_normal", "steady_state", "summarize", "trajectories", "tune", "uniforms", "welch",
 ]  # fmt: skip

@@ -40,6 +40,10 @@ def level(value: Any) -> None:
         raise ValueError(f"`level` must lie strictly between 0 and 1, got {value}. For 95%, pass 0.95.")
 
 
+# Under a plain vmap, rbg keys would all draw from the first of them.
+_drawn_words = jax.jit(jax.custom_batching.sequential_vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32)))
+
+
 def key_words(key: Any) -> jax.Array:
     """The two 32-bit words of a typed key or of an old ``PRNGKey`` array."""
     dtype = getattr(key, "dtype", None)
@@ -47,7 +51,10 @@ def key_words(key: Any) -> jax.Array:
         if key.shape != ():
             raise ValueError(f"`key` must be one key, got an array of shape {key.shape}. Use jax.vmap.")
         words = jax.random.key_data(key)
-        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        return words if words.shape == (2,) else _drawn_words(key)
+    if dtype == np.uint32 and key.shape == (4,):  # an old key of the rbg family
+        family = jax.config.values["jax_default_prng_impl"]
+        return key_words(jax.random.wrap_key_data(key, impl=family if "rbg" in family else "rbg"))
     if dtype == np.uint32 and key.ndim > 0 and key.shape[-1] == 2:
         if key.ndim > 1:
             raise ValueError(f"`key` must be one key, got an array of shape {key.shape}. Use jax.vmap.")

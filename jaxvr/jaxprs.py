@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
@@ -95,10 +96,13 @@ def rebuild(eqn: Any, operands: list[Any], inner: Inner) -> list[Any]:
         )
     if name == "cond":
         return lax.switch(operands[0], [lambda j=j: inner(j, *operands[1:]) for j in params["branches"]])
+    if name == "remat2":
+        options = {option: params[option] for option in ("prevent_cse", "policy")}
+        return jax.checkpoint(lambda *operands: inner(callee(eqn), *operands), **options)(*operands)
     return inner(callee(eqn), *operands)
 
 
 def can_rebuild(eqn: Any) -> bool:
     """Whether ``rebuild`` takes it. A choice between platforms is made when lowering, and must stay whole."""
     name = eqn.primitive.name
-    return name in (*PLAIN_CALLS, "scan", "while", "cond") and eqn.params.get("branches_platforms") is None
+    return name in (*PLAIN_CALLS, "remat2", "scan", "while", "cond") and eqn.params.get("branches_platforms") is None

@@ -3,6 +3,10 @@ import os
 import jax
 import pytest
 
+import jaxvr as vr
+from jaxvr.engine import portable
+from jaxvr.engine.compiled import Native
+
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers can share a GPU
 
@@ -22,3 +26,16 @@ def x64():
 def bits(request):
     with jax.enable_x64(request.param == 64):
         yield request.param
+
+
+@pytest.fixture(params=["native", "portable"])
+def backend(request):
+    with vr.backend(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Tiles of 64 points on either back end."""
+    monkeypatch.setattr(portable, "block_points", lambda width: 64)
+    monkeypatch.setattr(Native, "points", lambda self, footprint: 64)

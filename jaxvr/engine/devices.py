@@ -1,7 +1,6 @@
-"""Running one program on every device of a mesh, and compiling it for the platform."""
+"""The default device, and running one program on every device of a mesh."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxvr import checks
-from jaxvr.numerics import on_cpu
 from jaxvr.stats import moments
 
-# Wide vectors gave 1.3 to 1.9 times on AVX-512, and are ignored by processors that lack them.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_USUAL_MEMORY = 2**33  # bytes, for a device that does not say
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,18 +77,20 @@ def _copies(leaf: Array, count: int) -> Array:
     return jnp.broadcast_to(leaf, (count, *leaf.shape))
 
 
-def at_top_level(*operands: Any) -> bool:
-    """Whether a call with these operands runs at once, under no transformation."""
-    return not checks.is_traced(operands, lax.iota(jnp.int32, 1))
+def _default_device() -> Any:
+    device = jax.config.values["jax_default_device"]
+    return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``jit`` with a static first argument, and the CPU's options where JAX allows them: outermost."""
-    plain = jax.jit(function, static_argnums=0)
-    tuned = jax.jit(function, static_argnums=0, compiler_options=_CPU_OPTIONS)
+def platform() -> str:
+    return _default_device().platform
 
-    @functools.wraps(function)
-    def call(plan: Any, *operands: Any) -> Any:
-        return (tuned if on_cpu() and at_top_level(operands) else plain)(plan, *operands)
 
-    return call
+def on_cpu() -> bool:
+    """Whether computations go to the CPU by default. It chooses sizes and back ends, never points."""
+    return platform() == "cpu"
+
+
+def memory() -> int:
+    """The bytes that JAX may use on an accelerator."""
+    return (_default_device().memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)

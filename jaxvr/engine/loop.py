@@ -26,24 +26,6 @@ def _anyone_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return anyone(flag.any()), False
 
 
-def batch_size(*operands: Any) -> int:
-    """How many copies of a call the ``vmap``s directly around it make. One outside a ``jit`` goes unseen."""
-    sizes = []
-
-    @jax.custom_batching.custom_vmap
-    def probe(*leaves: Array) -> Array:
-        return jnp.int32(0)
-
-    @probe.def_vmap
-    def note(size: int, batched: Any, *leaves: Array) -> tuple[Array, bool]:
-        sizes.append(size)
-        return probe(*leaves), False
-
-    if tracers := [leaf for leaf in jax.tree.leaves(operands) if isinstance(leaf, jax.core.Tracer)]:
-        probe(*lax.stop_gradient(tracers))
-    return math.prod(sizes)
-
-
 def repeat(
     body: Callable[[Array, State], State],
     state: State,

@@ -1,55 +1,55 @@
-"""Tracing a user's function once, so that the compiled loops see only a jaxpr and its inputs."""
+"""Tracing a user's function, so that the loops see only a program and the numbers that it takes.
+
+Each call traces afresh, so whatever the function reads is current. Equal programs are then one object,
+under which compiled code is found again.
+"""
 
 import collections
+import contextlib
 import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxvr import checks, lanes
-from jaxvr.engine import indices
-from jaxvr.engine.fingerprint import Keyed
-from jaxvr.lanes import Value
+from jaxvr import jaxprs
+from jaxvr.engine import indices, manual
+from jaxvr.engine.programs import Survey
+from jaxvr.engine.transforms import at_top_level
 from jaxvr.numerics import real
 
-_CAPACITY = 128
-_cache: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_CAPACITY = 256
+_programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Program:
-    """The static part of a traced function. ``jit`` compares it by identity."""
+    """The static part of a traced function. Caches compare it by identity."""
 
     jaxpr: Any
-    consts: list[Any]
     outputs: Any  # the shapes of what it returns
-    width: int  # the most numbers in any array that depends on the inputs
-    note: Any  # what the adapter found out while tracing
+    varying: bool  # whether it was traced on values that differ between the devices of a ``shard_map``
+    checked: Any = None  # the captured integers with which it was found to read nothing out of range
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function of ``inputs`` alone. Its leaves are the numbers in the model, ``args`` and closures."""
+    """A function of its ``inputs`` alone. Its leaves are the numbers in the model, ``args`` and closures."""
 
     bound: list[Any]
     program: Program = dataclasses.field(metadata={"static": True})
 
-    def over(self, *inputs: Value) -> Any:
-        """The function mapped over the lanes of its flattened inputs, which the last of them has in full."""
-        return self._shaped(lanes.evaluate(self.program.jaxpr, [*map(Value, self.bound), *inputs], inputs[-1].lanes))
-
-    def stepwise(self, u: Value) -> Callable[[jax.Array, Any], Any]:
-        """For a function of (state, u): see ``lanes.stepwise``."""
-        step = lanes.stepwise(self.program.jaxpr, [*map(Value, self.bound)], u)
-        return lambda t, state: self._shaped(step(t, jax.tree.leaves(state)))
-
-    def _shaped(self, leaves: list[Any]) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), leaves)
+    def __call__(self, *inputs: Any) -> Any:
+        (jaxpr, consts), operands = jaxprs.opened(self.program.jaxpr), [*self.bound, *jax.tree.leaves(inputs)]
+        if self.program.varying:
+            operands = [manual.typed_as(x, var.aval) for x, var in zip(operands, jaxpr.invars, strict=True)]
+        results = jaxprs.replay(jaxpr, consts, operands)
+        results = [*map(manual.hidden, results)] if self.program.varying else results
+        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), results)
 
 
 def uniforms_of(dim: int) -> jax.ShapeDtypeStruct:
@@ -61,11 +61,25 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc")
 
 
-def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *inputs: Any) -> Traced:
-    """Trace ``adapter(model, args, *inputs) -> (arrays, note)``, or find it already traced.
+def _example(x: Any) -> Any:
+    return x if isinstance(x, jax.Ref) else manual.alike_example(kind := jax.typeof(x), kind.weak_type)
 
-    ``inputs`` are examples, the uniforms last. Arrays and floats in ``model`` and all numbers in
-    ``args`` stay variable; integers in a model usually fix shapes, so they are part of the key.
+
+def trace(
+    call: Callable[..., Any],
+    model: Any,
+    args: Any,
+    *inputs: Any,
+    floats: bool = True,
+    derivatives: bool = False,
+    inspect: bool = True,
+) -> Traced:
+    """Trace ``call(model, args, *inputs)``, where ``inputs`` are examples, the uniforms last.
+
+    Arrays and floats in ``model`` and all numbers in ``args`` stay variable; integers in a model usually
+    fix shapes. So do captured arrays and, with ``floats``, captured floats. ``derivatives`` says that
+    the result will be differentiated even if the caller is under no transformation. ``inspect``
+    looks for reads past the uniforms.
     """
     leaves, tree = jax.tree.flatten((model, args))
     in_model = len(jax.tree.leaves(model))
@@ -74,57 +88,60 @@ def trace(adapter: Callable[..., tuple[Any, Any]], model: Any, args: Any, *input
         for j, leaf in enumerate(leaves)
     ]
     numbers = [leaf for leaf, varies in zip(leaves, variable, strict=True) if varies]
-    fixed = [None if varies else leaf for leaf, varies in zip(leaves, variable, strict=True)]
 
     def function(numbers: list[Any], *inputs: Any) -> Any:
         supply = iter(numbers)
-        parts = [next(supply) if varies else leaf for leaf, varies in zip(fixed, variable, strict=True)]
-        arrays, note = adapter(*jax.tree.unflatten(tree, parts), *inputs)
-        notes.append(note)
-        return arrays
+        parts = [next(supply) if varies else leaf for leaf, varies in zip(leaves, variable, strict=True)]
+        return _numeric(call(*jax.tree.unflatten(tree, parts), *inputs))
 
-    notes: list[Any] = []
-    examples, structure = jax.tree.flatten((numbers, inputs))
-    signature = (structure, tuple(map(_type, examples)), real())
-    contents = (adapter, tree, fixed)
+    examples = ([*map(_example, numbers)], *inputs)
+    with _explained(inputs):
+        closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
+        if varying := bool(manual.axes_of(closed.consts)):
+            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*manual.varying_examples(examples))
+    survey = Survey(closed, floats=floats and not varying, derivatives=derivatives or not at_top_level())
+    filling = survey.filling()
+    key = (survey.description, jax.tree.structure(outputs), real())
     with _lock:
-        program = _cache.get(key := (Keyed(contents), signature))
-        if program is not None:
-            _cache.move_to_end(key)
+        program = _programs.pop(key, None)
     if program is None:
-        closed, outputs = _explained(jax.make_jaxpr(function, return_shape=True), numbers, *inputs)
-        indices.check(closed)
-        program = Program(closed.jaxpr, closed.consts, outputs, _width(closed.jaxpr, len(numbers)), notes[0])
-        # Keyed again, since tracing may itself change what the model holds, such as a call counter.
-        after = Keyed(contents)
-        if after.holds_tracer or checks.is_traced(closed.consts):
-            return Traced([*closed.consts, *numbers], dataclasses.replace(program, consts=[]))
-        with _lock:
-            _cache[after, signature] = program
-            if len(_cache) > _CAPACITY:
-                _cache.popitem(last=False)
-    return Traced([*program.consts, *numbers], program)
+        shapes = (filling if varying else jax.tree.map(_example, filling), *map(manual.example_of, closed.in_avals))
+        general = jax.make_jaxpr(lambda filling, *operands: survey.run(filling, closed, *operands))(*shapes)
+        program = Program(general, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), outputs), varying)
+    with _lock:
+        _programs[key] = program
+        if len(_programs) > _CAPACITY:
+            _programs.popitem(last=False)
+    if inspect and (integers := indices.captured(survey.arrays)) != program.checked and not indices.check(closed):
+        program.checked = integers
+    return Traced([*map(_detached, [*jax.tree.leaves(filling), *numbers])], program)
 
 
-def _width(jaxpr: Any, skipped: int) -> int:
-    varying = set(map(id, jaxpr.invars[skipped:]))
-    sizes = [v.aval.size for v in jaxpr.invars[skipped:]]
-    for eqn in jaxpr.eqns:
-        if not varying.isdisjoint(map(id, eqn.invars)):
-            varying.update(map(id, eqn.outvars))
-            sizes += [getattr(v.aval, "size", 1) for v in eqn.outvars]
-    return max(sizes)
+def _detached(x: Any) -> Any:
+    """A NumPy value in JAX's precision, sharing nothing with JAX's own conversion of it.
+
+    JAX hands out that conversion again for as long as anyone holds it, even after the array is edited.
+    """
+    if not isinstance(x, np.ndarray | np.generic | int | float):
+        return x
+    owner = x = np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x)))
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    return owner if owner.__array_interface__ == x.__array_interface__ else x.copy()
 
 
-def _type(example: Any) -> Any:
-    kind = example if isinstance(example, jax.ShapeDtypeStruct) else jax.typeof(example)
-    return kind.shape, kind.dtype, kind.weak_type
+def _numeric(output: Any) -> Any:
+    for leaf in jax.tree.leaves(output):
+        if not (_is_array(leaf) or isinstance(leaf, int | float | complex)):
+            raise TypeError(f"The value must be real numbers, got {leaf!r}. Return labels as the keys of a dict.")
+    return output
 
 
-def _explained(function: Callable[..., Any], *inputs: Any) -> Any:
-    """Call it, and turn JAX's errors for a newcomer's usual mistakes into advice."""
+@contextlib.contextmanager
+def _explained(inputs: Any) -> Iterator[None]:
+    """Turn JAX's errors for a newcomer's usual mistakes into advice."""
     try:
-        return function(*inputs)
+        yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             "The model uses a Python `if`, `while`, `and`, `max` or `min` on a traced value. Use jnp.where, "

@@ -8,7 +8,7 @@ LANES = "§"  # stands for the number of lanes in a vector, which is chosen once
 MAX_INSTRUCTIONS = 30_000  # about two seconds of compiling
 
 
-class Unsupported(Exception):
+class Unsupported(NotImplementedError):
     """The program has something that this back end does not compile. The message names it."""
 
 

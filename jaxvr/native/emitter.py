@@ -15,7 +15,7 @@ from jaxvr.native.keys import KEYS
 from jaxvr.native.memory import Buffer
 from jaxvr.native.reductions import REDUCTIONS
 from jaxvr.native.tensors import CHEAP, SMALL, Formula, Held, Index, Stored, Tensor, index_value, stored
-from jaxvr.native.values import POINTER, Value, constant, emit
+from jaxvr.native.values import BOOL, ELEMENTS, POINTER, Value, constant, emit
 from jaxvr.native.views import VIEWS, keeps_order
 
 _DEEPEST = 130  # operations in one formula; working it out recurses about three times as deep
@@ -78,6 +78,8 @@ class Emitter:
         self.tables: list[np.ndarray] = []
 
     def input(self, position: int, var: Var) -> Tensor:
+        if var.dtype not in ELEMENTS:  # so nothing reads it
+            var = Var((0,), BOOL)
         slot = memory.element(memory.argument(self.code, "%inputs"), "ptr", position)
         pointer = emit(f"load ptr, {slot.typed}", [slot], POINTER, False)
         return Stored(var.shape, Buffer(pointer, var.dtype, False, self.code.root))

@@ -28,7 +28,7 @@ class Var:
     def of(cls, aval: Any, constant: Any = None) -> "Var":
         dtype = getattr(aval, "dtype", None)
         if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and dtype.name == "key<fry>":
-            return cls(aval.shape, KEY, None if constant is None else packed(constant))
+            return cls(aval.shape, KEY, None if constant is None else raw(constant))
         return cls(getattr(aval, "shape", ()), dtype, None if constant is None else np.asarray(constant, dtype))
 
     @property
@@ -69,9 +69,11 @@ class Graph:
         return [var in found for var in self.outputs]
 
 
-def packed(keys: Any) -> np.ndarray:
-    """Threefry keys as numbers."""
-    words = np.asarray(jax.random.key_data(keys), np.uint64)
+def raw(x: Any) -> np.ndarray:
+    """An input as a kernel takes it."""
+    if not (isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)):
+        return np.asarray(x)
+    words = np.asarray(jax.random.key_data(x), np.uint64)
     return np.asarray(words[..., 0] << np.uint64(32) | words[..., 1])
 
 

@@ -15,7 +15,7 @@ from jaxvr.native.emitter import Emitter
 from jaxvr.native.graph import Graph, graph_of
 from jaxvr.native.memory import Buffer, argument
 from jaxvr.native.tensors import Held, Index, Tensor, flat, index_value, nest
-from jaxvr.native.values import BOOL, INDEX, POINTER, Value, constant, emit
+from jaxvr.native.values import BOOL, ELEMENTS, INDEX, POINTER, Value, constant, emit
 
 _BRIEF = 3e-4  # seconds of work that are not worth waking a thread for
 _TASKS = 16  # for each core, so that a slow core holds up little
@@ -40,7 +40,7 @@ class Kernel:
         self.scratch, self.width = code.scratch, max(min(_width(code, cpu), widest), memory.FEWEST_LANES)
         positions = ", ".join(f"i32 {j}" for j in range(self.width))
         parts = "\n".join(sorted(code.declarations)), code.body().replace("%positions", f"<{positions}>")
-        self._function, self._owner = machine.assemble(*(part.replace(LANES, str(self.width)) for part in parts))
+        self._function = machine.assemble(*(part.replace(LANES, str(self.width)) for part in parts))
         self._pace = math.inf  # seconds for each vector and unit of effort, in the last call
 
     def __call__(self, grid: tuple[int, int], inputs: Sequence[Any], effort: int = 1) -> list[np.ndarray]:
@@ -48,7 +48,10 @@ class Kernel:
 
         ``effort`` is how much a lane does in this call, in any unit. It tells when threads would not pay.
         """
-        arrays = [np.asarray(x, var.dtype, order="C") for x, var in zip(inputs, self.inputs, strict=True)]
+        arrays = [
+            np.asarray(x, var.dtype if var.dtype in ELEMENTS else None, order="C")
+            for x, var in zip(inputs, self.inputs, strict=True)
+        ]
         (rows, count), stop = grid, ctypes.c_int32(0)
         padded = -(-count // self.width) * self.width
         stride, vectors = rows * padded, rows * padded // self.width

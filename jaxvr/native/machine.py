@@ -4,6 +4,7 @@ import ctypes
 import functools
 import re
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,8 +55,8 @@ def processor() -> Processor:
     return Processor(llvm, name, features.flatten(), True, 64 if wide else 32, 32 if wide else 16)
 
 
-def assemble(declarations: str, body: str) -> tuple[Callable[..., None], Any]:
-    """The function, and the object that owns its code. The code is freed with that object."""
+def assemble(declarations: str, body: str) -> Callable[..., None]:
+    """The function. Its code is freed with it."""
     cpu = processor()
     llvm, (before, after, extra) = cpu.llvm, (_FLUSH, _RESTORE, _MODE_CALLS) if cpu.x86 else ("", "", "")
     text = f"""{declarations}
@@ -79,15 +80,12 @@ ret void
             if not llvm.address_of_symbol(name):
                 raise Unsupported(f"the C function `{name}`, which this process lacks")
         engine.finalize_object()
-        return _PROTOTYPE(engine.get_function_address("kernel")), _Owner(engine, context)
+        function = _PROTOTYPE(engine.get_function_address("kernel"))
+    weakref.finalize(function, _free, engine, context).atexit = False
+    return function
 
 
-class _Owner:
-    """Frees the engine, and then the context that its module lives in."""
-
-    def __init__(self, engine: Any, context: Any):
-        self.engine, self.context = engine, context
-
-    def __del__(self) -> None:
-        self.engine.close()
-        self.context.close()
+def _free(engine: Any, context: Any) -> None:
+    """The engine must go before the context that its module lives in."""
+    engine.close()
+    context.close()

@@ -29,14 +29,19 @@ def floats(x: Any) -> Array:
 
 
 def parameter(name: str, value: Any, domain: Domain) -> Array:
-    """The value in the working precision, with NaN wherever a traced one is outside the domain."""
+    """The value as a JAX array in the working precision, with NaN wherever a traced one is outside the domain."""
+    return floats(checked(name, value, domain))
+
+
+def checked(name: str, value: Any, domain: Domain) -> Any:
+    """``parameter``, but a value that is not traced stays on the host."""
     if checks.is_traced(value):
         value = floats(value)
         return jnp.where(domain.holds(value), value, jnp.nan)
     with np.errstate(invalid="ignore"):
         if not np.all(domain.holds(np.asarray(value, np.float64))):
             raise ValueError(f"`{name}` must be {domain.words}, got {value}.")
-    return floats(value)
+    return np.asarray(value, real())
 
 
 def placed(x: Array, loc: Any, scale: Any) -> Array:

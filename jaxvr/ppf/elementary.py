@@ -27,7 +27,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 def _standard_normal(u: Array) -> Array:
     if u.dtype == jnp.float64:
         return jax.scipy.special.ndtri(u)
-    w = -jnp.log(4 * u * (1 - u))
+    w = -jnp.log(4 * (u * (1 - u)))  # the same for u and 1 − u, so that a pair can share all that follows
     p, q = _polynomial(_P, w), _polynomial(_Q, w)
     return (2 * u - 1) * jnp.where(w == jnp.inf, w, math.sqrt(math.pi / 2) + w * p / q)
 
@@ -38,10 +38,7 @@ def _standard_normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return z, math.sqrt(2 * math.pi) * jnp.exp(z * z / 2) * tangents[0]
 
 
-@jax.jit
-def standard_normal(u: Array) -> Array:
-    """Φ⁻¹(u). ``lanes`` knows it by this name, and shares it between the points of a pair."""
-    return _standard_normal(u)
+standard_normal = jax.jit(_standard_normal)  # Φ⁻¹(u)
 
 
 def standard_exponential(u: Any) -> Array:

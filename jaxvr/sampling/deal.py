@@ -1,19 +1,18 @@
-"""Turning a sampler into arrays of points."""
+"""Turning a sampler into points."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvr import checks, lanes
-from jaxvr.lanes import Value
-from jaxvr.numerics import ceil_div, real, stored
-from jaxvr.sampling.generator import Counter, Stream, draw, multiply_add, row_keys
-from jaxvr.sampling.samplers import MAX_GROUP, Antithetic, Sampler
-
-Groups = Callable[[], Counter]  # gives the numbers of some groups; see ``draw``
+from jaxvr import checks
+from jaxvr.numerics import ceil_div, real
+from jaxvr.sampling.generator import Counter, Keep, Stream, draw, multiply_add
+from jaxvr.sampling.samplers import MAX_GROUP, Sampler, Traits
 
 
 def group_size(sampler: Sampler, dim: int) -> int:
@@ -28,82 +27,79 @@ def group_size(sampler: Sampler, dim: int) -> int:
     return checks.count("the sampler's group size", sampler.group_size(dim), maximum=MAX_GROUP)
 
 
-def is_net(sampler: Sampler) -> bool:
-    """Whether more evaluations make its groups longer, as Sobol's, rather than more numerous."""
-    return getattr(sampler, "replicates", None) is not None
+def traits_of(sampler: Any) -> Traits:
+    """What its method ``traits`` says. A sampler without one may say the same in attributes."""
+    if callable(getattr(sampler, "traits", None)) and isinstance(traits := sampler.traits(), Traits):
+        return traits
+    random = getattr(getattr(sampler, "inner", sampler), "scramble", True)
+    return Traits(getattr(sampler, "layers", 1), getattr(sampler, "replicates", None), random)
 
 
-def groups_for(sampler: Any, dim: int, n: int) -> tuple[int, int]:
+def groups_for(sampler: Sampler, dim: int, n: int) -> tuple[int, int]:
     """(groups, k) for at least n evaluations."""
-    k = group_size(sampler, dim)
-    if not is_net(sampler):
+    k, nets = group_size(sampler, dim), traits_of(sampler).nets
+    if nets is None:
         return ceil_div(n, k), k
-    size = 1 << (ceil_div(n, sampler.replicates) - 1).bit_length()
+    size = 1 << (ceil_div(n, nets) - 1).bit_length()
     if size > k:
         raise ValueError(f"n={n:,} needs nets of {size:,} points, past the limit of {k:,}. Raise `replicates`.")
-    return sampler.replicates, size
+    return nets, size
 
 
 def random_groups_for(sampler: Sampler, dim: int, n: int) -> tuple[int, int]:
     """``groups_for``, for a sampler whose groups must carry an error bar."""
-    if not getattr(getattr(sampler, "inner", sampler), "scramble", True):
+    if not traits_of(sampler).random:
         raise ValueError("Unscrambled Sobol points are not random, so they have no error bar. Use Sobol().")
     return groups_for(sampler, dim, n)
 
 
+def point_of(sampler: Sampler, dim: int, member: Array, shared: Array, own: Array) -> Array:
+    """The sampler's point, checked. In a group of one or two it is given each ``member`` as a plain number."""
+
+    def checked(member: Any) -> Array:
+        point = sampler.point(member, shared, own)
+        if jnp.shape(point) != (dim,):
+            raise ValueError(f"The sampler's `point` must have shape ({dim},), got {jnp.shape(point)}.")
+        return jnp.asarray(point, real())
+
+    k = group_size(sampler, dim)
+    if k > 2:
+        return checked(member)
+    return checked(np.int32(0)) if k == 1 else jnp.where(member == 0, checked(np.int32(0)), checked(np.int32(1)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Dealer:
     """The points of one key, addressed by (group, member) and, in a long run, by step.
 
-    A point depends on its address alone, so blocks and devices can take the points in any order.
+    A point depends on its address alone, so lanes, blocks and devices can take the points in any order.
+    ``point`` is ``point_of`` as a pytree. With several ``copies``, as many independent points stand side by side.
     """
 
-    def __init__(self, key: Array, sampler: Sampler, dim: int, k: int):
-        self.sampler, self.dim, self.k = sampler, dim, k
-        self.width = dim * getattr(sampler, "layers", 1)
-        self.shared_keys, self.own_keys = stored(
-            lambda: (row_keys(key, Stream.SHARED, self.width), row_keys(key, Stream.OWN, dim))
-        )
+    key: Array
+    point: Any
+    dim: int = dataclasses.field(metadata={"static": True})
+    k: int = dataclasses.field(metadata={"static": True})
+    layers: int = dataclasses.field(metadata={"static": True})
+    copies: int = dataclasses.field(default=1, metadata={"static": True})
 
-    def _point(self, member: Any, shared: Array, own: Array) -> Array:
-        point = self.sampler.point(member, shared, own)
-        if jnp.shape(point) != (self.dim,):
-            raise ValueError(f"The sampler's `point` must have shape ({self.dim},), got {jnp.shape(point)}.")
-        return jnp.asarray(point, real())
+    def group(self, number: Counter, keep: Keep, steps: Any = None) -> Callable[[Any], Array]:
+        """The function from a member of this group to its point, or to its points at an array of ``steps``."""
 
-    def _shared(self, groups: Groups, step: Any = 0) -> Array:
-        return draw(self.shared_keys, self.width, lambda: _at_step(groups(), step))
+        def uniforms(stream: Stream, count: int, counter: Counter) -> list[Array]:
+            # Steps take the high word, which fewer than 2³² replications leave empty.
+            high = counter[0] if steps is None else counter[0] + steps.astype(jnp.uint32)
+            drawn = draw(self.key, stream, count * self.copies, (high, counter[1]), keep)
+            return [drawn] if self.copies == 1 else jnp.split(drawn, self.copies, -1)
 
-    def _own(self, groups: Groups, member: Any, step: Any = 0) -> Array:
-        return draw(self.own_keys, self.dim, lambda: _at_step(multiply_add(groups(), self.k, member), step))
+        shared = uniforms(Stream.SHARED, self.dim * self.layers, number)
 
-    def each_member(self, groups: Groups, steps: Any = None) -> list[Value]:
-        """k arrays of shape (dim, [steps,] groups). For small k this lets 1 − u fuse into the model."""
-        step = 0 if steps is None else steps[:, None]
-        shared = _of_points(self._shared(groups, step))
-        if type(self.sampler) is Antithetic and self.sampler.flip is None:
-            return [shared, Value(1 - shared.array, shared.lanes, complement=shared.array)]
-        owns = [_of_points(self._own(groups, j, step)) for j in range(self.k)]
-        return [_of_points(lanes.apply(functools.partial(self._point, j), shared, own)) for j, own in enumerate(owns)]
+        def point(member: Any) -> Array:
+            own = uniforms(Stream.OWN, self.dim, multiply_add(number, self.k, member))
+            one = self.point if steps is None else jax.vmap(self.point.__call__, (None, 0, 0))
+            points = [one(member, *pair) for pair in zip(shared, own, strict=True)]
+            whole = points[0] if self.copies == 1 else jnp.concatenate(points, -1)
+            return whole if self.k <= 2 else keep(whole)[0]
 
-    def tile(self, groups: Groups, members: Array, steps: Any = None, members_last: bool = False) -> Value:
-        """Shape (dim, [steps,] members, groups), or with the last two exchanged."""
-
-        def spaced() -> Counter:
-            high, low = groups()
-            return (high[:, None], low[:, None]) if members_last else (high[None], low[None])
-
-        step = 0 if steps is None else steps[:, None, None]
-        members = members[None] if members_last else members[:, None]
-        members = members if steps is None else members[None]
-        shared = stored(lambda: self._shared(spaced, step))
-        inputs = (Value(members, members.shape), _of_points(shared), _of_points(self._own(spaced, members, step)))
-        return _of_points(stored(lambda: lanes.apply(self._point, *inputs)))
-
-
-def _of_points(array: Array) -> Value:
-    return Value(array, array.shape[1:])
-
-
-def _at_step(counter: Counter, step: Any) -> Counter:
-    """Steps take the high word, which fewer than 2³² replications leave empty."""
-    return counter[0] + jnp.asarray(step).astype(jnp.uint32), counter[1]
+        return point

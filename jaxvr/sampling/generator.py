@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.numerics import ceil_div, on_cpu, real, stored
+from jaxvr.arrays import xp
+from jaxvr.numerics import ceil_div, real
 
-Counter = tuple[Array, Array]  # the high and the low 32 bits
+Counter = tuple[Any, Any]  # the high and the low 32 bits
+Keep = Callable[..., tuple[Any, ...]]
 
-_THREADED = 2**16  # uniforms in a block that is worth more than one thread
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -37,7 +38,7 @@ class Stream(enum.IntEnum):
 
 
 def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
-    """Encrypt the counter (x0, x1) under the key (k0, k1). All are uint32 and broadcast."""
+    """Encrypt the counter (x0, x1) under the key (k0, k1). All are 32-bit words, in any type with operators."""
     keys = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
     x0, x1 = x0 + k0, x1 + k1
     for block in range(5):
@@ -49,9 +50,12 @@ def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
     return x0, x1
 
 
+_cipher = jax.jit(threefry)  # so that its hundred operations are traced once
+
+
 def derive(key: Array, stream: Stream, index: Any = 0) -> Array:
     """The keys that ``stream`` numbers ``index``: shape (2, *index.shape)."""
-    return jnp.stack(threefry(key[0], key[1], np.uint32(stream), jnp.asarray(index).astype(jnp.uint32)))
+    return jnp.stack(_cipher(key[0], key[1], np.uint32(stream), jnp.asarray(index).astype(jnp.uint32)))
 
 
 def multiply_add(counter: Counter, factor: int, term: Any) -> Counter:
@@ -62,7 +66,7 @@ def multiply_add(counter: Counter, factor: int, term: Any) -> Counter:
     middle = l1 * f0 + ((l0 * f0) >> 16)
     overflow = l1 * f1 + (middle >> 16) + ((l0 * f1 + (middle & 0xFFFF)) >> 16)
     product = low * np.uint32(factor)
-    low = product + jnp.asarray(term).astype(jnp.uint32)
+    low = product + xp.asarray(term).astype(np.uint32)
     return high * np.uint32(factor) + overflow + (low < product), low
 
 
@@ -84,40 +88,22 @@ def cell_of(u: Array) -> Array:
     return (u * 2.0**bits).astype(f"int{8 * word().itemsize}").astype(word)
 
 
-def row_keys(key: Array, stream: Stream, dim: int) -> Array:
-    """The keys for ``dim`` coordinates. One cipher call makes two float32 uniforms or one float64."""
-    return derive(key, stream, jnp.arange(ceil_div(dim, 2) if real() == np.float32 else dim))
+def _unmarked(*arrays: Any) -> tuple[Any, ...]:
+    return arrays
 
 
-def draw(keys: Array, dim: int, counter: Callable[[], Counter]) -> Array:
-    """Uniforms of shape (dim, *counters' shape), from the ``row_keys`` of one stream.
+def draw(key: Array, stream: Stream, dim: int, counter: Counter, keep: Keep = _unmarked) -> Array:
+    """The uniforms at a counter, shape (*its shape, dim).
 
-    The counters come as a function, so that they fuse into the cipher and never reach memory.
+    One call of the cipher makes two in float32, or one in float64.
+    ``keep`` is given what is dear to compute: see ``Backend.keep``.
     """
-
-    def words() -> tuple[Array, Array]:
-        high, low = jnp.broadcast_arrays(*counter())
-        k0, k1 = keys.reshape(2, -1, *[1] * low.ndim)
-        return threefry(k0, k1, high[None], low[None])
-
-    def both() -> list[Array]:
-        return [midpoint(word >> 9) for word in words()]
-
-    def double() -> Array:
-        x0, x1 = words()
-        return midpoint((x0.astype(jnp.uint64) << 20) | (x1 >> 12).astype(jnp.uint64))
-
-    threaded = dim * jax.eval_shape(lambda: jnp.add(*counter())).size >= _THREADED
-    if real() == np.float64:
-        return stored(double, threaded)
+    single = real() == np.float32
+    rows = lax.iota(np.uint32, ceil_div(dim, 2) if single else dim)
+    (keys,) = keep(jnp.stack(_cipher(key[0], key[1], np.uint32(stream), rows)))
+    x0, x1 = _cipher(keys[0], keys[1], *(word[..., None] for word in counter))
+    if not single:
+        return keep(midpoint((x0.astype(jnp.uint64) << 20) | (x1 >> 12).astype(jnp.uint64)))[0]
     if dim == 1:
-        return stored(lambda: both()[0], threaded)
-    if not on_cpu():
-        pairs = jnp.stack(both(), 1)
-        return pairs.reshape(-1, *pairs.shape[2:])[:dim]
-    # A CPU kernel has one output, so two arrays would run the cipher twice. One complex array carries
-    # both words out of a single pass. Picking its rows fuses into the model, where a reshape would not.
-    pair = stored(lambda: lax.complex(*both()), threaded)
-    rows = jnp.arange(dim, dtype=jnp.int32)
-    doubled = pair if dim == 2 else pair.at[rows >> 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.where((rows & 1 == 0).reshape(-1, *[1] * (pair.ndim - 1)), doubled.real, doubled.imag)
+        return keep(midpoint(x0 >> 9))[0]
+    return jnp.stack(keep(midpoint(x0 >> 9), midpoint(x1 >> 9)), -1).reshape(*x0.shape[:-1], -1)[..., :dim]

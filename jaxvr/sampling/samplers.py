@@ -2,24 +2,39 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.arrays import on_host
 from jaxvr.sampling.generator import cell_of, grid, midpoint
 
 MAX_REFLECTED = 20
 MAX_GROUP = 2**30
 
 
+class Traits(NamedTuple):
+    """What a sampler needs beyond the usual.
+
+    Attributes:
+        layers: ``shared`` has this many times ``dim`` uniforms.
+        nets: if not None, there are always this many groups, and a larger n makes each longer. Their
+            length is a power of two, up to ``group_size``.
+        random: false if the points are fixed, and so have no error bar.
+    """
+
+    layers: int = 1
+    nets: int | None = None
+    random: bool = True
+
+
 class Sampler(Protocol):
     """Deals independent groups of k points, each point uniform on the open unit cube.
 
-    A sampler that needs more than ``dim`` shared uniforms sets an attribute ``layers``, and gets
-    ``layers * dim`` of them.
+    It may also have a method ``traits()``, which returns its ``Traits``.
     """
 
     def group_size(self, dim: int) -> int:
@@ -83,7 +98,7 @@ class Antithetic(_Flipping):
     def point(self, member: Any, shared: Array, own: Array) -> Array:
         flipped = np.isin(np.arange(len(own)), self._coordinates(len(own)))
         second = 1 - shared if flipped.all() else jnp.where(flipped, 1 - shared, own)
-        return jnp.where(member == 0, shared, second)
+        return (second if member else shared) if on_host(member) else jnp.where(member == 0, shared, second)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,6 +156,9 @@ class LatinHypercube(_KWay):
         # After r rounds, two points keep their distance in two coordinates with chance 4⁻ʳ, which
         # adds about k·4⁻ʳ to the relative variance. This keeps that under 1%.
         return self.k.bit_length() // 2 + 5
+
+    def traits(self) -> Traits:
+        return Traits(layers=self.layers)
 
     def point(self, member: Any, shared: Array, own: Array) -> Array:
         k = np.uint32(self.k)

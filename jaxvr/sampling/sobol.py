@@ -5,25 +5,14 @@ import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
+from jaxvr.sampling.directions import BITS, directions
 from jaxvr.sampling.generator import cell_of, grid, midpoint
+from jaxvr.sampling.samplers import Traits
 
 MAX_DIM = 21_201
-_BITS = 30
-
-
-@functools.lru_cache(maxsize=8)
-def _directions(dim: int) -> np.ndarray:
-    """SciPy's direction numbers (Joe and Kuo 2008), shape (bit, dim), with the first digit lowest."""
-    from scipy.stats import qmc  # slow to import, and only Sobol needs it
-
-    # SciPy has no public view of them, and skipping to point 2²⁹ takes minutes. A test compares the
-    # resulting points with SciPy's public ones.
-    numbers = qmc.Sobol(dim, scramble=False, bits=_BITS)._sv.T.astype(np.uint32)
-    return np.bitwise_or.reduce([((numbers >> (_BITS - 1 - digit)) & 1) << digit for digit in range(_BITS)])
 
 
 def _mirrored(x: Array) -> Array:
@@ -56,17 +45,20 @@ class Sobol:
     def __post_init__(self) -> None:
         object.__setattr__(self, "replicates", checks.count("replicates", self.replicates))
 
+    def traits(self) -> Traits:
+        return Traits(self.layers, self.replicates, self.scramble)
+
     def group_size(self, dim: int) -> int:
         """The largest net. A run uses as long a start of it as ``n`` asks for."""
         if dim > MAX_DIM:
             raise ValueError(f"Sobol has at most {MAX_DIM:,} dimensions, got dim={dim:,}. Use LatinHypercube.")
-        return 2**_BITS
+        return 2**BITS
 
     def point(self, member: Any, shared: Array, own: Array) -> Array:
         bits, word = grid()
         index = jnp.asarray(member).astype(jnp.uint32)
         gray = index ^ (index >> 1)
-        terms = [((gray >> bit) & 1) * row for bit, row in enumerate(_directions(len(own)))]
+        terms = [((gray >> bit) & 1) * row for bit, row in enumerate(directions(len(own)))]
         # The barrier has the plain point worked out once for all replicates.
         x = lax.optimization_barrier(functools.reduce(jnp.bitwise_xor, terms)).astype(word)
         if self.scramble:

@@ -18,6 +18,11 @@ class Count:
     units: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     times: tuple[Any, ...] = ()
 
+    @classmethod
+    def of(cls, high: Any, low: Any) -> "Count":
+        """From two unsigned 32-bit words."""
+        return cls(0, (1, 2**16, 2**32), tuple(x.astype(np.int32) for x in (low & 0xFFFF, low >> 16, high)))
+
     def __add__(self, other: "Count") -> "Count":
         return Count(self.fixed + other.fixed, self.units + other.units, self.times + other.times)
 

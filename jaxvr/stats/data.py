@@ -1,14 +1,15 @@
 """Estimates from data in hand, at the precision the data came in."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxvr import checks
+from jaxvr.arrays import canonical, on_host, own_rules, to_host
 from jaxvr.numerics import real
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
@@ -35,6 +36,7 @@ def as_array(data: Any, name: str) -> Any:
     return array
 
 
+@own_rules()
 def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
     """``function(data, *others)``, in double precision on the CPU if ``data`` holds NumPy float64.
 
@@ -47,6 +49,25 @@ def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data, *others))
 
 
+def analysed(function: Callable[[Any, Any], T], data: Any, static: Any) -> T:
+    """``function(data, static)``, for a function that takes NumPy and JAX arrays alike.
+
+    NumPy data is worked on where it is, with nothing to compile, and as ``precisely`` would.
+    """
+    observations = jax.tree.leaves(data[0])
+    if checks.is_traced(data) or not any(map(on_host, observations)):
+        return _compiled(function)(data, static)
+    wider = real() != np.float64 and any(x.dtype == np.float64 for x in observations)
+    with jax.enable_x64(wider or real() == np.float64):
+        result = canonical(function(to_host(data), static))
+    return result if wider else jax.device_put(result)
+
+
+@functools.cache
+def _compiled(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+    return jax.jit(function, static_argnums=1)
+
+
 def _columns(data: Any, name: str) -> Any:
     """Arrays with a row for each observation. A tuple or dict is a pytree; a list holds the rows."""
     if isinstance(data, tuple) and all(np.isscalar(item) for item in data):
@@ -57,26 +78,17 @@ def _columns(data: Any, name: str) -> Any:
     return tree
 
 
-def _summary(data: tuple[Any, Any], means: Any, alpha: Any, k: int, folds: int) -> Estimate:
-    layouts = []
-
-    def row(value: Any, controls: Any) -> tuple[Array, Array]:
-        z, taken, layout = flatten(value if controls is None else Controlled(value, controls, means))
-        layouts.append(layout)
-        return z, taken
-
-    z, taken = jax.vmap(row, out_axes=1)(*data)
-    layout, n = layouts[0], z.shape[1]
-    mean, spread = (z, None) if k == 1 else running.mean_and_spread(z.reshape(len(z), -1, k), 2)
-    start = moments.empty(layout.rows, layout.q, folds)
-    found = moments.add(start, mean, spread=spread, taken=taken[:, 0])
+def _summary(data: Any, static: tuple[int, int]) -> Estimate:
+    ((values, controls), means, alpha), (k, folds) = data, static
+    n = len(jax.tree.leaves(values)[0])
+    z, taken, layout = flatten(values if controls is None else Controlled(values, controls, means), (n,))
+    columns = running.of_groups(z.reshape(len(z), -1, k), 2)
+    found = moments.add(moments.empty(layout.rows, layout.q, folds), columns, taken=taken)
     alpha = None if alpha is None else layout.fixed_alpha(alpha)
-    return conclude(Evidence(found, alpha, jnp.asarray(k, real()), Count(n // k), Count(n)), layout)
+    return conclude(Evidence(found, alpha, np.asarray(k, real()), Count(n // k), Count(n)), layout)
 
 
-_compiled_summary = jax.jit(_summary, static_argnums=(3, 4))
-
-
+@own_rules()
 def summarize(
     values: Any, *, controls: Any = None, means: Any = None, alpha: Any = "regression", group_size: int = 1
 ) -> Estimate:
@@ -102,7 +114,7 @@ def summarize(
     if (n := lengths.pop()) % k:
         raise ValueError(f"{n} rows do not make whole groups of group_size={k}. Complete or remove the last.")
     means = jax.tree.map(lambda mean: as_array(mean, "means"), means)
-    return precisely(_compiled_summary, data, means, fixed, k, 1 if controls is None else folds)
+    return analysed(_summary, (data, means, fixed), (k, 1 if controls is None else folds))
 
 
 def optimal_alpha(values: Any, controls: Any) -> Any:

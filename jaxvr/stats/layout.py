@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvr.arrays import xp
 from jaxvr.numerics import real
 
 
@@ -84,15 +85,15 @@ class Layout:
         for leaf, shape in zip(
             jax.tree.leaves(alpha) if by_leaf else itertools.repeat(alpha), self.shapes, strict=False
         ):
-            leaf = jnp.asarray(leaf, real())
+            leaf = xp.asarray(leaf, dtype=real())
             if leaf.shape not in (self.controls + shape, self.controls, (self.q,), ()):
                 raise ValueError(
                     f"`alpha` has shape {leaf.shape}, but the controls have shape {self.controls}. Give one "
                     f"coefficient for each control, or shape {self.controls + shape} to vary by output."
                 )
             leaf = leaf.reshape(self.q if leaf.ndim else 1, -1)
-            columns.append(jnp.broadcast_to(leaf, (self.q, math.prod(shape))))
-        return jnp.concatenate(columns, axis=1)
+            columns.append(xp.broadcast_to(leaf, (self.q, math.prod(shape))))
+        return xp.concatenate(columns, axis=1)
 
 
 def alike(a: Any, b: Any) -> bool:
@@ -116,66 +117,69 @@ def _arrays(tree: Any, name: str) -> list[Array]:
                 f"The {name} must be real numbers, got {leaf!r}. Return real and imaginary parts apart, "
                 "and labels as the keys of a dict."
             )
-    return [jnp.asarray(leaf) for leaf in leaves]
+    return [xp.asarray(leaf) for leaf in leaves]
 
 
-def _flat(leaves: list[Array]) -> Array:
-    return jnp.concatenate([leaf.astype(real()).ravel() for leaf in leaves] or [jnp.zeros(0, real())])
+def _flat(leaves: list[Any], batch: tuple[int, ...] = ()) -> Any:
+    """Their entries along one first axis. ``batch`` is the shape that each starts with, and is moved to the end."""
+    rows = [leaf.astype(real()).reshape(*batch, -1).T for leaf in leaves if leaf.size]
+    return rows[0] if len(rows) == 1 else xp.concatenate(rows or [np.zeros((0, *batch), real())])
 
 
-def flat_controls(controls: Any, means: Any) -> tuple[Array, Array, tuple[int, ...]]:
+def flat_controls(controls: Any, means: Any, batch: tuple[int, ...] = ()) -> tuple[Any, Any, tuple[int, ...]]:
     """The controls and their means as vectors, and the shape that α takes from them."""
     if means is None:
         raise TypeError("`means` is missing. A control helps only through its known mean.")
     leaves, known = _arrays(controls, "controls"), _arrays(means, "`means`")
-    flat = _flat(leaves)
-    shape = leaves[0].shape if jax.tree_util.all_leaves([controls]) else flat.shape
+    flat, shapes = _flat(leaves, batch), [leaf.shape[len(batch) :] for leaf in leaves]
+    shape = shapes[0] if jax.tree_util.all_leaves([controls]) else flat.shape[:1]
     if alike(controls, means):
-        pairs = list(zip(leaves, known, strict=True))
-        if all(m.shape in ((), c.shape) or m.size == c.size == 1 for c, m in pairs):
-            return flat, _flat([jnp.broadcast_to(m.ravel(), c.size) for c, m in pairs]), shape
+        pairs = list(zip(shapes, known, strict=True))
+        if all(m.shape in ((), c) or m.size == math.prod(c) == 1 for c, m in pairs):
+            return flat, _flat([xp.broadcast_to(m.ravel(), (math.prod(c),)) for c, m in pairs]), shape
     elif not isinstance(means, dict):
         # Dicts flatten in sorted order, so a plain list could be matched to the wrong names.
-        in_order = _flat(known).size == flat.size and not isinstance(controls, dict)
+        in_order = _flat(known).size == len(flat) and not isinstance(controls, dict)
         if in_order or (len(known) == 1 and known[0].ndim == 0 and not isinstance(means, list | tuple)):
-            return flat, jnp.broadcast_to(_flat(known), flat.shape), shape
+            return flat, xp.broadcast_to(_flat(known), flat.shape[:1]), shape
     raise ValueError(
         f"`means` has shape {jax.tree.map(jnp.shape, means)}, but the controls have shape "
-        f"{jax.tree.map(jnp.shape, controls)}. Give one mean for each control, in the same structure."
+        f"{jax.tree.unflatten(jax.tree.structure(controls), shapes)}. Give one mean for each control, in the same "
+        "structure."
     )
 
 
-def flatten(output: Any) -> tuple[Array, Array, Layout]:
-    """One output as rows z = (controls − means, value), the size of the means in them, and its layout."""
-    controls = means = jnp.zeros(0, real())
-    shape = None
+def flatten(output: Any, batch: tuple[int, ...] = ()) -> tuple[Any, Any, Layout]:
+    """One output as rows z = (controls − means, value), the size of the means in them, and its layout.
+
+    With ``batch`` = (n,), it is n outputs stacked, and z has a column for each.
+    """
+    controls: Any
+    controls = means = shape = None
     if isinstance(output, Controlled):
-        controls, means, shape = flat_controls(output.controls, output.means)
+        controls, means, shape = flat_controls(output.controls, output.means, batch)
         output = output.value
     weighted = isinstance(output, Weighted)
     if weighted:
-        output = _weigh(output)
+        output = _weigh(output, batch)
     marked = jax.tree.leaves(output, is_leaf=lambda node: isinstance(node, Controlled | Weighted))
     if any(isinstance(node, Controlled | Weighted) for node in marked):
         raise TypeError("Controlled and Weighted must wrap the whole value. Put the pytree inside them.")
     leaves = _arrays(output, "value")
-    value = _flat(leaves)
-    if value.size == 0:
+    z = _flat(leaves, batch)
+    if z.size == 0:
         raise TypeError(f"The value is {output!r}, which holds no numbers. Is a `return` missing?")
     discrete = tuple(not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
-    layout = Layout(jax.tree.structure(output), tuple(leaf.shape for leaf in leaves), discrete, shape, weighted)
-    taken = jnp.concatenate([abs(means), jnp.zeros_like(value)])
-    return jnp.concatenate([controls - means, value]), taken, layout
+    shapes = tuple(leaf.shape[len(batch) :] for leaf in leaves)
+    layout, taken = Layout(jax.tree.structure(output), shapes, discrete, shape, weighted), np.zeros(len(z), real())
+    if means is None:
+        return z, taken, layout
+    return xp.concatenate([(controls.T - means).T, z]), xp.concatenate([abs(means), taken]), layout
 
 
-def adapted(output: Any) -> tuple[tuple[Array, Array], Layout]:
-    """``flatten``, split as tracing wants it: the arrays, and the layout as a note."""
-    z, taken, layout = flatten(output)
-    return (z, taken), layout
-
-
-def _weigh(output: Weighted) -> Any:
-    log_weight = jnp.asarray(output.log_weight, real())
-    if log_weight.ndim:
-        raise ValueError(f"`log_weight` must be a scalar, got shape {log_weight.shape}. Sum it over coordinates.")
-    return jax.tree.map(lambda leaf: leaf * jnp.exp(log_weight), output.value)
+def _weigh(output: Weighted, batch: tuple[int, ...]) -> Any:
+    log_weight = xp.asarray(output.log_weight, dtype=real())
+    if log_weight.shape != batch:
+        shape = log_weight.shape[len(batch) :]
+        raise ValueError(f"`log_weight` must be a scalar, got shape {shape}. Sum it over coordinates.")
+    return jax.tree.map(lambda leaf: (xp.asarray(leaf).T * xp.exp(log_weight)).T, output.value)

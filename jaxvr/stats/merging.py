@@ -5,19 +5,19 @@ import itertools
 import operator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.numerics import ratio
-from jaxvr.stats import moments, skew
-from jaxvr.stats.data import precisely
+from jaxvr.arrays import canonical, own_rules, to_host, xp
+from jaxvr.numerics import ratio, real
+from jaxvr.stats import moments
 from jaxvr.stats.problems import BIAS_LIMIT
 from jaxvr.stats.result import Estimate, conclude, flagged, flat
 
 _LASTING = ("same key", "bias", "short", "transposed", "step cap", "horizon")  # pooling cures none of these
 
 
+@own_rules()
 def merge(*estimates: Estimate) -> Estimate:
     """The estimate that the pooled groups of several runs would give, with α fitted on all of them.
 
@@ -31,7 +31,7 @@ def merge(*estimates: Estimate) -> Estimate:
     first = estimates[0]._evidence
     for one in estimates:
         other = one._evidence
-        if jnp.ndim(one.ok):
+        if xp.ndim(one.ok):
             raise ValueError("`merge` got a batch of results. Pass them one by one, or call it under jax.vmap.")
         if one._layout != estimates[0]._layout or (one.warmup is None) != (estimates[0].warmup is None):
             raise ValueError("These results have different outputs or controls. Merge runs of one model.")
@@ -40,34 +40,34 @@ def merge(*estimates: Estimate) -> Estimate:
         if one.warmup is not None and not checks.is_traced(other.groups) and other.groups.value < 2:
             raise ValueError("A single long run has no independent groups to pool. Use at least 2 replications.")
         if not checks.is_traced(first, other):
-            if other.k != first.k:
+            if float(other.k) != float(first.k):
                 raise ValueError(
                     f"These results have groups of {first.k:.0f} and of {other.k:.0f} points. Use the same "
                     "sampler, and with Sobol the same n."
                 )
             if first.alpha is not None and not np.array_equal(np.asarray(other.alpha), first.alpha):
                 raise ValueError("These results were made with different `alpha`. Use the same for every run.")
-    return precisely(_merged, estimates)
+    if checks.is_traced(estimates):
+        return jax.jit(_merged)(estimates)
+    # On the host, results from any devices can meet.
+    double = any(flat(one.mean).dtype == np.float64 for one in estimates)
+    with jax.enable_x64(double):
+        result = canonical(_merged(to_host(estimates)))
+    return result if double and real() != np.float64 else jax.device_put(result)
 
 
-@jax.jit
 def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
     parts = [one._evidence for one in estimates]
-    # Only a run to a tolerance keeps fourth powers, and nothing after it reads them.
-    found = [part.moments.without_fourth() for part in parts]
-    stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *found)
+    stack = jax.tree.map(lambda *leaves: xp.stack(leaves), *(part.moments for part in parts))
     keys = tuple(itertools.chain.from_iterable(part.keys for part in parts))
     counts = [functools.reduce(operator.add, (getattr(part, name) for part in parts)) for name in ("groups", "n")]
     layout = estimates[0]._layout
-    nets = [part.nets for part in parts if part.nets is not None]
-    few = len(nets) == len(parts) and sum(x.shape[1] for x in nets) <= skew.MAX_NETS
-    evidence = parts[0]._replace(moments=moments.merge(stack), groups=counts[0], n=counts[1], keys=keys)
-    result = conclude(evidence._replace(nets=jnp.concatenate(nets, 1) if few else None), layout)
+    result = conclude(parts[0]._replace(moments=moments.merge(stack), groups=counts[0], n=counts[1], keys=keys), layout)
 
     raised = {name: [one._problems[name] for one in estimates if name in one._problems] for name in _LASTING}
-    flags = {name: jnp.stack(each).any(0) for name, each in raised.items() if each}
+    flags = {name: xp.stack(each).any(0) for name, each in raised.items() if each}
     if keys:
-        words = jnp.stack(keys)
+        words = xp.stack(keys)
         flags["same key"] = (words[:, None] == words).all(-1).sum() > len(keys)
     if estimates[0].warmup is None:
         return flagged(result, flags)
@@ -77,7 +77,7 @@ def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
     return flagged(
         result,
         flags | {"bias": flags["bias"] | (bias_ratio > BIAS_LIMIT)},
-        warmup=jnp.stack([one.warmup for one in estimates]).min(),
+        warmup=xp.stack([one.warmup for one in estimates]).min(),
         bias_ratio=layout.unflatten(bias_ratio),
         ess=jax.tree.map(lambda *each: sum(each), *(one.ess for one in estimates)),
     )

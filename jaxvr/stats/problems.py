@@ -6,10 +6,10 @@ A result carries a dict from these names to boolean arrays, so that its status s
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxvr import checks
+from jaxvr.arrays import xp
 
 BIAS_LIMIT = 0.5  # standard errors; at this bias a 95% interval covers 92% of the time
 
@@ -49,7 +49,7 @@ SENTENCES = {
 
 def none_of(problems: dict[str, Any]) -> Any:
     """Whether no flag is raised."""
-    return ~functools.reduce(jnp.logical_or, map(jnp.any, problems.values()))
+    return ~functools.reduce(xp.logical_or, map(xp.any, problems.values()))
 
 
 def _listed(names: list[str]) -> str:

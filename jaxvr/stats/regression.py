@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxvr.numerics import dot, ratio, root
-from jaxvr.stats.moments import NOISE_MARGIN, Central, Frame, Moments, central, mixed, pooled
+from jaxvr.arrays import frozen, iterate, mapped, xp
+from jaxvr.numerics import dot, ratio, real, root
+from jaxvr.stats.frame import NOISE_MARGIN, Frame
+from jaxvr.stats.moments import Central, Moments, central, mixed, pooled
 
 WRONG_MEAN_SCORE = 5.5  # standard errors; a right mean is this far off once in 26 million
 WRONG_MEAN_ROUNDINGS = 16  # a closed form worked out in the same precision may be off by this many
@@ -37,26 +38,26 @@ class _Basis(NamedTuple):
 
 def normal_score(t_squared: Array, df: Array) -> Array:
     """The squared normal score about as unlikely as a squared Student t (Wallace 1959)."""
-    df = jnp.maximum(df, 1)
-    return (df - 0.5) * jnp.log1p(t_squared / df)
+    df = xp.maximum(df, 1)
+    return (df - 0.5) * xp.log1p(t_squared / df)
 
 
 def _basis(stats: Central, frame: Frame, noise: Array) -> _Basis:
     """Gaussian elimination that skips each control adding nothing beyond rounding."""
     q = len(noise)
-    gram, size = lax.stop_gradient((stats.cross[:q], stats.size))
-    noise_in_frame = (jnp.eye(q, dtype=gram.dtype) + frame.mix[:q]) * noise
-    cancelled = 64 * jnp.finfo(gram.dtype).eps * jnp.diag(gram)
+    gram, size = frozen((stats.cross[:q], stats.size))
+    noise_in_frame = (xp.eye(q, dtype=gram.dtype) + frame.mix[:q]) * noise
+    cancelled = 64 * np.finfo(real()).eps * xp.diag(gram)
 
     def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, recipe, kept = state
         floor = size * NOISE_MARGIN**2 * (dot(recipe[j], noise_in_frame) ** 2).sum()
-        keep = (rest[j, j] > jnp.maximum(floor, cancelled[j])) & (kept.sum() + 2 < size)
-        slope = jnp.where(keep & (jnp.arange(q) > j), ratio(rest[:, j], rest[j, j]), 0)[:, None]
-        return rest - slope * rest[j], recipe - slope * recipe[j], kept.at[j].set(keep)
+        keep = (rest[j, j] > xp.maximum(floor, cancelled[j])) & (kept.sum() + 2 < size)
+        slope = xp.where(keep & (xp.arange(q) > j), ratio(rest[:, j], rest[j, j]), 0)[:, None]
+        return rest - slope * rest[j], recipe - slope * recipe[j], kept | (keep & (xp.arange(q) == j))
 
-    rest, recipe, kept = lax.fori_loop(0, q, eliminate, (gram, jnp.eye(q, dtype=gram.dtype), jnp.zeros(q, bool)))
-    return _Basis(recipe, jnp.diag(rest), kept)
+    rest, recipe, kept = iterate(q, eliminate, (gram, xp.eye(q, dtype=gram.dtype), xp.zeros(q, bool)))
+    return _Basis(recipe, xp.diag(rest), kept)
 
 
 def _least_squares(stats: Central, frame: Frame, basis: _Basis) -> tuple[Array, Array]:
@@ -75,7 +76,7 @@ def _least_squares(stats: Central, frame: Frame, basis: _Basis) -> tuple[Array, 
 def _apply(stats: Central, frame: Frame, table: Array) -> tuple[Array, Array]:
     """V's mean (less the shift) and sum of squares in units of the scale, for a table as above."""
     q = table.shape[1]
-    residual = mixed(stats, 1, jnp.concatenate([jnp.zeros((q, q), table.dtype), table]))
+    residual = mixed(stats, 1, xp.concatenate([xp.zeros((q, q), table.dtype), table]))
     return residual.mean[q:] + dot(table - frame.unmix[q:], _origin(frame)), residual.square[q:]
 
 
@@ -91,15 +92,15 @@ def _wrong_means(stats: Central, frame: Frame, basis: _Basis, noise: Array, few:
     q, size = len(noise), stats.size
 
     def far(offset: Array, slack: Array, variance: Array, df: Array) -> Array:
-        excess = jnp.maximum(abs(offset) - WRONG_MEAN_ROUNDINGS * slack, 0)
-        return (df >= 1) & (normal_score(excess**2 / (jnp.maximum(variance, 0) + slack**2), df) > WRONG_MEAN_SCORE**2)
+        excess = xp.maximum(abs(offset) - WRONG_MEAN_ROUNDINGS * slack, 0)
+        return (df >= 1) & (normal_score(excess**2 / (xp.maximum(variance, 0) + slack**2), df) > WRONG_MEAN_SCORE**2)
 
     plain = mixed(stats, 1, frame.unmix)
     offset = plain.mean[:q] + (frame.shift / frame.scale)[:q]
     alone = far(offset, noise, plain.square[:q] / (size * (size - 1)), size - 1)
     offset = dot(basis.recipe, stats.mean[:q] + _origin(frame))
     leverage = ratio(basis.kept * offset**2, basis.energy)
-    before = jnp.tril(jnp.ones((q, q), offset.dtype), -1)
+    before = xp.tril(xp.ones((q, q), offset.dtype), -1)
     df = size - 1 - dot(before, basis.kept.astype(offset.dtype))
     slack = dot(abs(basis.recipe + dot(basis.recipe, frame.mix[:q])), noise)
     given = far(offset, slack, basis.energy / df * (1 / size + dot(before, leverage)), df)
@@ -118,12 +119,12 @@ def fit(moments: Moments, alpha: Array | None = None) -> Fit:
     stats = central(sums)
     size, q = stats.size, frame.mix.shape[1]
     plain = mixed(stats, 1, frame.unmix)
-    variance = plain.square / jnp.maximum(size - 1, 1) + sums.within / size
-    magnitude = jnp.hypot(frame.shift / frame.scale + plain.mean, root(variance)) + frame.taken / frame.scale
-    noise = lax.stop_gradient(jnp.finfo(size.dtype).eps * magnitude)
+    variance = plain.square / xp.maximum(size - 1, 1) + sums.within / size
+    magnitude = xp.hypot(frame.shift / frame.scale + plain.mean, root(variance)) + frame.taken / frame.scale
+    noise = frozen(np.finfo(real()).eps * magnitude)
 
     mean, square, df, weight = stats.mean, stats.square, size - 1, 1 / size
-    slopes, few, wrong = jnp.zeros((len(mean), 0), size.dtype), size < 2, jnp.zeros(0, bool)
+    slopes, few, wrong = xp.zeros((len(mean), 0), size.dtype), size < 2, xp.zeros(0, bool)
     if q:
         basis = _basis(stats, frame, noise[:q])
         if alpha is not None:
@@ -137,29 +138,29 @@ def fit(moments: Moments, alpha: Array | None = None) -> Fit:
             df, weight = df - basis.kept.sum(), weight + dot(centre, dot(inverse, centre))
             few = _too_few(size, basis)
         else:
-            halves = jax.vmap(central)(moments.sums)
-            bases = jax.vmap(_basis, (0, None, None))(halves, frame, noise[:q])
-            tables = jax.vmap(_least_squares, (0, None, 0))(halves, frame, bases)[0][::-1]
-            means, squares = jax.vmap(_apply, (0, None, 0))(halves, frame, tables)
+            halves = mapped(central, moments.sums)
+            bases = mapped(lambda half: _basis(half, frame, noise[:q]), halves)
+            tables = mapped(lambda half, basis: _least_squares(half, frame, basis), halves, bases)[0][::-1]
+            means, squares = mapped(lambda half, table: _apply(half, frame, table), halves, tables)
             share = halves.size / size
             mean, square, df = dot(share, means), squares.sum(0), size - 2
             table = (share[:, None, None] * tables).sum(0)
-            few = jax.vmap(_too_few)(halves.size, bases).any()
+            few = mapped(_too_few, halves.size, bases).any()
         if alpha is None:
             slopes = table - frame.unmix[q:]
             slopes = slopes + dot(slopes, frame.mix[:q])
-        wrong = _wrong_means(*lax.stop_gradient((stats, frame, basis)), noise[:q], _too_few(size, basis))
+        wrong = _wrong_means(*frozen((stats, frame, basis)), noise[:q], _too_few(size, basis))
 
     scale = frame.scale[q:]
     mean = frame.shift[q:] + scale * mean
     return Fit(
         mean=mean,
-        stderr=jnp.where(df < 1, jnp.inf, scale * root(square / jnp.maximum(df, 1) * weight)),
-        df=jnp.maximum(df, 0),
+        stderr=xp.where(df < 1, np.inf, scale * root(square / xp.maximum(df, 1) * weight)),
+        df=xp.maximum(df, 0),
         alpha=slopes.T * scale / frame.scale[:q, None] if alpha is None else alpha,
         crude=scale * root(variance[q:]),
-        rounding=lax.stop_gradient(scale * (noise[q:] + dot(abs(slopes), noise[:q]))),
-        finite=jnp.isfinite(mean) & jnp.isfinite(square) & jnp.isfinite(stats.square[:q]).all(),
+        rounding=frozen(scale * (noise[q:] + dot(abs(slopes), noise[:q]))),
+        finite=xp.isfinite(mean) & xp.isfinite(square) & xp.isfinite(stats.square[:q]).all(),
         too_few=few,
         wrong_mean=wrong,
     )

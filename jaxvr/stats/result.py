@@ -6,12 +6,12 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
 from jaxvr import checks, ppf
+from jaxvr.arrays import frozen, on_host, own_rules, xp
 from jaxvr.numerics import ratio
 from jaxvr.stats import problems, regression, skew
 from jaxvr.stats.count import Count
@@ -26,11 +26,10 @@ class Evidence(NamedTuple):
 
     moments: Moments
     alpha: Array | None  # the fixed (q, p) table, if α was given
-    k: Array  # the size of a group
+    k: Any  # the size of a group
     groups: Count
     n: Count
     keys: tuple[Array, ...] = ()
-    nets: Array | None = None  # the group means themselves, when they are those of a few nets
 
 
 @jax.tree_util.register_dataclass
@@ -74,22 +73,23 @@ class Estimate:
         return self._evidence.groups.value
 
     @property
+    @own_rules()
     def warnings(self) -> list[str]:
         """Why ``ok`` is false, in plain sentences."""
         return problems.explain(self._problems, self.ok, self._layout.names())
 
+    @own_rules()
     def interval(self, level: Any = 0.95) -> tuple[Any, Any]:
         """(low, high) = mean ∓ √((t·stderr)² + r²), with r the rounding error of the mean.
 
         Where Sobol's replicates are clearly skewed, t is raised on the side of their long tail.
         """
         checks.level(level)
-        xp: Any = jnp if checks.is_traced(level, self.stderr) or isinstance(self.df, jax.Array) else np
         df, tail = xp.maximum(self.df, 1), (1 - level) / 2
         if checks.is_traced(df, tail):
-            t = -ppf.student(tail, jax.lax.stop_gradient(df))
+            t: Any = -ppf.student(tail, frozen(df))
         else:
-            t = xp.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
+            t = np.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
 
         def end(side: int, mean: Any, stderr: Any, rounding: Any, skewness: Any) -> Any:
             quantile = skew.widened(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)), side * skewness)
@@ -98,6 +98,7 @@ class Estimate:
         fields = self.mean, self.stderr, self._rounding, self._skew
         return jax.tree.map(functools.partial(end, -1), *fields), jax.tree.map(functools.partial(end, 1), *fields)
 
+    @own_rules()
     def __repr__(self) -> str:
         if not isinstance(self.ok, jax.Array | np.ndarray | np.bool_) or checks.is_traced(self):
             return f"Estimate(mean={self.mean}, stderr={self.stderr})"
@@ -141,49 +142,50 @@ def _line(name: str, *numbers: Any) -> str:
 
 def conclude(evidence: Evidence, layout: Layout) -> Estimate:
     """The estimate that the groups behind ``evidence`` give."""
-    fields = _read_off(evidence.moments, evidence.alpha, evidence.k, evidence.nets, layout)
-    return Estimate(**fields, _evidence=evidence, _layout=layout)
+    read_off = _read_off if on_host(evidence.moments) else _traced_read_off
+    return Estimate(
+        **read_off(evidence.moments, evidence.alpha, evidence.k, layout), _evidence=evidence, _layout=layout
+    )
 
 
-# Compiled apart from the loop, so that all models, samplers and n with one layout share it.
-@functools.partial(jax.jit, static_argnums=4)
-def _read_off(moments: Moments, alpha: Array | None, k: Array, nets: Array | None, layout: Layout) -> dict[str, Any]:
+def _read_off(moments: Moments, alpha: Array | None, k: Array, layout: Layout) -> dict[str, Any]:
     p = layout.p
     if alpha is not None and layout.compared:
-        alpha = jnp.pad(alpha, ((0, 0), (0, 2 * p)))
+        alpha = xp.pad(alpha, ((0, 0), (0, 2 * p)))
     fit = regression.fit(moments, alpha)
     stderr, crude, rounding = fit.stderr[:p], fit.crude[:p], fit.rounding[:p]
     constant = crude == 0
     if layout.compared:
-        crude = jnp.hypot(fit.crude[p : 2 * p], fit.crude[2 * p :])
-        rounding = jnp.maximum(rounding, fit.rounding[p : 2 * p] + fit.rounding[2 * p :])
+        crude = xp.hypot(fit.crude[p : 2 * p], fit.crude[2 * p :])
+        rounding = xp.maximum(rounding, fit.rounding[p : 2 * p] + fit.rounding[2 * p :])
     size = moments.sums.size.sum()
     # An exact fit is believable for a smooth output. For a count it more likely means that the
     # exceptions have not yet been seen.
     discrete = np.repeat(layout.discrete, [math.prod(shape) for shape in layout.shapes])
-    constant |= discrete & (stderr * jnp.sqrt(size) <= rounding)
-    gain = ratio(crude / jnp.sqrt(size * k), stderr) ** 2
+    constant = constant | (discrete & (stderr * xp.sqrt(size) <= rounding))
+    gain = ratio(crude / xp.sqrt(size * k), stderr) ** 2
     flags = {
         "not finite": ~fit.finite[:p],
         "no variation": constant & (size > 1),
         "too few groups": fit.too_few,
         "wrong mean": fit.wrong_mean,
     }
-    skewness = (
-        jnp.zeros_like(stderr) if nets is None else skew.skewness(*jax.lax.stop_gradient((nets, fit.alpha[:, :p])))
-    )
+    skewness = skew.skewness(moments)[layout.q : layout.q + p]
     table = None if layout.controls is None else fit.alpha[:, :p].reshape(*layout.controls, p)
     return {
         "mean": layout.unflatten(fit.mean[:p]),
         "stderr": layout.unflatten(stderr),
         "df": fit.df,
         "alpha": None if table is None else layout.unflatten(table),
-        "variance_reduction": layout.unflatten(jnp.where(stderr == 0, jnp.where(crude > 0, jnp.inf, 1), gain)),
+        "variance_reduction": layout.unflatten(xp.where(stderr == 0, xp.where(crude > 0, np.inf, 1), gain)),
         "ok": problems.none_of(flags),
         "_rounding": layout.unflatten(rounding),
         "_skew": layout.unflatten(skewness),
         "_problems": flags,
     }
+
+
+_traced_read_off = jax.jit(_read_off, static_argnums=3)  # traced once for all the runs with one layout
 
 
 def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:
@@ -194,4 +196,4 @@ def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimat
 
 def flat(tree: Any) -> Array:
     """The p entries of a field such as ``mean`` as one vector."""
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+    return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])

@@ -3,80 +3,101 @@
 A series is the members of one large group, or the steps of one replication.
 """
 
-import functools
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxvr.numerics import ceil_div, compensated_add, fold, on_cpu, power_of_two, ratio, real, root, stored
+from jaxvr.arrays import frozen, places, xp
+from jaxvr.numerics import compensated_add, power_of_two, real, root
+
+
+class Columns(NamedTuple):
+    """Groups in brief: each one's mean and, about it, the root mean square (up to sign), the fourth root of
+    the mean fourth power, and a bound on the farthest member. What is not known is None."""
+
+    mean: Any
+    spread: Any = None
+    tails: Any = None
+    reach: Any = None
 
 
 class Running(NamedTuple):
-    """With d = z − shift, the sums of d, of (d/scale)² and, if asked for, of (d/scale)⁴."""
+    """With d = z − shift and a scale near its ``peak``: the sums of d, of (d/scale)², and maybe of two more powers."""
 
-    size: Array
-    shift: Array
-    scale: Array
-    sums: tuple[Array, ...]
-    lost: tuple[Array, ...]
-
-
-def empty(shape: tuple[int, ...], fourth: bool = False) -> Running:
-    zeros = jnp.zeros(shape, real())
-    sums = (zeros,) * (3 if fourth else 2)
-    return Running(jnp.int32(0), zeros, zeros, sums, sums)
+    size: Any
+    shift: Any
+    peak: Any
+    sums: tuple[Any, ...]
+    lost: tuple[Any, ...]
 
 
-def add(running: Running, z: Array, axis: int, length: Any = None) -> Running:
+def empty(shape: tuple[int, ...], powers: int = 2) -> Running:
+    zeros = np.zeros(shape, real())
+    return Running(np.zeros(shape, np.int32), zeros, zeros, (zeros,) * powers, (zeros,) * powers)
+
+
+def _shift(running: Running, z: Any, axis: int) -> Any:
+    """Measuring from one member keeps a large offset out of the sums."""
+    return frozen(xp.where(running.size == 0, z[(slice(None),) * axis + (0,)], running.shift))
+
+
+def _extended(running: Running, size: Any, shift: Any, peak: Any, terms: list[Any]) -> Running:
+    shrink = power_of_two(running.peak) / power_of_two(peak)
+    factors = [1, *(shrink**power for power in range(2, len(terms) + 1))]
+    sums, lost = (tuple(x * factor for x, factor in zip(old, factors, strict=True)) for old in running[3:])
+    return Running(running.size + size, shift, peak, *compensated_add(sums, lost, tuple(terms)))
+
+
+def add(running: Running, z: Any, axis: int, length: Any = None) -> Running:
     """Take in the first ``length`` entries along ``axis`` of z."""
-    length = z.shape[axis] if length is None else length
-
-    # Measuring from one member keeps a large offset out of the sums.
-    shift = lax.stop_gradient(jnp.where(running.size == 0, lax.index_in_dim(z, 0, axis, False), running.shift))
-
-    def over(combine: Any, term: Callable[[Array], Array]) -> Array:
-        """Reduce term(d), which must be 0 at 0, over the live entries."""
-        total = z.shape[axis]
-
-        def part(start: int, size: int, skipped: int) -> Array:
-            x = lax.slice_in_dim(z, start, start + size, axis=axis) - jnp.expand_dims(shift, axis)
-            index = lax.broadcasted_iota(jnp.int32, x.shape, axis)
-            return term(jnp.where((index >= skipped) & (index < length - start), x, 0))
-
-        if not on_cpu() or axis == z.ndim - 1:
-            x = part(0, total, 0)
-            return x.sum(axis) if combine is lax.add else x.max(axis)
-        # The first pass reads z itself, in up to 16 slices; the last is moved back to fit, and masked.
-        size = ceil_div(total, 16)
-        starts = [(min(start, total - size), start) for start in range(0, total, size)]
-        parts = stored(lambda: functools.reduce(combine, [part(a, size, b - a) for a, b in starts]))
-        return fold(combine, jnp.moveaxis(parts, axis, 0))
-
-    scale = jnp.maximum(running.scale, power_of_two(over(lax.max, lambda d: abs(lax.stop_gradient(d)))))
-    scale = lax.stop_gradient(scale)
-    powers, inverse = (2, 4)[: len(running.sums) - 1], jnp.expand_dims(1 / scale, axis)
-    scaled: list[Any] = [functools.partial(lambda power, d: (d * inverse) ** power, power) for power in powers]
-    terms = (over(lax.add, lambda d: d), *(over(lax.add, term) for term in scaled))
-    shrink: Any = (1, *((running.scale / scale) ** power for power in powers))
-    sums, lost = (tuple(map(jnp.multiply, old, shrink)) for old in (running.sums, running.lost))
-    return Running(running.size + length, shift, scale, *compensated_add(sums, lost, terms))
+    shift = _shift(running, z, axis)
+    d = z - xp.expand_dims(shift, axis)
+    if length is not None:
+        d = xp.where((places(z, axis) < length).reshape(-1, *[1] * (z.ndim - axis - 1)), d, 0)
+    peak = frozen(xp.maximum(running.peak, abs(frozen(d)).max(axis)))
+    x = d * xp.expand_dims(1 / power_of_two(peak), axis)
+    square = x * x
+    higher = frozen([square * x, square * square]) if len(running.sums) > 2 else []
+    terms = [term.sum(axis) for term in (d, square, *higher)]
+    return _extended(running, z.shape[axis] if length is None else length, shift, peak, terms)
 
 
-def read(running: Running) -> tuple[Array, Array]:
-    """Each series' mean, and its root mean square about the mean."""
-    mean, square = (x / jnp.maximum(running.size, 1) for x in running.sums[:2])
-    return running.shift + mean, running.scale * root(square - (mean / running.scale) ** 2)
+def absorb(running: Running, parts: Running, axis: int) -> Running:
+    """Take in the stretches that lie along ``axis`` of ``parts``."""
+    shift = _shift(running, parts.shift, axis)
+    gap = parts.shift - xp.expand_dims(shift, axis)
+    peak = xp.maximum(running.peak, (parts.peak + abs(gap)).max(axis))
+    scale = xp.expand_dims(power_of_two(peak), axis)
+    shrink = power_of_two(parts.peak) / scale
+    own = [parts.size, parts.sums[0] / scale, *(x * shrink**power for power, x in enumerate(parts.sums[1:], 2))]
+    moved: list[Any] = [
+        sum(math.comb(power, j) * own[j] * (gap / scale) ** (power - j) for j in range(power + 1))
+        for power in range(2, len(own))
+    ]
+    terms = [term.sum(axis) for term in (parts.sums[0] + parts.size * gap, *moved)]
+    return _extended(running, parts.size.sum(axis), shift, peak, terms)
 
 
-def mean_and_spread(z: Array, axis: int) -> tuple[Array, Array]:
+def read(running: Running) -> Columns:
+    size, scale = xp.maximum(running.size, 1).astype(real()), power_of_two(running.peak)
+    mean, square, *higher = (x / size for x in running.sums)
+    m = mean / scale
+    columns = Columns(running.shift + mean, scale * root(square - m * m))
+    if not higher:
+        return columns
+    fourth = higher[1] - m * (4 * higher[0] - m * (6 * square - 3 * m * m))
+    return columns._replace(tails=frozen(scale * root(root(fourth))), reach=frozen(running.peak + abs(mean)))
+
+
+def summary(z: Any, axis: int, powers: int = 2) -> Columns:
     """``read`` for series that are all in hand."""
-    return read(add(empty(z.shape[:axis] + z.shape[axis + 1 :]), z, axis))
+    return read(add(empty(z.shape[:axis] + z.shape[axis + 1 :], powers), z, axis))
 
 
-def effective_events(running: Running) -> Array:
-    """About how many entries carry each series' variance: for a rare event, its count."""
-    first, square, fourth = running.sums
-    central = square - (first / running.scale) ** 2 / jnp.maximum(running.size, 1)
-    return lax.stop_gradient(ratio(central * square, fourth))
+def of_groups(z: Any, axis: int) -> Columns:
+    """The groups whose members lie along ``axis``."""
+    if z.shape[axis] > 2:
+        return summary(z, axis, 4)
+    a, b = (z[(slice(None),) * axis + (j,)] for j in (0, -1))
+    return Columns(a) if z.shape[axis] == 1 else Columns(a / 2 + b / 2, a / 2 - b / 2)

@@ -1,34 +1,30 @@
-"""Widening a Student interval when the means of a few nets are skewed.
-
-More points make most group means normal, but not a net's: with a heavy tail, its error comes from the
-one point in the last cell, at every n. So 32 nets of a lognormal covered 90% of the time, not 95%.
-"""
+"""What the third and fourth powers say about an interval."""
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
+from jaxvr.arrays import frozen, xp
+from jaxvr.numerics import ratio, root
+from jaxvr.stats import moments
+from jaxvr.stats.moments import Moments
 
-from jaxvr.numerics import dot, power_of_two, ratio
-
-MAX_NETS = 512  # beyond this many, their mean is near enough to normal
+ENOUGH_EVENTS = 30  # a variance is trusted once its ``effective_events`` reach this
 # A sample that misses the tail also understates its skewness. This factor was set by simulation, to
 # bring lognormal, squared exponential and option payoffs to about 94%; normal ones stay at 95%.
 _UNDERSTATED = 3
 
 
-def skewness(nets: Array, alpha: Array) -> Array:
-    """For each output, the skewness of the controlled means, less its standard error and over √m.
+def effective_events(found: Moments, k: Any = 1) -> Any:
+    """(Σd²)²/Σd⁴ for each row: how many evaluations carry its variance. For a rare event, its count."""
+    sums = frozen(moments.pooled(found))
+    between = ratio(moments.central(sums).square ** 2, moments.higher(sums)[1])
+    return xp.where(sums.tails > 0, k * ratio(sums.within**2, sums.tails), between)
 
-    ``nets`` has the group means, shape (rows, m), and ``alpha`` shape (q, p).
-    """
-    (q, p), m = alpha.shape, nets.shape[1]
-    x = nets - nets[:, :1]
-    x = x - x.mean(1, keepdims=True)
-    v = x[q : q + p] + dot(alpha.T, x[:q])
-    v = v / power_of_two(abs(v).max(1, keepdims=True))
-    g = ratio((v**3).mean(1), (v**2).mean(1) ** 1.5)
-    return jnp.sign(g) * jnp.maximum(abs(g) - (6 / m) ** 0.5, 0) / m**0.5
+
+def skewness(found: Moments) -> Any:
+    """For each row, the skewness of the m group means, less its standard error and over √m."""
+    sums = frozen(moments.pooled(found))
+    g = ratio(moments.higher(sums)[0], root(moments.central(sums).square) ** 3)
+    return xp.sign(g) * xp.maximum(abs(g) - 6**0.5 / sums.size, 0)
 
 
 def widened(t: Any, skew: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A step function, its start and its random numbers, run for a block of replications."""
+"""A step function, its start and its random numbers, as one lane sees them."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,22 +6,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.engine.blocks import Plan, Tiling, tile_points
+from jaxvr.arrays import on_host, own_rules
+from jaxvr.engine import entry
+from jaxvr.engine.body import Place
 from jaxvr.engine.devices import Team
-from jaxvr.engine.fingerprint import Keyed
+from jaxvr.engine.footprint import Footprint
+from jaxvr.engine.jobs import Backend, Sample
+from jaxvr.engine.plan import describe
+from jaxvr.engine.tiling import Tiling
 from jaxvr.engine.tracing import Traced, trace, uniforms_of
-from jaxvr.lanes import Value
 from jaxvr.numerics import ceil_div
-from jaxvr.sampling.deal import Dealer, groups_for, is_net
+from jaxvr.sampling.deal import Dealer, groups_for, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import Sampler
-from jaxvr.stats.layout import Layout, adapted, alike
+from jaxvr.stats.layout import Layout, alike, alpha_mode, flatten
 
 MAX_STEPS = 2**30
-_LEAST_STEPS = 64  # in a tile; it bounds the replications in a block, and so the segment means held
+_STRETCH = 64  # steps whose uniforms are drawn together, unless the lanes are few or the arrays large
+_RESULTS = 2**21  # numbers that one block's lanes give back
 
 
 @jax.tree_util.register_dataclass
@@ -46,7 +52,7 @@ class PerReplication:
         if by_row and any(leaf.shape[:1] != (replications,) for leaf in jax.tree.leaves(source)):
             raise ValueError(
                 f"`{name}` must have a row for each of the {replications} replications (a whole number of "
-                f"groups), got shape {jax.tree.map(jnp.shape, source)}."
+                f"groups), got shape {jax.tree.map(np.shape, source)}."
             )
         return cls(source, by_row, stream)
 
@@ -55,34 +61,50 @@ class PerReplication:
         shapes = self.source.program.outputs if isinstance(self.source, Traced) else self.source
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[self.by_row :], x.dtype), shapes)
 
-    def at(self, key: Array, numbers: Array) -> Any:
-        """The values for these replications, along a last axis."""
+    def at(self, key: Array, number: Array) -> Any:
+        """The value for one replication."""
         if isinstance(self.source, Traced):
-            return self.source.over(Value(derive(key, self.stream, numbers), numbers.shape))
-        if self.by_row:
-            return jax.tree.map(lambda x: jnp.moveaxis(x[numbers], 0, -1), self.source)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, len(numbers))), self.source)
+            return self.source(derive(key, self.stream, number))
+        return jax.tree.map(lambda x: x[number], self.source) if self.by_row else self.source
 
 
-def _strong(leaf: Any) -> Array:
-    array = jnp.asarray(leaf)
-    return jax.lax.convert_element_type(array, array.dtype) if getattr(array, "weak_type", False) else array
+def _strong(leaf: Any) -> Any:
+    """An array whose type no longer gives way to others."""
+    if not on_host(leaf):
+        return jax.lax.convert_element_type(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
+    array = np.asarray(leaf)
+    return array.astype(jax.typeof(array).dtype)
 
 
-def _drawn(function: Any, args: Any, words: Array) -> tuple[Any, None]:
-    return jax.tree.map(_strong, function(jax.random.wrap_key_data(words, impl="threefry2x32"))), None
+def _drawn(function: Any, args: Any, words: Array) -> Any:
+    return jax.tree.map(_strong, function(jax.random.wrap_key_data(words, impl="threefry2x32")))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A traced step. ``read`` turns its observation into what ``layout.flatten`` gives."""
+
+    function: Traced
+    read: Callable[[Any], Any] = dataclasses.field(metadata={"static": True})
+
+    def rows(self, state: Any, u: Array) -> tuple[tuple[Any, Any], Array, Layout]:
+        state, observation = self.function(state, u)
+        rows, taken, layout = self.read(observation)
+        return (state, rows), taken, layout
 
 
 class Chain(NamedTuple):
     """The variable part of a run."""
 
-    key: Array
-    step: Traced
+    dealer: Dealer
+    step: Step
     start: PerReplication
+    alpha: Any
+    times: Any = None  # of a run in continuous time
 
 
-def _advance(both: Any, args: Any, state: Any, u: Array) -> tuple[Any, Layout]:
-    step, read = both
+def _advance(step: Any, args: Any, state: Any, u: Array) -> Any:
     result = step(state, u, *args)
     if type(result) not in (tuple, list) or len(result) != 2:
         raise TypeError(f"`step` must return (next state, observation), got a {type(result).__name__}.")
@@ -97,8 +119,30 @@ def _advance(both: Any, args: Any, state: Any, u: Array) -> tuple[Any, Layout]:
         new = _strong(new)
         return new if new.dtype == old.dtype else new.astype(jnp.result_type(old, new))
 
-    rows, layout = read(result[1])
-    return (jax.tree.map(widened, state, result[0]), rows), layout
+    with own_rules():
+        return jax.tree.map(widened, state, result[0]), result[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    """What is static about any long runs: ``groups`` × ``k`` of them, each of ``steps`` at most."""
+
+    dim: int
+    groups: int
+    k: int
+    steps: int
+    layout: Layout
+    footprint: Footprint
+    folds: int
+    team: Team
+
+    @property
+    def evaluations(self) -> int:
+        return self.groups * self.k * self.steps
+
+    @property
+    def products(self) -> int:
+        return 0  # they are summed once for a whole run
 
 
 def prepare(
@@ -107,16 +151,17 @@ def prepare(
     init: Any,
     init_axis: Any,
     dim: Any,
+    steps: int,
     replications: Any,
     sampler: Sampler,
     args: Any,
-    mesh: Any,
-    folds: int = 1,
-    read: Callable[[Any], tuple[Any, Layout]] = adapted,
-) -> tuple[Plan, Chain]:
-    """Check and trace a public call's arguments. ``read`` turns an observation into arrays and a layout."""
+    mesh: Any = None,
+    alpha: Any = "regression",
+    read: Callable[[Any], Any] = flatten,
+) -> tuple[Runs, Chain]:
+    """Check and trace a public call's arguments."""
     key, dim = checks.key_words(key), checks.dimension(dim, checks.function("step", step))
-    if is_net(sampler):
+    if traits_of(sampler).nets is not None:
         raise ValueError(
             "Sobol points make no sense for a long run: a net spreads over a fixed number of dimensions, and "
             "every step needs new ones. Use Antithetic() or LatinHypercube(k), which act across replications."
@@ -125,45 +170,88 @@ def prepare(
         raise ValueError(f"`init_axis` must be None, or 0 for a row for each replication; got {init_axis!r}.")
     groups, k = groups_for(sampler, dim, checks.count("replications", replications, maximum=2**30))
     start = PerReplication.of("init", init, init_axis == 0, groups * k, Stream.START)
-    state = start.example()
+    state, (folds, fixed) = start.example(), alpha_mode(alpha)
     while True:  # a start of 0 becomes 0.0 if the step makes it so; types only widen, so this ends
-        traced = trace(_advance, (step, read), checks.arguments(args), state, uniforms_of(dim))
-        after = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.program.outputs[0])
+        traced = Step(trace(_advance, step, checks.arguments(args), state, uniforms_of(dim)), read)
+        after = traced.function.program.outputs[0]
         if jax.tree.leaves(after) == jax.tree.leaves(state):
             break
         state = after
-    layout, team, points = traced.program.note, Team(mesh), tile_points(traced, key, start)
-    across = Tiling.even(groups, max(max(points // _LEAST_STEPS, 64) // k, 1), team)
-    plan = Plan(Keyed(sampler), dim, layout, Tiling(groups, k, across, k, team), points, folds if layout.q else 1)
-    return plan, Chain(key, traced, start)
+    with own_rules():
+        layout, footprint = describe(traced, state, uniforms_of(dim))
+        fixed = None if fixed is None else layout.fixed_alpha(fixed)
+    runs = Runs(dim, groups, k, steps, layout, footprint, folds if layout.q else 1, Team(mesh))
+    return runs, Chain(entry.dealer_for(key, sampler, dim), traced, start, fixed)
 
 
-class Block:
-    """One block of replications. Along its last axis, member j of group g is at j·across + g."""
+class Lane:
+    """``abreast`` replications of one group. All that it gives has them along a first axis."""
 
-    def __init__(self, plan: Plan, chain: Chain, turn: Array):
-        tiling = plan.tiling
-        self.chain, self.width = chain, tiling.k * tiling.across
-        self.room = max(plan.points // self.width, 1)
-        self.dealer = Dealer(chain.key, plan.sampler.value, plan.dim, tiling.k)
-        self.groups, self.size = tiling.block(turn)
-        self.members = jnp.arange(tiling.k, dtype=jnp.int32)
-        self.numbers = (self.groups()[1].astype(jnp.int32) * tiling.k + self.members[:, None]).ravel()
+    def __init__(self, backend: Backend, chain: Chain, place: Place, row: Array, lane: Array, abreast: int):
+        self.backend, self.chain = backend, chain
+        # Padding repeats a real group, so it can bring no NaN of its own into a gradient.
+        self.group = place.group[1] + jnp.minimum(lane, jnp.maximum(place.groups - 1, 0)).astype(jnp.uint32)
+        k = chain.dealer.k
+        self.members = np.arange(k, dtype=np.int32) if abreast == k else row[None]
+        self.numbers = self.group.astype(jnp.int32) * k + self.members
+
+    def each(self, given: PerReplication) -> Any:
+        return self.backend.each(lambda number: given.at(self.chain.dealer.key, number), self.numbers)
 
     def start(self) -> Any:
-        state = self.chain.start.at(self.chain.key, self.numbers)
-        wanted = self.chain.step.program.outputs[0]
-        return jax.tree.map(lambda x, kind: x if x.dtype == kind.dtype else x.astype(kind.dtype), state, wanted)
+        wanted = self.chain.step.function.program.outputs[0]
+        return jax.tree.map(
+            lambda x, kind: x if x.dtype == kind.dtype else x.astype(kind.dtype), self.each(self.chain.start), wanted
+        )
 
-    def stretch(self, longest: int) -> int:
-        """The steps in a tile, so that ``longest`` steps split evenly."""
-        return ceil_div(longest, ceil_div(longest, self.room))
+    def uniforms(self, first: Any, length: int) -> Array:
+        """For ``length`` steps from ``first``: shape (length, abreast, dim)."""
+        point = self.chain.dealer.group(
+            (np.uint32(0), self.group), self.backend.keep, first + jnp.arange(length, dtype=jnp.int32)
+        )
+        return self.backend.each(point, self.members).swapaxes(0, 1)
 
-    def stepper(self, first: Any, length: int) -> Callable[[Array, Any], tuple[Any, Any]]:
-        """(t, state) → (state, rows), for the steps first + t with t below ``length``."""
-        steps = first + jnp.arange(length, dtype=jnp.int32)
-        if len(self.members) == 1:  # no copy of the tile is then needed
-            u = self.dealer.each_member(self.groups, steps)[0].array
-        else:
-            u = self.dealer.tile(self.groups, self.members, steps).array
-        return self.chain.step.stepwise(Value(u.reshape(len(u), length, self.width), (length, self.width)))
+    def step(self, state: Any, u: Array) -> tuple[tuple[Any, Any], Array]:
+        """The next state and the rows, and what was taken from each row."""
+        return self.backend.each(lambda both: self.chain.step.rows(*both)[:2], (state, u))
+
+
+class Blocks:
+    """A way through blocks of replications, each of which gives back ``results`` numbers."""
+
+    go = None
+    body: Any
+
+    def __init__(self, runs: Runs, backend: Backend, chain: Chain, results: int):
+        self.runs, self.backend, self.chain = runs, backend, chain
+        points, deep = backend.points(runs.footprint), backend.depth > 1
+        lanes = min(_RESULTS // results, points) if deep else max(points // _STRETCH, min(points, 64))
+        across = Tiling.even(runs.groups, max(lanes // runs.k, 1), runs.team)
+        self.tiling = Tiling(runs.groups, runs.k, across, runs.k, runs.team)
+        self.passes, self.abreast = self.tiling.passes, 2 if deep and runs.k == 2 else 1
+        self.longest = max(
+            min(_STRETCH, 8 * _STRETCH // runs.footprint.widest) if deep else points // (across * runs.k), 1
+        )
+
+    def stretch(self, steps: int) -> int:
+        """How many steps to draw together, so that ``steps`` split evenly."""
+        return ceil_div(steps, ceil_div(steps, self.longest))
+
+    def inputs(self, place: Place) -> Any:
+        return self.chain, place._replace(
+            groups=np.int32(place.groups) if isinstance(place.groups, int) else place.groups
+        )
+
+    def sample(self) -> Sample:
+        return Sample(self.body, self.inputs(Place(*self.tiling.block(0))), max(self.tiling.across // 2, 1))
+
+    def room(self, i: int, state: Any) -> int:
+        return 1
+
+    def block(self, turn: Any) -> tuple[Any, Any]:
+        """The body's results, each of shape (..., k, across), and how many of those groups are not padding."""
+        place, k = Place(*self.tiling.block(0 if self.passes == 1 else turn)), self.runs.k
+        found = self.backend.grid(
+            self.body, self.inputs(place), (k // self.abreast, self.tiling.across), self.runs.steps
+        )
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-3], k, -1), found), place.groups

@@ -1,5 +1,6 @@
-"""Replication-deletion for a simulation given as a step function, and its raw output."""
+"""Replication-deletion for a simulation given as a step function."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,16 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.engine.blocks import Plan
-from jaxvr.engine.devices import compiled
-from jaxvr.engine.loop import repeat
-from jaxvr.numerics import ceil_div, compensated_add, real, select
+from jaxvr.arrays import frozen
+from jaxvr.engine import dispatch
+from jaxvr.engine.body import Place
+from jaxvr.engine.jobs import Backend, Run
+from jaxvr.numerics import ceil_div, select
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import running
-from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.result import Estimate
 from jaxvr.steady import segments
-from jaxvr.steady.chain import MAX_STEPS, Block, Chain, prepare
+from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, Runs, prepare
 from jaxvr.steady.segments import Grid, Record
 
 
@@ -50,110 +51,78 @@ def replicate(
 
     The result also has ``warmup``, ``bias_ratio`` and ``ess``. Its ``n`` is steps × replications.
     """
-    folds, fixed = alpha_mode(alpha)
-    plan, chain = prepare(key, step, init, init_axis, dim, replications, sampler, args, mesh, folds)
-    grid = Grid.of(checks.count("steps", steps, maximum=MAX_STEPS), warmup, plan.tiling.groups)
-    return _replicate((plan, grid), chain, None if fixed is None else plan.layout.fixed_alpha(fixed))
+    steps = checks.count("steps", steps, maximum=MAX_STEPS)
+    runs, chain = prepare(key, step, init, init_axis, dim, steps, replications, sampler, args, mesh, alpha)
+    return dispatch.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain)
 
 
-def _segment_means(block: Block, grid: Grid, rows: int) -> tuple[Array, Array, Array]:
-    """The mean and the spread in each segment, shape (segments, rows, replications), and ``taken``."""
-    edges = np.unique([0, *grid.edges]).astype(np.int32)  # a given warm-up is one more segment
-    length = block.stretch(grid.width)
+@dataclasses.dataclass(frozen=True)
+class _Replications(Runs):
+    grid: Grid
 
-    def segment(carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
-        begin, end = bounds
-
-        def tile(i: Array, carry: Any) -> Any:
-            (state, _), tally = carry
-            first = begin + i * length
-            step = block.stepper(first, length)
-
-            def one(state: Any, t: Array) -> tuple[Any, Array]:
-                after, (z, _) = step(t, state)
-                return select(t < end - first, after, state), z
-
-            taken = lax.stop_gradient(step(jnp.int32(0), state)[1][1][:, 0])
-            state, z = lax.scan(one, state, jnp.arange(length, dtype=jnp.int32))
-            return (state, taken), running.add(tally, z, 0, jnp.minimum(end - first, length))
-
-        limit = ceil_div(int(np.diff(edges).max()), length)
-        start = carry, running.empty((rows, block.width))
-        carry, tally = repeat(tile, start, limit, span=(0, (end - begin + length - 1) // length))
-        return carry, running.read(tally)
-
-    start = block.start(), jnp.zeros(rows, real())
-    (_, taken), found = lax.scan(jax.checkpoint(segment, prevent_cse=False), start, (edges[:-1], edges[1:]))
-    return found[0][-len(grid.lengths) :], found[1][-len(grid.lengths) :], taken
+    def begin(self, backend: Backend, chain: Chain) -> Run:
+        return _Recording(self, backend, chain)
 
 
-@compiled
-def _replicate(static: tuple[Plan, Grid], chain: Chain, alpha: Any) -> Estimate:
-    plan, grid = static
-    tiling, layout = plan.tiling, plan.layout
+@dataclasses.dataclass(frozen=True)
+class _Segments:
+    """A lane's mean and spread in each segment, shape (segments, rows, abreast), and what was taken from each row.
 
-    def on_device(common: Any, _: None) -> tuple[Estimate, None]:
-        chain, alpha = common
-
-        def advance(turn: Array, record: Record) -> Record:
-            block = Block(plan, chain, turn)
-            *found, taken = _segment_means(block, grid, layout.rows)
-            means, spreads = (x.reshape(-1, layout.rows, tiling.k, tiling.across) for x in found)
-            first = tiling.passes == 1 or turn == 0
-            return segments.add(record, grid, means, spreads, taken=taken, first=first, columns=block.size)
-
-        record = repeat(advance, segments.empty(grid, layout, plan.folds), tiling.passes)
-        n = tiling.groups * tiling.k * grid.steps
-        return segments.finish(record, grid, layout, tiling.team, tiling.k, alpha, n, (chain.key,)), None
-
-    return tiling.team.spread(on_device, (chain, alpha))[0]
-
-
-def trajectories(
-    key: Array,
-    step: Any,
-    init: Any,
-    *,
-    steps: float,
-    replications: float,
-    dim: int | None = None,
-    sampler: Sampler = CRUDE,
-    args: tuple[Any, ...] = (),
-    init_axis: int | None = None,
-    average: bool = False,
-) -> Any:
-    """The observations that ``replicate`` sees with this key, each of shape (replications, steps, ...).
-
-    ``average=True`` gives their mean over replications, shape (steps, ...), and holds no more than that.
+    It runs ``length`` steps at a time, and at most ``limit`` such stretches in a segment.
     """
-    plan, chain = prepare(key, step, init, init_axis, dim, replications, sampler, args, None)
-    return _trajectories((plan, checks.count("steps", steps, maximum=MAX_STEPS), bool(average)), chain)
+
+    abreast: int
+    rows: int
+    length: int
+    limit: int
+
+    def __call__(self, backend: Backend, inputs: Any, row: Array, offset: Array) -> Any:
+        chain, place, edges = inputs
+        lane, nothing = Lane(backend, chain, place, row, offset, self.abreast), running.empty((self.abreast, self.rows))
+
+        def segment(carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
+            begin, end = bounds
+
+            def stretch(i: Array, both: Any) -> Any:
+                first = begin + i * self.length
+
+                def one(carry: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
+                    (state, z), taken = lane.step(carry[0], now[1])
+                    return (select(now[0] < end - first, state, carry[0]), frozen(taken)), z
+
+                steps = jnp.arange(self.length, dtype=jnp.int32), lane.uniforms(first, self.length)
+                carry, z = lax.scan(one, both[0], steps)
+                return carry, running.add(both[1], z, 0, jnp.minimum(end - first, self.length))
+
+            carry, tally = backend.repeat(stretch, (carry, nothing), ceil_div(end - begin, self.length), self.limit)
+            return carry, running.read(tally)[:2]
+
+        start, bounds = (lane.start(), nothing.shift), (edges[:-1], edges[1:])
+        (_, taken), found = lax.scan(jax.checkpoint(segment, prevent_cse=False), start, bounds)
+        return *(x.swapaxes(1, 2) for x in found), taken.T
 
 
-@compiled
-def _trajectories(static: tuple[Plan, int, bool], chain: Chain) -> Any:
-    plan, steps, average = static
-    tiling, layout = plan.tiling, plan.layout
+class _Recording(Blocks):
+    def __init__(self, job: _Replications, backend: Backend, chain: Chain):
+        self.grid, self.edges = job.grid, np.unique([0, *job.grid.edges]).astype(np.int32)  # a warm-up is one more
+        super().__init__(job, backend, chain, 2 * len(self.edges) * job.layout.rows)
+        length = self.stretch(job.grid.width)
+        self.body = _Segments(self.abreast, job.layout.rows, length, ceil_div(int(np.diff(self.edges).max()), length))
 
-    def run(turn: Array) -> Array:
-        """Shape (steps, p, k, across); or, summed over the block, (steps, p)."""
-        block = Block(plan, chain, turn)
-        length = block.stretch(steps)
+    def inputs(self, place: Place) -> Any:
+        return *super().inputs(place), self.edges
 
-        def tile(state: Any, first: Array) -> tuple[Any, Array]:
-            step = block.stepper(first, length)
-            state, (z, _) = lax.scan(lambda s, t: step(t, s), state, jnp.arange(length, dtype=jnp.int32))
-            z = z[:, layout.q :].reshape(length, layout.p, tiling.k, tiling.across)
-            return state, jnp.where(jnp.arange(tiling.across) < block.size, z, 0).sum((2, 3)) if average else z
+    def start(self) -> Record:
+        return segments.empty(self.grid, self.runs.layout, self.runs.folds)
 
-        z = lax.scan(tile, block.start(), jnp.arange(0, steps, length, dtype=jnp.int32))[1]
-        return z.reshape(-1, *z.shape[2:])[:steps]
+    def advance(self, i: Any, tiles: int, record: Record) -> Record:
+        (means, spreads, taken), count = self.block(i)
+        kept = slice(-len(self.grid.lengths), None)
+        options = {"taken": taken[:, 0, 0], "first": self.passes == 1 or i == 0, "count": count}
+        return segments.add(record, self.grid, means[kept], spreads[kept], **options)
 
-    if average:
-        zeros = jnp.zeros((steps, layout.p), real())
-        total, _ = repeat(
-            lambda turn, sums: compensated_add(sums[0], sums[1], run(turn)), (zeros, zeros), tiling.passes
+    def finish(self, record: Record) -> Estimate:
+        runs, chain = self.runs, self.chain
+        return segments.finish(
+            record, self.grid, runs.layout, runs.team, runs.k, chain.alpha, runs.evaluations, (chain.dealer.key,)
         )
-        return layout.unflatten(total / (tiling.groups * tiling.k))
-    z = lax.map(run, jnp.arange(tiling.passes, dtype=jnp.int32)).transpose(0, 4, 3, 1, 2)
-    return layout.unflatten(z.reshape(-1, steps, layout.p)[: tiling.groups * tiling.k])

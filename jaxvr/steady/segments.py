@@ -9,11 +9,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.arrays import frozen, xp
 from jaxvr.engine.devices import Team
 from jaxvr.numerics import ceil_div, dot, power_of_two, ratio, real, root
 from jaxvr.stats import moments, running
@@ -21,6 +21,7 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
+from jaxvr.stats.running import Columns
 from jaxvr.steady import bias, spectral, warmup
 
 _FEW = 8  # below this many groups, a trend is looked for in the curve as well
@@ -78,7 +79,7 @@ class Record(NamedTuple):
 def empty(grid: Grid, layout: Layout, folds: int) -> Record:
     one = moments.empty(layout.rows, layout.q, folds)
     rows = len(grid.lengths) * layout.rows + grid.cuts * len(bias.FRACTIONS) * layout.p
-    return Record(jax.tree.map(lambda x: jnp.broadcast_to(x, (grid.cuts, *x.shape)), one), moments.empty(rows, 0))
+    return Record(jax.tree.map(lambda x: xp.broadcast_to(x, (grid.cuts, *x.shape)), one), moments.empty(rows, 0))
 
 
 def truncated_means(means: Array, lengths: Any, surplus: Any = None) -> Array:
@@ -92,26 +93,22 @@ def truncated_means(means: Array, lengths: Any, surplus: Any = None) -> Array:
 
 
 def add(
-    record: Record, grid: Grid, means: Array, spreads: Array, *, surplus: Any = None, taken: Any = None, **block: Any
+    record: Record, grid: Grid, means: Any, spreads: Any, *, surplus: Any = None, taken: Any = None, **block: Any
 ) -> Record:
     """Take in a block's segment means and spreads, shape (segments, q + p, k, groups)."""
-    q, k = record.truncated.frame.mix.shape[-1], means.shape[2]
+    q, k = record.truncated.frame.q, means.shape[2]
 
-    def grouped(z: Array) -> tuple[Array, Any]:
-        return (z[..., 0, :], None) if k == 1 else running.mean_and_spread(z, z.ndim - 2)
+    def grouped(z: Any) -> Columns:
+        return running.of_groups(z, z.ndim - 2)
 
     tails = truncated_means(means, grid.lengths, surplus)
-    mean, spread = grouped(means[-1] + tails[: grid.cuts])
-    truncated = jax.vmap(lambda m, z, s: moments.add(m, z, spread=s, taken=taken, **block))(
-        record.truncated, mean, spread
-    )
-
-    curve, apart = grouped(means)
-    within = jax.lax.stop_gradient(spreads.mean(2) if k == 1 else jnp.hypot(apart, jnp.hypot(*grouped(spreads))))
-    shifts = grouped(tails[: grid.cuts, None, q:] - tails[grid.later()[: grid.cuts], q:])[0]
+    truncated = moments.add_to_each(record.truncated, grouped(means[-1] + tails[: grid.cuts]), taken=taken, **block)
+    curve, apart = grouped(means)[:2]
+    within = frozen(spreads[:, :, 0] if k == 1 else xp.hypot(apart, xp.hypot(*grouped(spreads)[:2])))
+    shifts = grouped(tails[: grid.cuts, None, q:] - tails[grid.later()[: grid.cuts], q:]).mean
     rows = [x.reshape(-1, x.shape[-1]) for x in (curve, shifts, within)]
-    side = jnp.concatenate(rows[:2]), jnp.concatenate([rows[2], jnp.zeros_like(rows[1])])
-    return Record(truncated, moments.add(record.side, side[0], spread=side[1], **block))
+    side = Columns(xp.concatenate(rows[:2]), xp.concatenate([rows[2], xp.zeros_like(rows[1])]))
+    return Record(truncated, moments.add(record.side, side, **block))
 
 
 def finish(
@@ -121,17 +118,17 @@ def finish(
     q, total = layout.q, len(grid.lengths)
     side = moments.column_means(team.pool(record.side))
     curve, _, within = (x[: total * layout.rows].reshape(total, layout.rows) for x in side)
-    fixed = jax.lax.stop_gradient(curve[:, q:])
-    cut = warmup.choose(fixed, grid.lengths, grid.groups * k) if grid.auto else jnp.int32(0)
-    weights = jnp.where(jnp.arange(total) >= cut, grid.lengths.astype(real()), 0)
-    spread = _spread(fixed, jax.lax.stop_gradient(within[:, q:]), weights)
+    fixed = frozen(curve[:, q:])
+    cut = warmup.choose(fixed, grid.lengths, grid.groups * k) if grid.auto else np.int32(0)
+    weights = xp.where(xp.arange(total) >= cut, grid.lengths.astype(real()), 0)
+    spread = _spread(fixed, frozen(within[:, q:]), weights)
 
     def concluded(found: Moments) -> Estimate:
-        return conclude(Evidence(found, alpha, jnp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout)
+        return conclude(Evidence(found, alpha, xp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout)
 
     truncated = team.pool(record.truncated, batch_axes=1)
     if grid.groups > 1:
-        result = concluded(jax.tree.map(lambda x: x[cut], truncated))
+        result = concluded(jax.tree.map(lambda x: xp.take(x, cut, 0), truncated))
         shifts, errors, _ = (x[total * layout.rows :].reshape(grid.cuts, -1, layout.p)[cut] for x in side)
         df: Any = grid.groups - 1
     else:
@@ -139,26 +136,28 @@ def finish(
         start = moments.empty(layout.rows, q, truncated.folds)
         # A NaN among the deleted steps must not pass unseen.
         result = concluded(
-            moments.add(start, columns + 0 * curve.sum(0)[:, None], columns=count, taken=truncated.frame.taken[0])
+            moments.add(
+                start, Columns(columns + 0 * curve.sum(0)[:, None]), count=count, taken=truncated.frame.taken[0]
+            )
         )
-        tails, kept = truncated_means(fixed, grid.lengths), jnp.cumsum(weights[::-1])[::-1]
-        later = jnp.asarray(grid.later())[cut]
+        tails, kept = truncated_means(fixed, grid.lengths), xp.cumsum(weights[::-1])[::-1]
+        later = xp.take(grid.later(), cut, 0)
         plain = flat(result.stderr) * root(flat(result.variance_reduction))
         shifts, errors, df = (tails[cut] - tails[later], plain * root(kept[cut] / kept[later] - 1)[:, None], count - 1)
 
-    stderr = jax.lax.stop_gradient(flat(result.stderr))
-    ess = jnp.where(stderr == 0, weights.sum() * grid.groups * k, ratio(spread, stderr) ** 2)
+    stderr = frozen(flat(result.stderr))
+    ess = xp.where(stderr == 0, weights.sum() * grid.groups * k, ratio(spread, stderr) ** 2)
     if grid.groups == 1:
         result = flagged(result, {"short": ess < spectral.LEAST_ESS})
     unsettled = bias.trending(fixed, weights) if grid.groups < _FEW else False
-    deleted = jnp.asarray(grid.edges.astype(np.int32))[cut]
+    deleted = xp.take(grid.edges.astype(np.int32), cut)
     return bias.judged(result, shifts, errors, df, unsettled, warmup=deleted, ess=layout.unflatten(ess))
 
 
 def _spread(curve: Array, within: Array, weights: Array) -> Array:
     """The standard deviation of one kept observation."""
     share = (weights / weights.sum())[:, None]
-    x = jnp.where(share > 0, curve - curve[-1], 0)
-    x = jnp.where(share > 0, jnp.hypot(x - (share * x).sum(0), within), 0)
+    x = xp.where(share > 0, curve - curve[-1], 0)
+    x = xp.where(share > 0, xp.hypot(x - (share * x).sum(0), within), 0)
     scale = power_of_two(x.max(0))
     return scale * root((share * (x / scale) ** 2).sum(0))

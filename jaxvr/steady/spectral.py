@@ -5,11 +5,10 @@ they give a Student interval with ν degrees of freedom (Müller 2007; Lazarus, 
 2018). They are batch means with smooth edges, and have less bias than those for the same ν.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvr.arrays import frozen, xp
 from jaxvr.numerics import dot, power_of_two, ratio
 
 _CHOICES = (4, 8, 16, 32, 64)  # for ν
@@ -26,14 +25,14 @@ def pseudo_groups(curve: Array, weights: Array, spread: Array, q: int) -> tuple[
     """
     steps = weights.sum()
     share = weights / steps
-    x = jnp.where(weights[:, None] > 0, curve - curve[-1], 0)
+    x = xp.where(weights[:, None] > 0, curve - curve[-1], 0)
     offset = dot(share, x)
-    order = jnp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
-    middles = jnp.cumsum(share) - share / 2
-    components = dot(2**0.5 * share * jnp.cos(jnp.pi * order * middles), x - offset)
-    nu = _components_to_use(*jax.lax.stop_gradient((components[:, q:], spread)), (weights > 0).sum())
-    positions = (jnp.arange(_CHOICES[-1] + 1, dtype=curve.dtype) + 0.5) / (nu + 1)
-    waves = jnp.where(order <= nu, 2**0.5 * jnp.cos(jnp.pi * order * positions), 0)
+    order = xp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
+    middles = xp.cumsum(share) - share / 2
+    components = dot(2**0.5 * share * xp.cos(np.pi * order * middles), x - offset)
+    nu = _components_to_use(*frozen((components[:, q:], spread)), (weights > 0).sum())
+    positions = (xp.arange(_CHOICES[-1] + 1, dtype=curve.dtype) + 0.5) / (nu + 1)
+    waves = xp.where(order <= nu, 2**0.5 * xp.cos(np.pi * order * positions), 0)
     return curve[-1][:, None] + (offset[:, None] + dot(components.T, waves)), nu + 1
 
 
@@ -41,10 +40,10 @@ def _components_to_use(components: Array, spread: Array, segments: Array) -> Arr
     """The most that are still slow next to the run's memory, and agree with all slower ones."""
     choices = np.array(_CHOICES)
     scale = power_of_two(spread)
-    variance = jnp.cumsum((components / scale) ** 2, 0)[choices - 1] / choices[:, None]
+    variance = xp.cumsum((components / scale) ** 2, 0)[choices - 1] / choices[:, None]
     slow = ratio((spread / scale) ** 2, variance) >= _PER_COMPONENT * choices[:, None]
     # A slow drift under much fast noise passes the test above, but shows as more power at the low end.
     slack = 1 + 2 * np.sqrt(2 * np.maximum(1 / choices[:, None] - 1 / choices, 0))
     agree = (variance[:, None] <= slack[..., None] * variance) | (choices[:, None] >= choices)[..., None]
     usable = ((slow & agree.all(0)) | (variance == 0)).all(1)
-    return jnp.minimum(jnp.asarray(choices)[jnp.cumprod(usable[1:]).sum()], segments - 1)
+    return xp.minimum(xp.take(choices, xp.cumprod(usable[1:]).sum()), segments - 1)

@@ -9,21 +9,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.engine.blocks import Plan
-from jaxvr.engine.devices import compiled
-from jaxvr.engine.loop import repeat
+from jaxvr.arrays import frozen, own_rules, places, xp
+from jaxvr.engine import dispatch
+from jaxvr.engine.jobs import Backend, Run
 from jaxvr.numerics import ceil_div, compensated_add, real, select
-from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, parameter
+from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, checked
 from jaxvr.sampling.generator import Stream
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import Layout, alpha_mode, flatten
+from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged
+from jaxvr.stats.running import Columns
 from jaxvr.steady import bias
-from jaxvr.steady.chain import MAX_STEPS, Block, Chain, PerReplication, prepare
+from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, PerReplication, Runs, prepare
 
-_TILE_STEPS = 128  # the loop can end only between tiles
+_STRETCH = 128  # events at most between two looks at the clock
 _LIMB = 2**15  # events are counted in digits of this base, which cannot overflow int32
 
 
@@ -40,7 +41,7 @@ class Event(NamedTuple):
     reward: Any = None
 
 
-def _read(event: Any) -> tuple[Any, Layout]:
+def _read(event: Any) -> tuple[Any, Array, Layout]:
     if not isinstance(event, Event) or (event.rate is None and event.reward is None):
         raise TypeError(
             "`step` must return (next state, jaxvr.Event(duration, rate=..., reward=...)), with at least one of "
@@ -55,7 +56,7 @@ def _read(event: Any) -> tuple[Any, Layout]:
     if len(layouts) > 1:
         raise ValueError("An Event's `rate` and `reward` must have one structure. Put 0 where one does not apply.")
     rows = [jnp.zeros_like(given[0][0]) if part is None else part[0] for part in (rate, reward)]
-    return (jnp.where(duration >= 0, duration, jnp.nan), *rows, given[0][1]), layouts.pop()
+    return (jnp.where(duration >= 0, duration, jnp.nan), *rows), given[0][1], layouts.pop()
 
 
 def replicate_timed(
@@ -84,110 +85,132 @@ def replicate_timed(
 
     The other arguments are those of ``replicate``. The result's ``n`` counts the events.
     """
-    folds, fixed = alpha_mode(alpha)
-    plan, chain = prepare(key, step, init, init_axis, dim, replications, sampler, args, mesh, folds, _read)
+    max_steps = checks.count("max_steps", max_steps, maximum=MAX_STEPS)
+    runs, chain = prepare(key, step, init, init_axis, dim, max_steps, replications, sampler, args, mesh, alpha, _read)
     if isinstance(warmup, str) or np.ndim(warmup):
         raise TypeError(f"`warmup` must be one time, got {warmup!r}. Try a tenth of the horizon; `ok` checks it.")
-    start, ends = parameter("warmup", warmup, NOT_NEGATIVE), horizon
-    if not callable(horizon):
-        ends = parameter("horizon", horizon, POSITIVE)
-        if not checks.is_traced(horizon, warmup) and np.any(np.asarray(horizon) <= np.asarray(warmup)):
-            raise ValueError(f"`warmup` is {warmup}, which leaves nothing of the horizon {horizon}. Lower it.")
-    count = plan.tiling.groups * plan.tiling.k
-    horizons = PerReplication.of("horizon", ends, np.ndim(ends) > 0, count, Stream.HORIZON)
+    with own_rules():
+        start, ends = checked("warmup", warmup, NOT_NEGATIVE), horizon
+        if not callable(horizon):
+            ends = checked("horizon", horizon, POSITIVE)
+            if not checks.is_traced(horizon, warmup) and np.any(np.asarray(horizon) <= np.asarray(warmup)):
+                raise ValueError(f"`warmup` is {warmup}, which leaves nothing of the horizon {horizon}. Lower it.")
+    horizons = PerReplication.of("horizon", ends, np.ndim(ends) > 0, runs.groups * runs.k, Stream.HORIZON)
     if getattr(horizons.example(), "shape", None) != ():
         raise ValueError("`horizon` must give one time for each replication.")
-    static = plan, checks.count("max_steps", max_steps, maximum=MAX_STEPS)
-    return _replicate(static, (chain, horizons, start, None if fixed is None else plan.layout.fixed_alpha(fixed)))
+    return dispatch.run(_Timed(**vars(runs)), chain._replace(times=(horizons, start)))
 
 
-class _Run(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Timed(Runs):
+    def begin(self, backend: Backend, chain: Chain) -> Run:
+        return _Recording(self, backend, chain)
+
+
+class _Progress(NamedTuple):
     state: Any
-    clock: tuple[Array, Array]  # compensated, so that short stretches still count late in a long run
-    earned: tuple[Array, Array]
-    events: Array
+    clock: tuple[Any, Any]  # compensated, so that short stretches still count late in a long run
+    events: Any
     taken: Array
 
 
-def _averages(block: Block, rows: int, marks: Array, horizon: Array, max_steps: int) -> tuple[Array, _Run]:
-    """Each run's earnings for each unit of time from each of ``marks``, shape (marks, rows, replications)."""
-    length = block.stretch(min(_TILE_STEPS, max_steps))
+def _until(time: Array, clock: tuple[Array, Array]) -> Array:
+    return (time - clock[0]) - clock[1]
 
-    def until(time: Array, clock: tuple[Array, Array]) -> Array:
-        return (time - clock[0]) - clock[1]
 
-    def tile(i: Array, run: _Run) -> _Run:
-        step = block.stepper(i * length, length)
+@dataclasses.dataclass(frozen=True)
+class _Averages:
+    """A lane's earnings for each unit of time, from the warm-up and from each later mark: shape (marks, rows, abreast).
 
-        def one(carry: Any, t: Array) -> tuple[Any, Any]:
-            state, clock = carry
-            after, (duration, rate, reward, _) = step(t, state)
-            live = (until(horizon, clock) >= 0) & (i * length + t < max_steps)
-            duration = jnp.where(live, jnp.minimum(duration, 2 * horizon), 0)  # an absorbing state lasts for ever
+    With them come its events, what was taken from each row, and whether it ran out of steps or had no time.
+    """
+
+    abreast: int
+    rows: int
+    length: int
+    max_steps: int
+    fractions: tuple[float, ...]  # of the time after the warm-up, where the marks stand
+
+    def __call__(self, backend: Backend, inputs: Any, row: Array, offset: Array) -> Any:
+        (chain, place), (horizons, warmup) = inputs, inputs[0].times
+        lane = Lane(backend, chain, place, row, offset, self.abreast)
+        horizon = lane.each(horizons).astype(real())
+        marks = warmup + np.array(self.fractions, real())[:, None] * (horizon - warmup)
+
+        def event(both: Any, now: tuple[Array, Array]) -> tuple[Any, None]:
+            (state, clock, events, _), earned = both
+            (after, (duration, rate, reward)), taken = lane.step(state, now[1])
+            live = (_until(horizon, clock) >= 0) & (now[0] < self.max_steps)
+            duration = jnp.where(duration > 2 * horizon, 2 * horizon, duration)  # an absorbing state lasts for ever
             later = select(live, compensated_add(clock[0], clock[1], duration), clock)
-            return (select(live, after, state), later), (live, clock, later, duration, rate, reward)
-
-        taken = lax.stop_gradient(step(jnp.int32(0), run.state)[1][3][:, 0])
-        (state, clock), seen = lax.scan(one, (run.state, run.clock), jnp.arange(length, dtype=jnp.int32))
-        live, began, ended, duration, rate, reward = seen
-        starts = marks[:, None]
-        overlap = jnp.minimum(duration, until(horizon, began)) - jnp.maximum(until(starts, began), 0)
-        counted = live & (until(starts, ended) < 0) & (until(horizon, ended) >= 0)
-        overlap, counted = overlap[:, :, None], counted[:, :, None]
-        gains = jnp.where(overlap > 0, overlap * jnp.where(overlap > 0, rate, 0), 0) + jnp.where(counted, reward, 0)
-        earned = compensated_add(*run.earned, length * running.mean_and_spread(gains, 1)[0])
-        return _Run(state, clock, earned, run.events + live.sum(0, dtype=jnp.int32), taken)
-
-    time, sums = jnp.zeros(block.width, real()), jnp.zeros((len(marks), rows, block.width), real())
-    run = _Run(block.start(), (time, time), (sums, sums), time.astype(jnp.int32), jnp.zeros(rows, real()))
-    run = repeat(tile, run, ceil_div(max_steps, length), go=lambda run: (until(horizon, run.clock) >= 0).any())
-    averages = run.earned[0] / (horizon - marks)[:, None]
-    return jnp.where((until(horizon, run.clock) <= 0) & (horizon > marks[0]), averages, jnp.nan), run
-
-
-@compiled
-def _replicate(static: tuple[Plan, int], operands: Any) -> Estimate:
-    plan, max_steps = static
-    tiling, layout, team = plan.tiling, plan.layout, plan.tiling.team
-    fractions = np.array([0, *bias.FRACTIONS], real())[:, None]
-
-    def on_device(common: tuple[Chain, PerReplication, Array, Any], _: None) -> tuple[Estimate, None]:
-        chain, horizons, warmup, alpha = common
-
-        def advance(turn: Array, carry: Any) -> Any:
-            found, shifts, digits, flags = carry
-            block = Block(plan, chain, turn)
-            horizon = horizons.at(chain.key, block.numbers).astype(real())
-            x, run = _averages(block, layout.rows, warmup + fractions * (horizon - warmup), horizon, max_steps)
-            mean, spread = running.mean_and_spread(x.reshape(*x.shape[:2], tiling.k, tiling.across), 2)
-            common = {"first": tiling.passes == 1 or turn == 0, "columns": block.size}
-            found = moments.add(found, mean[0], spread=spread[0], taken=run.taken, **common)
-            shifts = moments.add(shifts, (mean[0] - mean[1:])[:, layout.q :].reshape(-1, tiling.across), **common)
-            events = jnp.where(jnp.arange(block.width) % tiling.across < block.size, run.events, 0)
-            low, middle = (
-                digits[0] + (events % _LIMB).sum(dtype=jnp.int32),
-                digits[1] + (events // _LIMB).sum(dtype=jnp.int32),
+            state = jax.tree.map(lambda a, b: jnp.where(live.reshape(-1, *[1] * (a.ndim - 1)), a, b), after, state)
+            left, ahead = _until(horizon, clock), _until(marks, clock)
+            overlap = jnp.where(live, jnp.where(duration > left, left, duration), 0) - jnp.where(ahead > 0, ahead, 0)
+            counted = (_until(marks, later) < 0) & (live & (_until(horizon, later) >= 0))
+            overlap, counted = overlap[:, None], counted[:, None]
+            earned += jnp.where(overlap > 0, overlap * jnp.where(overlap > 0, rate.T, 0), 0) + jnp.where(
+                counted, reward.T, 0
             )
-            digits = jnp.stack([low % _LIMB, middle % _LIMB + low // _LIMB, digits[2] + middle // _LIMB])
-            capped = (horizon - run.clock[0] > run.clock[1]).any()
-            return found, shifts, digits, flags | jnp.stack([capped, ~(horizon > warmup).all()])
+            return (_Progress(state, later, events + live, frozen(taken)), earned), None
 
-        start = (
-            moments.empty(layout.rows, layout.q, plan.folds),
+        def stretch(i: Array, both: Any) -> Any:
+            first = i * self.length
+            steps = first + jnp.arange(self.length, dtype=jnp.int32), lane.uniforms(first, self.length)
+            (progress, earned), _ = lax.scan(event, (both[0], nothing), steps)
+            return progress, compensated_add(both[1][0], both[1][1], earned)
+
+        time, nothing = np.zeros(self.abreast, real()), np.zeros((len(marks), self.rows, self.abreast), real())
+        start = _Progress(lane.start(), (time, time), time.astype(np.int32), nothing[0].T), (nothing, nothing)
+        limit = ceil_div(self.max_steps, self.length)
+        end, (earned, _) = backend.repeat(
+            stretch, start, limit, limit, lambda x: (_until(horizon, x[0].clock) >= 0).any()
+        )
+        left = _until(horizon, end.clock)
+        averages = jnp.where((left <= 0) & (horizon > warmup), earned / (horizon - marks)[:, None], jnp.nan)
+        return averages, end.events, end.taken.T, jnp.stack([left > 0, ~(horizon > warmup)])
+
+
+class _Recording(Blocks):
+    def __init__(self, job: _Timed, backend: Backend, chain: Chain):
+        fractions = (0, *bias.FRACTIONS)
+        super().__init__(job, backend, chain, (len(fractions) + 3) * job.layout.rows)
+        length = self.stretch(min(_STRETCH, job.steps))
+        self.body = _Averages(self.abreast, job.layout.rows, length, job.steps, fractions)
+
+    def start(self) -> Any:
+        layout = self.runs.layout
+        found, shifts = (
+            moments.empty(layout.rows, layout.q, self.runs.folds),
             moments.empty(len(bias.FRACTIONS) * layout.p, 0),
         )
-        found, shifts, digits, flags = repeat(
-            advance, (*start, jnp.zeros(3, jnp.int32), jnp.zeros(2, bool)), tiling.passes
+        return found, shifts, np.zeros(3, np.int32), np.zeros(2, bool)
+
+    def advance(self, i: Any, tiles: int, state: Any) -> Any:
+        (found, shifts, digits, flags), layout = state, self.runs.layout
+        (averages, events, taken, failed), count = self.block(i)
+        columns = running.of_groups(averages, 2)
+        common = {"first": self.passes == 1 or i == 0, "count": count}
+        found = moments.add(found, jax.tree.map(lambda x: x[0], columns), taken=taken[:, 0, 0], **common)
+        moves = (columns.mean[0] - columns.mean[1:])[:, layout.q : layout.q + layout.p]
+        shifts = moments.add(shifts, Columns(moves.reshape(-1, self.tiling.across)), **common)
+        events = xp.where(places(events, 1) < count, events, 0)
+        low, middle = (
+            digits[0] + (events % _LIMB).sum(dtype=np.int32),
+            digits[1] + (events // _LIMB).sum(dtype=np.int32),
         )
+        digits = xp.stack([low % _LIMB, middle % _LIMB + low // _LIMB, digits[2] + middle // _LIMB])
+        return found, shifts, digits, flags | failed.any((1, 2))
+
+    def finish(self, state: Any) -> Estimate:
+        (found, shifts, digits, flags), runs, chain = state, self.runs, self.chain
+        team, layout = runs.team, runs.layout
         n = Count(0, (1, _LIMB, _LIMB**2), tuple(team.gather(digits).sum(0)))
-        evidence = Evidence(
-            team.pool(found), alpha, jnp.asarray(tiling.k, real()), Count(tiling.groups), n, (chain.key,)
+        k = np.asarray(runs.k, real())
+        result = conclude(
+            Evidence(team.pool(found), chain.alpha, k, Count(runs.groups), n, (chain.dealer.key,)), layout
         )
-        result = conclude(evidence, layout)
         capped, empty = team.gather(flags).any(0)
         unexplained = result._problems["not finite"] & ~capped & ~empty
         result = flagged(result, {"step cap": capped, "horizon": empty, "not finite": unexplained})
         shift, error = (x.reshape(-1, layout.p) for x in moments.column_means(team.pool(shifts))[:2])
-        return bias.judged(result, shift, error, tiling.groups - 1, warmup=warmup), None
-
-    return team.spread(on_device, operands)[0]
+        return bias.judged(result, shift, error, runs.groups - 1, warmup=chain.times[1])

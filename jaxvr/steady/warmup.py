@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.arrays import mapped, own_rules, xp
 from jaxvr.numerics import power_of_two, real
 from jaxvr.stats.data import as_array, precisely
 
@@ -28,6 +29,7 @@ def mean_curve(runs: Array) -> Array:
     return runs[0] + (runs - runs[0]).mean(0)
 
 
+@own_rules()
 def welch(series: Any, window: int) -> Array:
     """Welch's (1983) moving average of the mean of the runs, of length steps − window.
 
@@ -56,6 +58,7 @@ def _welch(runs: Array, window: int) -> Array:
     return jnp.concatenate([head, total / span])
 
 
+@own_rules()
 def mser(series: Any, batch: int = 5) -> Array:
     """The number of observations to delete by MSER (White 1997), in time linear in the steps.
 
@@ -85,16 +88,16 @@ def _mser(runs: Array, batch: int) -> Array:
 def _scores(means: Array, lengths: np.ndarray | None = None) -> Array:
     """MSER's score for each d, for batch means that may stand for unequal ``lengths``."""
     half = len(means) // 2
-    weights = jnp.ones_like(means) if lengths is None else jnp.asarray(lengths / lengths[0], means.dtype)
+    weights = xp.ones_like(means) if lengths is None else xp.asarray(lengths / lengths[0], means.dtype)
     # Centre and scale come from the second half, which every candidate keeps, and the sums run from
     # the end. So neither an offset nor a wild start reaches the sums that decide.
     x = means - means[-1]
     x = x - x[half:].mean()
     widest = abs(x[half:]).max()
-    x = x / power_of_two(jnp.where(widest > 0, widest, jnp.where(x == 0, jnp.inf, abs(x)).min()))
-    size, first, square = (jax.lax.cumsum(weights * x**power, reverse=True)[: half + 1] for power in range(3))
-    score = jnp.maximum(square - first * (first / size), 0) / size**2
-    return jnp.where(jnp.isnan(score), jnp.inf, score)
+    x = x / power_of_two(xp.where(widest > 0, widest, xp.where(x == 0, np.inf, abs(x)).min()))
+    size, first, square = (xp.cumsum((weights * x**power)[::-1])[::-1][: half + 1] for power in range(3))
+    score = xp.maximum(square - first * (first / size), 0) / size**2
+    return xp.where(xp.isnan(score), np.inf, score)
 
 
 def _first_dip(means: Array, lengths: np.ndarray) -> Array:
@@ -104,9 +107,9 @@ def _first_dip(means: Array, lengths: np.ndarray) -> Array:
     mean and the variance together, which cost a single queue run 3 to 8 points of coverage.
     """
     score = _scores(means, lengths)
-    d = jnp.arange(len(score))
-    near = jnp.where((d >= d[:, None]) & (d <= 3 * d[:, None] + max(len(means) // 64, 2)), score, jnp.inf).min(1)
-    return jnp.argmax((score <= near) & (score <= 2 * score.min())).astype(jnp.int32)
+    d = xp.arange(len(score))
+    near = xp.where((d >= d[:, None]) & (d <= 3 * d[:, None] + max(len(means) // 64, 2)), score, np.inf).min(1)
+    return xp.argmax((score <= near) & (score <= 2 * score.min())).astype(np.int32)
 
 
 def choose(curve: Array, lengths: np.ndarray, replications: int) -> Array:
@@ -116,6 +119,6 @@ def choose(curve: Array, lengths: np.ndarray, replications: int) -> Array:
     and more so the more replications there are: the noise is then a smaller part of the transient.
     So the slowest output's cut is stretched, to double at 64 replications.
     """
-    cut = jax.vmap(_first_dip, (1, None))(curve, lengths).max()
-    stretched = jnp.ceil(cut * (1 + math.log2(replications) / 6)).astype(jnp.int32) + (cut > 0)
-    return jnp.minimum(stretched, len(curve) // 2)
+    cut = mapped(lambda means: _first_dip(means, lengths), curve.T).max()
+    stretched = xp.ceil(cut * (1 + math.log2(replications) / 6)).astype(np.int32) + (cut > 0)
+    return xp.minimum(stretched, len(curve) // 2)

@@ -8,36 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.arrays import own_rules
+from jaxvr.engine import dispatch, entry
+from jaxvr.engine.tracing import Traced
 from jaxvr.numerics import ceil_div
-from jaxvr.sampling.deal import group_size
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
-from jaxvr.stats.layout import Layout, adapted, flatten
+from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, flat
-from jaxvr.terminating.estimate import run
-from jaxvr.terminating.setup import trace_model
-
-
-@dataclasses.dataclass(frozen=True)
-class _Twice:
-    """Two independent copies of a sampler, side by side in twice the dimensions."""
-
-    inner: Any
-
-    @property
-    def layers(self) -> int:
-        return getattr(self.inner, "layers", 1)
-
-    @property
-    def replicates(self) -> int | None:
-        return getattr(self.inner, "replicates", None)
-
-    def group_size(self, dim: int) -> int:
-        return group_size(self.inner, dim // 2)
-
-    def point(self, member: Any, shared: Array, own: Array) -> Array:
-        halves = zip(jnp.split(shared, 2), jnp.split(own, 2), strict=True)
-        return jnp.concatenate([self.inner.point(member, *half) for half in halves])
 
 
 def _dimensions(dim: Any, model_a: Any, model_b: Any) -> tuple[int, int]:
@@ -54,26 +32,41 @@ def _dimensions(dim: Any, model_a: Any, model_b: Any) -> tuple[int, int]:
     return a, b
 
 
-def _both(model_a: Any, model_b: Any, args: Any, u_a: Array, u_b: Array) -> tuple[Any, Any]:
-    a, b = flatten(model_a(u_a, *args)), flatten(model_b(u_b, *args))
-    if (a[2].tree, a[2].shapes) != (b[2].tree, b[2].shapes):
-        shown = [layout.tree.unflatten(layout.shapes) for layout in (a[2], b[2])]
-        raise ValueError(f"The two models must return values of one structure, got shapes {shown[0]} and {shown[1]}.")
-    return a, b
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Difference:
+    """b − a, where each reads as many uniforms as its own dimension: a from the first, and b from ``start``."""
 
+    a: Traced
+    b: Traced
+    dims: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    start: int = dataclasses.field(default=0, metadata={"static": True})
 
-def _difference(pair: Any, args: Any, u: Array) -> tuple[Any, Layout]:
-    model_a, model_b, dim_a, dim_b, start_b = pair
-    (za, ta, a), (zb, tb, b) = _both(model_a, model_b, args, u[:dim_a], u[start_b : start_b + dim_b])
-    ya, yb = za[a.q :], zb[b.q :]
-    layout = dataclasses.replace(
-        a,
-        discrete=tuple(x and y for x, y in zip(a.discrete, b.discrete, strict=True)),
-        controls=(a.q + b.q,) if a.q + b.q else None,
-        compared=True,
-    )
-    taken = jnp.concatenate([ta[: a.q], tb[: b.q], jnp.zeros(3 * a.p, ta.dtype)])
-    return (jnp.concatenate([za[: a.q], zb[: b.q], yb - ya, ya, yb]), taken), layout
+    @classmethod
+    def of(cls, model_a: Any, model_b: Any, dim: Any, args: Any) -> Any:
+        dims, args = _dimensions(dim, model_a, model_b), checks.arguments(args)
+        return cls(entry.trace_model(model_a, args, dims[0]), entry.trace_model(model_b, args, dims[1]), dims)
+
+    def both(self, u: Array) -> tuple[Any, Any]:
+        a, b = flatten(self.a(u[: self.dims[0]])), flatten(self.b(u[self.start : self.start + self.dims[1]]))
+        if (a[2].tree, a[2].shapes) != (b[2].tree, b[2].shapes):
+            shown = [layout.tree.unflatten(layout.shapes) for layout in (a[2], b[2])]
+            raise ValueError(
+                f"The two models must return values of one structure, got shapes {shown[0]} and {shown[1]}."
+            )
+        return a, b
+
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        (za, ta, a), (zb, tb, b) = self.both(u)
+        ya, yb = za[a.q :], zb[b.q :]
+        layout = dataclasses.replace(
+            a,
+            discrete=tuple(x and y for x, y in zip(a.discrete, b.discrete, strict=True)),
+            controls=(a.q + b.q,) if a.q + b.q else None,
+            compared=True,
+        )
+        taken = jnp.concatenate([ta[: a.q], tb[: b.q], jnp.zeros(3 * a.p, ta.dtype)])
+        return jnp.concatenate([za[: a.q], zb[: b.q], yb - ya, ya, yb]), taken, layout
 
 
 def compare(
@@ -96,13 +89,11 @@ def compare(
     (which may be a pair). The controls of both are used, a's first. ``variance_reduction`` is against
     independent crude sampling. The other arguments are those of ``estimate``.
     """
-    key, dims = checks.key_words(key), _dimensions(dim, model_a, model_b)
-    width = max(dims)
-    if not common:
-        sampler = _Twice(sampler)
-    total = width if common else 2 * width
-    traced = trace_model((model_a, model_b, *dims, total - width), checks.arguments(args), total, _difference)
-    return run(key, traced, total, n, sampler, alpha, mesh, progress)
+    key, pair = checks.key_words(key), _Difference.of(model_a, model_b, dim, args)
+    width = max(pair.dims)
+    pair = dataclasses.replace(pair, start=0 if common else width)
+    job = entry.prepare(key, pair, width, checks.count("n", n), sampler, alpha, mesh, copies=1 if common else 2)
+    return dispatch.run(*job, progress)
 
 
 _DESIGNS = ("neither", "common", "antithetic", "both")
@@ -147,16 +138,18 @@ class Decomposition:
         return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
 
 
-def _contrasts(pair: Any, args: Any, u: Array) -> tuple[Any, Layout]:
-    """The four values, their differences, and the three designs' own differences."""
-    model_a, model_b, dim_a, dim_b = pair
-    sides = [_both(model_a, model_b, args, v[:dim_a], v[:dim_b]) for v in (u, 1 - u)]
-    if sides[0][0][2].p != 1:
-        raise ValueError("`decompose` needs models with one number as their value. Take one output at a time.")
-    a1, b1, a2, b2 = values = [side[system][0][-1] for system in (0, 1) for side in sides]
-    # Each design is measured directly: as a sum of terms it would cancel when the systems are close.
-    designs = [(a1 + b1) / 2, (a2 + b2) / 2, (a2 - a1) / 2 + (b2 - b1) / 2]
-    return adapted(jnp.stack(values + [values[i] - values[j] for i, j in _PAIRS] + designs))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Contrasts(_Difference):
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        """The four values, their differences, and the three designs' own differences."""
+        sides = [self.both(v) for v in (u, 1 - u)]
+        if sides[0][0][2].p != 1:
+            raise ValueError("`decompose` needs models with one number as their value. Take one output at a time.")
+        a1, b1, a2, b2 = values = [side[system][0][-1] for system in (0, 1) for side in sides]
+        # Each design is measured directly: as a sum of terms it would cancel when the systems are close.
+        designs = [(a1 + b1) / 2, (a2 + b2) / 2, (a2 - a1) / 2 + (b2 - b1) / 2]
+        return flatten(jnp.stack(values + [values[i] - values[j] for i, j in _PAIRS] + designs))
 
 
 def decompose(
@@ -172,11 +165,10 @@ def decompose(
 
     Each can help alone while the two together do worse than the better one. Controls are left out.
     """
-    key, dims = checks.key_words(key), _dimensions(dim, model_a, model_b)
-    traced = trace_model((model_a, model_b, *dims), checks.arguments(args), max(dims), _contrasts)
-    return _decomposition(
-        run(key, traced, max(dims), ceil_div(checks.count("n", n), 2), CRUDE, "regression", None, False)
-    )
+    key, pair = checks.key_words(key), _Contrasts.of(model_a, model_b, dim, args)
+    result = dispatch.run(*entry.prepare(key, pair, max(pair.dims), ceil_div(checks.count("n", n), 2), CRUDE))
+    with own_rules():
+        return _decomposition(result)
 
 
 @jax.jit

@@ -5,22 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.engine.blocks import Plan, Walk
-from jaxvr.engine.devices import compiled
-from jaxvr.engine.fingerprint import Keyed
-from jaxvr.engine.loop import repeat
-from jaxvr.engine.tracing import Traced
-from jaxvr.numerics import real
+from jaxvr.arrays import own_rules
+from jaxvr.engine import dispatch, entry
+from jaxvr.engine.portable import Portable
 from jaxvr.sampling.deal import Dealer, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.stats.count import Count
-from jaxvr.stats.layout import alpha_mode
-from jaxvr.stats.result import Estimate, Evidence, conclude
-from jaxvr.terminating.progress import watch
-from jaxvr.terminating.setup import plan_for, trace_model
+from jaxvr.stats.result import Estimate
 
 
 def estimate(
@@ -54,49 +48,22 @@ def estimate(
     """
     key = checks.key_words(key)
     dim = checks.dimension(dim, checks.function("model", model))
-    traced = trace_model(model, checks.arguments(args), dim)
-    return run(key, traced, dim, n, sampler, alpha, mesh, progress)
+    rows = entry.Model(entry.trace_model(model, checks.arguments(args), dim))
+    return dispatch.run(*entry.prepare(key, rows, dim, checks.count("n", n), sampler, alpha, mesh), progress)
 
 
-def run(
-    key: Array, model: Traced, dim: int, n: Any, sampler: Sampler, alpha: Any, mesh: Any, progress: bool
-) -> Estimate:
-    """``estimate``, for a model that is already traced."""
-    folds, fixed = alpha_mode(alpha)
-    plan = plan_for(model, key, dim, checks.count("n", n), sampler, mesh, folds)
-    operands = (key, model, None if fixed is None else plan.layout.fixed_alpha(fixed))
-    return watch(evaluate, plan, plan, operands) if progress else evaluate(plan, operands)[0]
-
-
-def evaluate(plan: Plan, operands: Any, state: Any = None, span: Any = None) -> tuple[Estimate, Any]:
-    """The estimate and each device's tally: after all passes, or after those in ``span`` from ``state``."""
-    (key, model, alpha), tiling = operands, plan.tiling
-    (found, nets, k, key), state = _moments(plan, (key, model, span), state)
-    counts = Count(tiling.groups), Count(tiling.groups * tiling.k)
-    return conclude(Evidence(found, alpha, k, *counts, (key,), nets), plan.layout), state
-
-
-@compiled
-def _moments(plan: Plan, operands: Any, state: Any) -> tuple[Any, Any]:
-    def on_device(operands: Any, tally: Any) -> tuple[Any, Any]:
-        key, model, span = operands
-        walk = Walk(plan, key, model)
-        tally = repeat(walk.advance, walk.start() if tally is None else tally, plan.tiling.passes, span=span)
-        found = walk.read(tally), walk.nets(tally), jnp.asarray(plan.tiling.k, real()), key
-        return found, None if span is None else tally
-
-    return plan.tiling.team.spread(on_device, operands, state)
-
-
+@own_rules()
 def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Array:
     """The very points that ``estimate`` evaluates with this key, shape (groups, k, dim)."""
     key, dim = checks.key_words(key), checks.count("dim", dim)
     groups, k = groups_for(sampler, dim, checks.count("n", n, maximum=2**31 - 1))
-    return _points(key, Keyed(sampler), dim, groups, k)
+    return _points(entry.dealer_for(key, sampler, dim), groups, k)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
-def _points(key: Array, sampler: Keyed, dim: int, groups: int, k: int) -> Array:
-    numbers = jnp.arange(groups, dtype=jnp.uint32)
-    dealer = Dealer(key, sampler.value, dim, k)
-    return dealer.tile(lambda: (jnp.zeros_like(numbers), numbers), jnp.arange(k, dtype=jnp.int32)).array.T
+def _point(backend: Portable, dealer: Dealer, member: Array, group: Array) -> Array:
+    return dealer.group((np.uint32(0), group.astype(jnp.uint32)), backend.keep)(member)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _points(dealer: Dealer, groups: int, k: int) -> Array:
+    return Portable().grid(_point, dealer, (k, groups)).T

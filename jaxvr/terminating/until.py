@@ -4,70 +4,126 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.engine.blocks import Plan, Tally, Tiling, Walk, tile_points
-from jaxvr.engine.devices import Team, compiled
-from jaxvr.engine.fingerprint import Keyed
-from jaxvr.engine.loop import repeat
-from jaxvr.numerics import real
-from jaxvr.ppf.domain import POSITIVE, parameter
-from jaxvr.sampling.deal import is_net, random_groups_for
+from jaxvr.arrays import branch, frozen, own_rules, xp
+from jaxvr.engine import dispatch, entry
+from jaxvr.engine.jobs import Backend, Run
+from jaxvr.engine.plan import Operands, Plan, Tally, Walk
+from jaxvr.numerics import ratio, real
+from jaxvr.ppf.domain import POSITIVE, checked
+from jaxvr.sampling.generator import multiply_add
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.stats import moments, running, skew
+from jaxvr.stats import skew
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import alpha_mode
-from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
-from jaxvr.terminating.progress import watch
-from jaxvr.terminating.setup import trace_model
+from jaxvr.stats.result import Estimate, conclude, flagged, flat
 
 _TILE = 4096  # points; small, since a run can stop only at the end of a tile. Nets share one, and get 4×
 _GROWTH = 1.1  # between two looks at the interval
+_LEAP = 8  # the most that a run grows without a look, while the interval is far too wide
 _FADING = 0.9  # of a remembered skewness, at each look
 
 
 @dataclasses.dataclass(frozen=True)
-class _Rule:
-    plan: Plan
+class _Until(Plan):
+    """A plan that may be cut short."""
+
     level: float
-    net: bool
 
-    def looks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The passes after which to look at the interval, and Student's quantile at each.
-
-        A net is balanced only at powers of two. Other groups count only once they are whole.
-        """
-        tiling = self.plan.tiling
-        unit, growth = (1, 2) if self.net else (tiling.chunks, _GROWTH)
-        after = [unit]
-        while after[-1] < tiling.passes:
-            after.append(min(max(int(after[-1] * growth) // unit * unit, after[-1] + unit), tiling.passes))
-        blocks = np.array(after) // tiling.chunks
-        groups = np.minimum(np.maximum(blocks, 1) * float(tiling.across * tiling.team.size), tiling.groups)
-        df = np.maximum(groups - self.plan.folds - self.plan.layout.q, 1)
-        return np.array(after, np.int32), special.stdtrit(df, (1 + self.level) / 2).astype(real())
-
-    def counts(self, passes: Array) -> tuple[Array, Count, Count]:
-        """k, the groups and the evaluations after this many passes."""
-        tiling = self.plan.tiling
-        if self.net:
-            members = Count(0, (tiling.down,), (passes,))
-            return passes.astype(real()) * tiling.down, Count(tiling.groups), members * tiling.groups
-        turn = tiling.across * tiling.team.size
-        padding = tiling.passes // tiling.chunks * turn - tiling.groups
-        groups = Count(0, (turn, -padding), (passes // tiling.chunks, (passes == tiling.passes).astype(jnp.int32)))
-        return jnp.asarray(tiling.k, real()), groups, groups * tiling.k
+    def begin(self, backend: Backend, operands: Operands) -> Run:
+        return _Looking(self, backend, operands)
 
 
 class _State(NamedTuple):
     tally: Tally
-    passes: Array
-    met: Array
-    skewness: Array  # the largest of late, for each output
+    passes: Any
+    due: Any  # the pass after which to look next
+    met: Any
+    skewness: Any  # the largest of late, for each output
+
+
+class _Looking:
+    """A walk that looks at the interval now and then."""
+
+    def __init__(self, plan: _Until, backend: Backend, operands: Operands):
+        self.plan, self.tiling = plan, plan.tiling(backend, _TILE * (4 if plan.nets else 1))
+        self.walk, self.passes, self.goal = (
+            Walk(plan, self.tiling, backend, operands),
+            self.tiling.passes,
+            operands.goal,
+        )
+        self.sample = self.walk.sample
+        # A net is balanced only at powers of two. Other groups count only once they are whole.
+        tiling = self.tiling
+        unit, growth = (1, 2) if plan.nets else (tiling.chunks * max(_TILE // (tiling.across * tiling.k), 1), _GROWTH)
+        after = [min(unit, tiling.passes)]
+        while after[-1] < tiling.passes:
+            after.append(min(max(int(after[-1] * growth) // unit * unit, after[-1] + unit), tiling.passes))
+        blocks = np.maximum(np.array(after) // tiling.chunks, 1)
+        df = np.minimum(blocks * float(tiling.across * tiling.team.size), tiling.groups) - plan.folds - plan.layout.q
+        self.looks = np.array(after, np.int32)
+        self.quantiles = special.stdtrit(np.maximum(df, 1), (1 + plan.level) / 2).astype(real())
+
+    def start(self) -> _State:
+        return _State(self.walk.start(), np.int32(0), self.looks[0], np.False_, np.zeros(self.plan.layout.p, real()))
+
+    def room(self, i: int, state: _State) -> int:
+        return min(self.walk.room(i, state.tally), int(state.due) - i)
+
+    def advance(self, i: Any, tiles: int, state: _State) -> _State:
+        passes = xp.asarray(i + tiles, dtype=np.int32)
+        state = state._replace(tally=self.walk.advance(i, tiles, state.tally), passes=passes)
+        return branch(passes == state.due, lambda: self._look(state), lambda: state)
+
+    def go(self, state: _State) -> Any:
+        return ~state.met
+
+    def finish(self, state: _State) -> Estimate:
+        return self._judged(state)[0]
+
+    def _counts(self, passes: Any) -> tuple[Any, Count, Count]:
+        """k, the groups and the evaluations after this many passes."""
+        tiling = self.tiling
+        if self.plan.nets:
+            return passes * tiling.down, Count(tiling.groups), Count(0, (tiling.groups,), (passes * tiling.down,))
+        blocks = (passes // tiling.chunks).astype(np.uint32)
+        done = multiply_add((np.uint32(0), blocks), tiling.across * tiling.team.size, 0)
+        everything = map(np.uint32, divmod(tiling.groups, 2**32))
+        groups = Count.of(*(xp.where(passes == tiling.passes, *each) for each in zip(everything, done, strict=True)))
+        return tiling.k, groups, groups * tiling.k
+
+    def _judged(self, state: _State) -> tuple[Estimate, Any]:
+        """The estimate, and how many times too wide its interval is."""
+        layout, (atol, rtol) = self.plan.layout, self.goal
+        evidence = self.walk.evidence(state.tally, *self._counts(state.passes))
+        result = conclude(evidence, layout)
+        # Skewed nets look narrow and even just when they have missed their tail, which is when the
+        # run would stop. So the skewness of earlier looks still counts.
+        skewness = xp.where(abs(flat(result._skew)) > abs(state.skewness), flat(result._skew), state.skewness)
+        t = skew.widened(xp.where(self.looks == state.passes, self.quantiles, 0).sum(), abs(skewness))
+        half = xp.hypot(t * flat(result.stderr), flat(result._rounding))
+        allowed = xp.maximum(atol, rtol * abs(flat(result.mean)))
+        events = skew.effective_events(evidence.moments, evidence.k)[layout.q : layout.q + layout.p]
+        exact = flat(result.stderr) * xp.sqrt(evidence.moments.sums.size.sum()) <= flat(result._rounding)
+        flags = {
+            "tolerance": (half > allowed) | xp.isnan(atol + rtol),
+            "rare": (events < skew.ENOUGH_EVENTS) & (self.plan.nets | ~exact),
+        }
+        return flagged(result, flags, _skew=layout.unflatten(skewness)), ratio(flat(result.stderr), allowed).max()
+
+    def _look(self, state: _State) -> _State:
+        result, excess = self._judged(frozen(state))
+        # More points cure neither NaN nor, once the interval is narrow, a wrong mean.
+        flags = {name: flag.any() for name, flag in result._problems.items()}
+        narrow = ~(flags["tolerance"] | flags["rare"] | flags["no variation"] | flags["too few groups"])
+        met = (narrow & (state.passes > int(self.plan.nets))) | flags["not finite"]  # nets need one earlier look
+        leap = 1 if self.plan.nets else xp.where(flags["rare"], 1, xp.minimum(excess**2, _LEAP))
+        later = (self.looks > state.passes) & (self.looks >= leap * state.passes.astype(real()))
+        due = xp.where(later, self.looks, self.looks[-1]).min()
+        return state._replace(met=met, due=due, skewness=(_FADING * self.plan.nets * flat(result._skew)).astype(real()))
 
 
 def estimate_until(
@@ -96,73 +152,17 @@ def estimate_until(
     if checks.is_traced(level):
         raise TypeError("`level` is traced. Pass a Python number; under jit, close over it.")
     checks.level(level)
-    given = {"atol": atol, "rtol": rtol}
-    tolerances = [jnp.zeros((), real()) if x is None else parameter(name, x, POSITIVE) for name, x in given.items()]
-    if any(tolerance.ndim for tolerance in tolerances):
+    with own_rules():
+        goal = tuple(_tolerance(name, x) for name, x in (("atol", atol), ("rtol", rtol)))
+    dim, max_n = checks.dimension(dim, checks.function("model", model)), checks.count("max_n", max_n)
+    rows = entry.Model(entry.trace_model(model, checks.arguments(args), dim))
+    plan, operands = entry.prepare(key, rows, dim, max_n, sampler, alpha, mesh)
+    if plan.nets and plan.evaluations > max_n:  # a cap is not to be rounded up to double
+        plan = dataclasses.replace(plan, k=max(plan.k // 2, 1))
+    return dispatch.run(_Until(**vars(plan), level=float(level)), operands._replace(goal=goal), progress)
+
+
+def _tolerance(name: str, given: Any) -> Any:
+    if np.ndim(given):
         raise ValueError("`atol` and `rtol` must be single numbers. Scale the outputs to weigh them apart.")
-    dim = checks.dimension(dim, checks.function("model", model))
-    traced = trace_model(model, checks.arguments(args), dim)
-    layout, team, (folds, fixed) = traced.program.note, Team(mesh), alpha_mode(alpha)
-    max_n, net = checks.count("max_n", max_n), is_net(sampler)
-    groups, k = random_groups_for(sampler, dim, max_n)
-    k = max(k // 2, 1) if net and groups * k > max_n else k  # a cap is not to be rounded up to double
-    points = min(tile_points(traced, key, tolerances), _TILE * (4 if net else 1))
-    tiling = Tiling.of(groups, k, points, team, abreast=net)
-    plan = Plan(Keyed(sampler), dim, layout, tiling, points, folds if layout.q else 1, fourth=True)
-    rule = _Rule(plan, float(level), net)
-    operands = (key, traced, None if fixed is None else layout.fixed_alpha(fixed), tolerances)
-    if progress:
-        return watch(_job, rule, rule.plan, operands, lambda state: bool(state.met.any()))
-    return _job(rule, operands)[0]
-
-
-@compiled
-def _job(rule: _Rule, operands: Any, state: Any = None, span: Any = None) -> tuple[Estimate, Any]:
-    plan = rule.plan
-    looks, quantiles = rule.looks()
-
-    def on_device(common: Any, state: Any) -> tuple[Estimate, Any]:
-        (key, model, alpha, (atol, rtol)), span = common
-        walk = Walk(plan, key, model)
-
-        def judged(state: _State) -> Estimate:
-            tally, passes = state.tally, state.passes
-            found = walk.read(tally)
-            result = conclude(Evidence(found, alpha, *rule.counts(passes), (key,), walk.nets(tally)), plan.layout)
-            # Skewed nets look narrow and even just when they have missed their tail, which is when the
-            # run would stop. So the skewness of earlier looks still counts.
-            skewness = jnp.where(abs(flat(result._skew)) > abs(state.skewness), flat(result._skew), state.skewness)
-            t = skew.widened(jnp.where(looks == passes, quantiles, 0).sum(), abs(skewness))
-            half = jnp.hypot(t * flat(result.stderr), flat(result._rounding))
-            # A few nets say little about rarity, but the points within them do.
-            if rule.net and tally.within is not None:
-                events = plan.tiling.team.gather(running.effective_events(tally.within)).sum((0, 2))
-            else:
-                events = moments.effective_events(found)
-            exact = flat(result.stderr) * jnp.sqrt(found.sums.size.sum()) <= flat(result._rounding)
-            rare = (events[plan.layout.q :] < moments.ENOUGH_EVENTS) & (rule.net | ~exact)
-            wide = half > jnp.maximum(atol, rtol * abs(flat(result.mean)))
-            return flagged(
-                result,
-                {"tolerance": wide | jnp.isnan(atol + rtol), "rare": rare},
-                _skew=plan.layout.unflatten(skewness),
-            )
-
-        def look(state: _State) -> _State:
-            result = judged(lax.stop_gradient(state))
-            # More points cure neither NaN nor, once the interval is narrow, a wrong mean.
-            flags = {name: flag.any() for name, flag in result._problems.items()}
-            narrow = ~(flags["tolerance"] | flags["rare"] | flags["no variation"] | flags["too few groups"])
-            met = (narrow & (state.passes > int(rule.net))) | flags["not finite"]  # nets need one earlier look
-            return state._replace(met=met, skewness=_FADING * flat(result._skew))
-
-        def advance(i: Array, state: _State) -> _State:
-            state = state._replace(tally=walk.advance(i, state.tally), passes=i + 1)
-            return lax.cond((looks == i + 1).any(), look, lambda state: state, state)
-
-        if state is None:
-            state = _State(walk.start(), jnp.int32(0), jnp.array(False), jnp.zeros(plan.layout.p, real()))
-        state = repeat(advance, state, plan.tiling.passes, span=span, go=lambda state: ~state.met)
-        return judged(state), None if span is None else state
-
-    return plan.tiling.team.spread(on_device, (operands, span), state)
+    return np.zeros((), real()) if given is None else checked(name, given, POSITIVE)

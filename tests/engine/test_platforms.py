@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr import numerics
+from jaxvr.engine import devices
 from jaxvr.models import AsianOption, Queue
 from tests.support import assert_near, disc_with_t, hit
 
@@ -42,10 +42,7 @@ ENTRY_POINTS = {
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
-    monkeypatch.setattr(numerics, "_platform", lambda: "gpu")
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+    monkeypatch.setattr(devices, "platform", lambda: "gpu")
 
 
 def test_every_entry_point_lowers_for_cuda_and_tpu(key, as_accelerator):

@@ -1,59 +1,107 @@
+import argparse
+import gc
 import logging
 import math
+import weakref
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine.fingerprint import Keyed
-from jaxvr.terminating.setup import trace_model
+from jaxvr.engine import compiled
+from jaxvr.engine.entry import trace_model
 from tests.support import hit
 
 RATE = 1.0
 
 
-def test_new_keys_and_args_neither_trace_nor_compile(key, caplog):
-    chex.clear_trace_counter()
+def test_new_keys_args_and_captured_values_compile_nothing(key, backend, caplog):
+    def run(key, scale, shift, strike, weights):
+        def model(u, scale, table):
+            path = jax.lax.scan(lambda x, v: (x + strike * v, None), 0.0, u)[0]
+            return scale * jax.jit(lambda v: v @ weights)(u) + table["shift"] + path
 
-    @chex.assert_max_traces(n=1)
-    def model(u, scale, table):
-        return scale * u[0] + table["shift"]
+        return vr.estimate(key, model, dim=2, n=100, args=(scale, {"shift": np.float32(shift)})).mean
 
-    first = vr.estimate(key, model, dim=1, n=100, args=(1.0, {"shift": np.float32(0)}))
-    other = jax.random.key(1)
+    run(key, 1.0, 0, 7.5, np.array([1.0, 2.0]))
+    other, kernels = jax.random.key(1), compiled._compiled.cache_info().misses
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        vr.estimate(other, model, dim=1, n=100, args=(3.0, {"shift": np.float32(1)}))
-        second = vr.estimate(key, model, dim=1, n=100, args=(2.0, {"shift": np.float32(5)}))
+        found = run(other, 3.0, 5, 2.5, np.array([4.0, -1.0]))
     assert "Compiling" not in caplog.text
-    assert second.mean == pytest.approx(2 * first.mean + 5)
+    assert compiled._compiled.cache_info().misses == kernels
+    u = np.float64(vr.uniforms(other, dim=2, n=100)[:, 0])
+    assert found == pytest.approx((u @ [14.5, -0.5]).mean() + 5)
 
 
-def test_a_changed_global_is_never_served_from_the_cache(key, monkeypatch):
+def test_nothing_that_a_model_reads_goes_stale(key, backend, monkeypatch):
+    weights, options, settings = np.array([1.0, 2.0]), argparse.Namespace(scale=1.0), {"power": 1}
+
+    class Prices:
+        @staticmethod
+        def power():
+            return settings["power"]
+
     def model(u):
-        return RATE * u[0]
+        return RATE * options.scale * (u @ weights) ** Prices.power()
 
-    before = vr.estimate(key, model, dim=1, n=100).mean
-    monkeypatch.setitem(globals(), "RATE", 2.0)
-    assert vr.estimate(key, model, dim=1, n=100).mean == 2 * before
-
-
-def test_the_key_follows_closures_attributes_and_arrays():
-    class Model:
-        level = 1
-
-        def __call__(self, u):
-            return weights[0] * self.rate * self.level * u
-
-    model, weights = Model(), np.ones(3)
-    changes = [lambda: setattr(model, "rate", 2), lambda: weights.put(2, 5), lambda: setattr(Model, "level", 3)]
-    for change in changes:
-        before = Keyed(model)
-        assert Keyed(model) == before
+    u = np.float64(vr.uniforms(key, dim=2, n=100)[:, 0])
+    for change in [
+        lambda: None,
+        lambda: weights.put(0, 5),
+        lambda: setattr(options, "scale", 4.0),
+        lambda: settings.update(power=2),
+        lambda: monkeypatch.setitem(globals(), "RATE", -3.0),
+    ]:
         change()
-        assert Keyed(model) != before
+        assert vr.estimate(key, model, dim=2, n=100).mean == pytest.approx(model(u).mean(), rel=1e-6)
+
+
+def test_an_edited_array_is_seen_after_a_jitted_call_has_used_it(key):
+    weights = np.array([1.0, 2.0])
+
+    def run(key):
+        return vr.estimate(key, lambda u, given: u @ weights + u @ given, dim=2, n=100, args=(weights,)).mean
+
+    compiled_run = jax.jit(run)
+    before = compiled_run(key)
+    weights *= 3
+    assert run(key) == pytest.approx(3 * float(before))
+
+
+def test_a_changed_derivative_rule_is_not_served_the_old_gradient(key):
+    def slope(factor):
+        through = jax.custom_jvp(lambda x: x)
+        through.defjvps(lambda tangent, *_: factor * tangent)
+        return jax.grad(lambda s: vr.estimate(key, lambda u: through(s) + u[0], dim=1, n=10).mean)(1.0)
+
+    assert [slope(2.0), slope(3.0)] == pytest.approx([2, 3])
+
+
+@pytest.mark.parametrize("make", [np.asarray, jnp.asarray])
+def test_no_captured_array_is_kept_alive(key, backend, make):
+    def run():
+        table = make(np.arange(1000, dtype=np.float32))
+        vr.estimate(key, lambda u: jnp.asarray(table)[(1000 * u[0]).astype(int)], dim=1, n=100).mean.block_until_ready()
+        return weakref.ref(table)
+
+    reference = run()
+    gc.collect()
+    assert reference() is None
+
+
+def test_a_function_is_not_known_by_its_name(key, backend):
+    @jax.jit
+    def standard_normal(u):
+        return u * u
+
+    est = vr.estimate(key, lambda u: standard_normal(u)[0], dim=1, n=1e4, sampler=vr.Antithetic())
+    assert abs(est.mean - 1 / 3) < 4 * est.stderr
+
+
+def guarded(read):
+    return lambda u: jax.lax.scan(lambda total, t: (total + read(u, t), None), 0.0, jnp.arange(4))[0]
 
 
 def scanned(count):
@@ -73,6 +121,8 @@ def scanned(count):
         lambda u: jax.lax.scan(lambda c, i: (c, u[i]), 0, jnp.arange(3))[1].sum(),
         lambda u: u[1:][1],
         scanned(3),
+        guarded(lambda u, t: jnp.where(t > 0, u[t], 0)),
+        lambda u: jax.lax.scan(lambda x, t: (x * (1 + 0.1 * u[t]), None), 1.0, jnp.arange(3))[0],
     ],
 )
 def test_reading_past_dim_is_caught(model):
@@ -81,10 +131,32 @@ def test_reading_past_dim_is_caught(model):
 
 
 @pytest.mark.parametrize(
-    "model", [lambda u: u[-2], lambda u: u[(2 * u[0]).astype(int)], lambda u: u[jnp.arange(2)], scanned(2)]
+    "model",
+    [
+        lambda u: u[-2],
+        lambda u: u[(2 * u[0]).astype(int)],
+        lambda u: u[jnp.arange(2)],
+        scanned(2),
+        guarded(lambda u, t: jnp.where(t < 2, u[t], 0)),
+        guarded(lambda u, t: (t < 2) * u[t]),
+        guarded(lambda u, t: jnp.where(t < 2 * u[0], u[t], 0)),
+        guarded(lambda u, t: (t < 2 * u[0]) * jnp.exp(u[t])),
+        guarded(lambda u, t: jax.lax.cond(t < 2, lambda: u[t], lambda: u[0])),
+        lambda u: jnp.where(jnp.arange(4) < 2, u[jnp.arange(4)], 0).sum(),
+        lambda u: u[jnp.arange(4)][:2],
+        lambda u: jax.lax.fori_loop(0, 2, lambda i, c: (c[0] + c[1], u[i + 1]), (0.0, u[0]))[0],
+    ],
 )
-def test_reading_within_dim_is_let_through(model):
-    assert trace_model(model, (), 2).program.note.p >= 1
+def test_reading_within_dim_or_under_a_guard_is_let_through(model):
+    assert trace_model(model, (), 2).program.outputs.dtype == jnp.float32
+
+
+def test_a_captured_index_is_checked_whenever_it_changes():
+    places = np.array([0, 1])
+    trace_model(lambda u: u[places], (), 2)
+    places[1] = 2
+    with pytest.raises(ValueError, match="index 2"):
+        trace_model(lambda u: u[places], (), 2)
 
 
 def unpacks(u):

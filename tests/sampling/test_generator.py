@@ -5,8 +5,12 @@ import pytest
 from jax.extend.random import threefry_2x32
 
 import jaxvr as vr
-from jaxvr.engine.blocks import Tiling
+from jaxvr.engine import entry
+from jaxvr.engine.body import Place
+from jaxvr.engine.compiled import Native
 from jaxvr.engine.devices import Team
+from jaxvr.engine.portable import Portable
+from jaxvr.engine.tiling import Tiling
 from jaxvr.sampling import generator
 
 
@@ -39,20 +43,23 @@ def test_counters_carry_past_32_bits():
         np.testing.assert_array_equal((np.uint64(found[0]) << 32) + np.uint64(found[1]), exact)
 
 
-def test_blocks_number_their_groups_without_gap_across_2_to_the_32():
+def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
+    plan, operands = entry.prepare(
+        jax.random.key_data(key), entry.Model(entry.trace_model(lambda u: u, (), 1)), 1, 2**33, vr.Independent()
+    )
+    runner = Native(plan, operands) if backend == "native" else Portable()
+    body, inputs, _ = plan.begin(runner, operands).sample()
+    inputs = inputs._replace(place=Place((np.uint32(0), np.uint32(2**32 - 2)), np.int32(4)))
+    found = jax.tree.leaves(runner.grid(body, inputs, (1, 4)))[0]
+    row = threefry_2x32(jax.random.key_data(key), np.uint32([generator.Stream.SHARED, 0]))
+    words = threefry_2x32(row, np.uint32([0, 0, 1, 1, 2**32 - 2, 2**32 - 1, 0, 1]))[:4]
+    np.testing.assert_array_equal(np.ravel(found), (np.asarray(words >> 9) + 0.5) / 2**23)
+
     tiling = Tiling.of(2**33 + 5, 1, 100_000, Team())
-
-    @jax.jit
-    def block(turn):
-        groups, size = tiling.block(turn)
-        return *groups(), size
-
-    for turn in (2**32 // tiling.across, tiling.passes - 1):
-        high, low, size = block(turn)
-        numbers = ((np.uint64(high) << 32) + np.uint64(low))[:size]
-        np.testing.assert_array_equal(
-            numbers, np.arange(turn * tiling.across, min((turn + 1) * tiling.across, 2**33 + 5))
-        )
+    for turn in (2**32 // tiling.across + 1, tiling.passes - 1):
+        for (high, low), size in (tiling.block(turn), jax.jit(tiling.block)(turn)):
+            first = (int(high) << 32) + int(low)
+            assert (first, first + int(size)) == (turn * tiling.across, min((turn + 1) * tiling.across, 2**33 + 5))
 
 
 def test_points_depend_on_neither_n_nor_dim_nor_the_kind_of_key(key):

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine import blocks
 from jaxvr.models import Queue
 from tests.support import assert_flagged, assert_near, least_squares
 
 
-def test_it_is_the_regression_of_the_truncated_means_whatever_the_blocks(key, monkeypatch):
+def test_it_is_the_regression_of_the_truncated_means_whatever_the_blocks(key, small_tiles, backend):
     def step(state, u, mean):
         wait, _ = Queue(mean)(state["wait"], u)
         return {"wait": wait, "count": state["count"] + 1}, (wait, u[0] ** 2)
@@ -21,7 +20,6 @@ def test_it_is_the_regression_of_the_truncated_means_whatever_the_blocks(key, mo
     init = {"wait": np.arange(150) / 10, "count": np.zeros(150, np.int32)}
     options = {"dim": 2, "steps": 333, "replications": 150, "sampler": vr.Antithetic(), "args": (0.7,), "init_axis": 0}
     waits, squares = (np.float64(x)[:, 41:].mean(1) for x in vr.trajectories(key, step, init, **options))
-    monkeypatch.setattr(blocks, "block_points", lambda width: 256)
     est = vr.replicate(key, controlled, init, warmup=41, **options)
     mean, stderr, alpha = least_squares(waits.reshape(-1, 2).mean(1), squares.reshape(-1, 2).mean(1), 1 / 3)
     np.testing.assert_allclose([est.mean, est.stderr, est.alpha], [mean, stderr, alpha[0]], rtol=1e-4)

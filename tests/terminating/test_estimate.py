@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import jaxvr as vr
-from jaxvr.engine import blocks
 from tests.support import SIGMAS, assert_flagged, assert_gain, assert_near, disc_with_t, hit
 
 
@@ -80,9 +79,8 @@ def test_plain_jit_vmap_and_scan_agree(key):
 
 
 @pytest.mark.parametrize("sampler", [vr.Antithetic(flip=[0]), vr.LatinHypercube(50), vr.Sobol(41)], ids=str)
-def test_block_size_changes_nothing(key, sampler, monkeypatch):
+def test_block_size_changes_nothing(key, sampler, small_tiles, backend):
     """With 64 points a tile, these take the nested loop, padding, and groups split over tiles."""
-    monkeypatch.setattr(blocks, "block_points", lambda width: 64)
     est = vr.estimate(key, disc_with_t, dim=2, n=10_050, sampler=sampler, alpha="crossfit")
     u = np.float64(vr.uniforms(key, dim=2, n=10_050, sampler=sampler))
     t = (u**2).sum(2).ravel()
@@ -91,8 +89,7 @@ def test_block_size_changes_nothing(key, sampler, monkeypatch):
         assert getattr(est, field) == pytest.approx(getattr(whole, field), rel=2e-3 if field != "mean" else 1e-6)
 
 
-def test_gradients_match_finite_differences(key, x64, monkeypatch):
-    monkeypatch.setattr(blocks, "block_points", lambda width: 64)
+def test_gradients_match_finite_differences(key, x64, small_tiles):
 
     def model(u, theta):
         return vr.Controlled(jnp.sin(theta * u.sum()), u[0] ** theta, 1 / (1 + theta))

@@ -1,4 +1,4 @@
-"""The default optimiser of ``tune``: Adam's direction, with a step measured in the family's own noise.
+"""The optimisers of ``tune``. The default takes Adam's direction, with a step measured in the family's own noise.
 
 A learning rate has the units of the parameters, which depend on the model. Here each block of
 parameters moves so far that the family's values change by a set fraction of their standard
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxvr.numerics import ratio
 
@@ -61,3 +62,29 @@ def update(
     sensitivity = jnp.where(jnp.isfinite(felt), jnp.maximum(felt, _MEMORY * state.sensitivity), state.sensitivity)
     reach = jnp.minimum(_FRACTION / len(members) ** 0.5 / sensitivity, _CAP * jnp.maximum(size(theta), 1))
     return -(jnp.cos(jnp.pi / 2 * done) ** 2) * reach[blocks] * direction, State(adam, typical, sensitivity)
+
+
+class Given:
+    """The user's Optax optimiser, on a flat vector. It sees the parameters' tree, with None for non-numbers."""
+
+    def __init__(self, optimizer: Any, numbers: list[Any], join: Callable[[list[Array]], Any]):
+        self.optimizer, self.join, self.unravel = (
+            optax.with_extra_args_support(optimizer),
+            join,
+            ravel_pytree(numbers)[1],
+        )
+
+    def _tree(self, theta: Array) -> Any:
+        whole = self.join(self.unravel(theta))
+        return jax.tree.map(
+            lambda leaf: leaf if isinstance(leaf, jax.Array) and leaf.dtype != np.bool_ else None, whole
+        )
+
+    def start(self, theta: Array) -> Any:
+        return self.optimizer.init(self._tree(theta))
+
+    def update(self, state: Any, theta: Array, value: Array, gradient: Array, loss: Callable[[Array], Array]) -> Any:
+        slope = self._tree(gradient)
+        extras = {"value": value, "grad": slope, "value_fn": lambda tree: loss(ravel_pytree(tree)[0])}
+        move, state = self.optimizer.update(slope, state, self._tree(theta), **extras)
+        return ravel_pytree(move)[0], state

@@ -12,26 +12,26 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxvr import checks, ppf
-from jaxvr.engine.blocks import Plan
-from jaxvr.engine.devices import compiled
-from jaxvr.engine.fingerprint import Keyed
+from jaxvr.arrays import own_rules, xp
+from jaxvr.engine import entry, portable
+from jaxvr.engine.plan import Operands, Plan
+from jaxvr.engine.portable import Portable
 from jaxvr.engine.tracing import Traced, trace, uniforms_of
-from jaxvr.lanes import Value
+from jaxvr.engine.transforms import batch_size
+from jaxvr.learning import stepping
 from jaxvr.numerics import real, select
-from jaxvr.sampling.generator import Stream, derive, draw, row_keys
+from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.stats import moments, problems
-from jaxvr.stats.layout import Controlled, Layout, Weighted, adapted, flatten
+from jaxvr.stats import moments, problems, skew
+from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
-from jaxvr.stats.result import flat
-from jaxvr.terminating import stepping
-from jaxvr.terminating.estimate import evaluate
-from jaxvr.terminating.setup import plan_for
+from jaxvr.stats.result import Estimate, flat
 
 _PROBES = 256  # points on which the default optimiser measures its step
 _CHECK = 2**14  # the fewest points on which the result is checked
 
 
+@own_rules()
 def shifted_normal(u: Any, shift: Any) -> tuple[Array, Array]:
     """Normals with mean ``shift``, and the log likelihood ratio back to mean 0, for a ``Weighted``.
 
@@ -70,7 +70,7 @@ def _split(params: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
         isinstance(leaf, jax.Array | np.ndarray | np.number | int | float) and jnp.result_type(leaf) != np.bool_
         for leaf in leaves
     ]
-    numbers = [jnp.asarray(leaf, real()) for leaf, flag in zip(leaves, tuned, strict=True) if flag]
+    numbers = [xp.asarray(leaf, dtype=real()) for leaf, flag in zip(leaves, tuned, strict=True) if flag]
     rest = [None if flag else leaf for leaf, flag in zip(leaves, tuned, strict=True)]
 
     def join(numbers: list[Array]) -> Any:
@@ -80,25 +80,22 @@ def _split(params: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     return numbers, join
 
 
-def _for_descent(both: Any, args: Any, numbers: list[Array], u: Array) -> tuple[Any, Layout]:
-    family, join = both
-    output = family(u, join(numbers), *args)
-    value = output.value if isinstance(output, Controlled) else output
-    if isinstance(value, Weighted):
-        # The second moment is E₀[f²w], whose gradient is E[f²w²·∂log w]: half of what squaring gives.
-        value = Weighted(lax.stop_gradient(value.value), (value.log_weight + lax.stop_gradient(value.log_weight)) / 2)
-        output = output._replace(value=value) if isinstance(output, Controlled) else value
-    return adapted(output)
-
-
 class _With(NamedTuple):
-    """The family at given parameters, as the engine wants a model."""
+    """The family at given parameters, in the form whose variance has the right gradient."""
 
     family: Traced
     numbers: list[Array]
 
-    def over(self, u: Value) -> Any:
-        return self.family.over(*map(Value, self.numbers), u)
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        output = self.family(self.numbers, u)
+        value = output.value if isinstance(output, Controlled) else output
+        if isinstance(value, Weighted):
+            # The second moment is E₀[f²w], whose gradient is E[f²w²·∂log w]: half of what squaring gives.
+            value = Weighted(
+                lax.stop_gradient(value.value), (value.log_weight + lax.stop_gradient(value.log_weight)) / 2
+            )
+            output = output._replace(value=value) if isinstance(output, Controlled) else value
+        return flatten(output)
 
 
 class _Contrast(NamedTuple):
@@ -109,14 +106,14 @@ class _Contrast(NamedTuple):
     before: list[Array]
     after: list[Array]
 
-    def over(self, u: Value) -> Any:
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
         def values(numbers: list[Array]) -> Array:
-            return _With(self.family, numbers).over(u)[0][self.family.program.note.q :]
+            z, _, layout = _With(self.family, numbers).rows(u)
+            return z[layout.q : layout.q + layout.p]
 
         old = values(self.before)
         new, slope = jax.jvp(values, (self.after,), (jax.tree.map(jnp.subtract, self.after, self.before),))
-        z = jnp.concatenate([old, new, new - old, slope])
-        return z, jnp.zeros_like(z)
+        return flatten(jnp.stack([old, new, new - old, slope]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,8 +121,7 @@ class _Settings:
     plan: Plan
     check: Plan
     steps: int
-    optimizer: Keyed
-    join: Keyed
+    backend: Portable
 
 
 def tune(
@@ -155,83 +151,91 @@ def tune(
     numbers, join = _split(params)
     if not any(leaf.size for leaf in numbers):
         raise ValueError(f"`params` holds no numbers to tune, got {params!r}.")
-    traced = trace(_for_descent, (family, join), checks.arguments(args), numbers, uniforms_of(dim))
-    plan = plan_for(traced, key, dim, n, sampler, mesh)
-    if plan.tiling.groups < plan.layout.q + 2:
-        raise ValueError(f"n={n} makes {plan.tiling.groups} group(s), too few for a variance. Raise `n`.")
-    layout = flatten(np.zeros((4, plan.layout.p)))[2]
-    check = dataclasses.replace(plan_for(traced, key, dim, max(n, _CHECK), CRUDE, mesh), layout=layout, fourth=True)
-    numbers, history, flags = _tune(_Settings(plan, check, steps, Keyed(optimizer), Keyed(join)), key, traced, numbers)
-    return Tuning(join(numbers), history, problems.none_of(flags), flags)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in numbers]
+
+    def call(family: Any, args: Any, numbers: list[Array], u: Array) -> Any:
+        return family(u, join(numbers), *args)
+
+    traced = trace(call, family, checks.arguments(args), shapes, uniforms_of(dim), derivatives=True)
+    plan, descent = entry.prepare(key, _With(traced, numbers), dim, n, sampler, mesh=mesh)
+    if plan.groups < plan.layout.q + 2:
+        raise ValueError(f"n={n} makes {plan.groups} group(s), too few for a variance. Raise `n`.")
+    check, contrast = entry.prepare(key, _Contrast(traced, numbers, numbers), dim, max(n, _CHECK), CRUDE, mesh=mesh)
+    with own_rules():
+        settings = _Settings(plan, check, steps, Portable(True, batch_size(descent)))
+        if optimizer is None:
+            numbers, history, flags = _with_default(settings, descent, contrast, None)
+        else:  # the optimiser is a function too, so it is traced afresh, and its code found again by what it does
+            rule = stepping.Given(optimizer, numbers, join)
+            whole = trace(
+                lambda _, both: _tune(settings, both[0], both[1], rule), None, (descent, contrast), inspect=False
+            )
+            numbers, history, flags = _replayed(whole)
+        return Tuning(join(numbers), history, problems.none_of(flags), flags)
 
 
-@compiled
-def _tune(settings: _Settings, key: Array, family: Traced, initial: list[Array]) -> tuple[Any, Array, dict[str, Array]]:
-    plan, layout = settings.plan, settings.plan.layout
+def _run(plan: Plan, backend: Portable, operands: Operands, key: Array, model: Any) -> Estimate:
+    return portable.traced(plan, backend, Operands(dataclasses.replace(operands.dealer, key=key), model))
+
+
+def _tune(settings: _Settings, descent: Operands, check: Operands, rule: Any) -> tuple[Any, Array, dict[str, Array]]:
+    plan, layout, key = settings.plan, settings.plan.layout, descent.dealer.key
+    assert isinstance(descent.model, _With)
+    family, initial = descent.model
     start, unravel = ravel_pytree(initial)
-    blocks = stepping.blocks_of([leaf.size for leaf in initial])
+    blocks, probes = (
+        stepping.blocks_of([leaf.size for leaf in initial]),
+        min(_PROBES, 8 * settings.backend.points(plan.footprint)),
+    )
 
     def loss(theta: Array, key: Array) -> tuple[Array, Array]:
-        result = evaluate(plan, (key, _With(family, unravel(theta)), None))[0]
+        result = _run(plan, settings.backend, descent, key, _With(family, unravel(theta)))
         variance = (flat(result.stderr) ** 2).sum() * float(result.n)
         if not layout.weighted:
             return variance, variance
         _, _, spread = moments.column_means(result._evidence.moments)
-        return (flat(result.mean) ** 2 + spread[layout.q :] ** 2).sum(), variance
-
-    optimizer = settings.optimizer.value and optax.with_extra_args_support(settings.optimizer.value)
-
-    def as_tree(theta: Array) -> Any:
-        """The parameters as the user's optimiser knows them, with None for what is not a number."""
-        return jax.tree.map(
-            lambda leaf: leaf if isinstance(leaf, jax.Array) and leaf.dtype != np.bool_ else None,
-            settings.join.value(unravel(theta)),
-        )
+        return (flat(result.mean) ** 2 + spread[layout.q : layout.q + layout.p] ** 2).sum(), variance
 
     def step(carry: Any, i: Array) -> tuple[Any, Any]:
         theta, state = carry
         fresh = derive(key, Stream.TUNING, i)
         (value, variance), gradient = jax.value_and_grad(loss, has_aux=True)(theta, fresh)
-        if optimizer is None:
-            points = jnp.arange(_PROBES, dtype=jnp.uint32)
-            u = Value(
-                draw(row_keys(fresh, Stream.PROBE, plan.dim), plan.dim, lambda: (jnp.uint32(0), points)), points.shape
+        if rule is None:
+            u = draw(
+                fresh,
+                Stream.PROBE,
+                plan.dim,
+                (np.uint32(0), jnp.arange(probes, dtype=jnp.uint32)),
+                settings.backend.keep,
             )
-            move, after = stepping.update(
-                state,
-                theta,
-                blocks,
-                value,
-                gradient,
-                lambda x: _With(family, unravel(x)).over(u)[0],
-                i / settings.steps,
-            )
+
+            def probe(theta: Array) -> Array:
+                return jax.vmap(lambda u: _With(family, unravel(theta)).rows(u)[0][: layout.q + layout.p], out_axes=1)(
+                    u
+                )
+
+            move, after = stepping.update(state, theta, blocks, value, gradient, probe, i / settings.steps)
         else:
-            slope = as_tree(gradient)
-            tree, after = optimizer.update(
-                slope,
-                state,
-                as_tree(theta),
-                value=value,
-                grad=slope,
-                value_fn=lambda p: loss(ravel_pytree(p)[0], fresh)[0],
-            )
-            move = ravel_pytree(tree)[0]
+            move, after = rule.update(state, theta, value, gradient, lambda theta: loss(theta, fresh)[0])
         sound = jnp.isfinite(variance) & jnp.isfinite(gradient).all() & jnp.isfinite(theta + move).all()
         return select(sound, (theta + move.astype(theta.dtype), after), carry), (variance, sound)
 
-    state = stepping.start(start, blocks) if optimizer is None else optimizer.init(as_tree(start))
+    state = stepping.start(start, blocks) if rule is None else rule.start(start)
     (theta, _), (history, sound) = lax.scan(step, (start, state), jnp.arange(settings.steps))
     contrast = lax.stop_gradient(_Contrast(family, initial, unravel(theta)))
-    flags = _verdict(settings, derive(key, Stream.TUNING, settings.steps), contrast, history)
+    result = _run(settings.check, settings.backend, check, derive(key, Stream.TUNING, settings.steps), contrast)
+    flags = _verdict(result, history, layout.weighted)
     return unravel(theta), history, flags | {"diverged": flags["diverged"] | ~sound.all()}
 
 
-def _verdict(settings: _Settings, key: Array, contrast: _Contrast, history: Array) -> dict[str, Array]:
-    result = evaluate(settings.check, (key, contrast, None))[0]
-    events = moments.effective_events(result._evidence.moments).reshape(4, -1)
+_with_default = jax.jit(_tune, static_argnums=0)
+_replayed = jax.jit(lambda whole: whole())
+
+
+def _verdict(result: Estimate, history: Array, weighted: bool) -> dict[str, Array]:
+    events = skew.effective_events(result._evidence.moments).reshape(4, -1)
     # A rare event that the first parameters never reach would look like a mean that moved.
-    seen = events >= moments.ENOUGH_EVENTS
+    seen = events >= skew.ENOUGH_EVENTS
     seen = seen.at[2].set((seen[0] & seen[1]) | (seen[2] & (result.stderr[0] > 0)))
     rounding = WRONG_MEAN_ROUNDINGS * result._rounding.sum(0)
     off = (abs(result.mean) > WRONG_MEAN_SCORE * result.stderr + rounding) & (seen | (result.stderr <= rounding))
@@ -241,6 +245,6 @@ def _verdict(settings: _Settings, key: Array, contrast: _Contrast, history: Arra
     return {
         "diverged": worse,
         "mean moves": off[2].any(),
-        "slope": off[3].any() & ~off[2].any() & (not settings.plan.layout.weighted),
+        "slope": off[3].any() & ~off[2].any() & (not weighted),
         "no variation": (result.stderr[:2] == 0).all(),
     }

@@ -1,6 +1,7 @@
 """A pilot run that tries the methods and picks one."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,19 +13,20 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.engine import blocks
-from jaxvr.engine.devices import at_top_level
-from jaxvr.engine.tracing import Traced
-from jaxvr.lanes import Value
+from jaxvr.arrays import own_rules, to_host
+from jaxvr.engine import entry
+from jaxvr.engine.plan import describe
+from jaxvr.engine.portable import Portable
+from jaxvr.engine.tracing import uniforms_of
+from jaxvr.engine.transforms import at_top_level
+from jaxvr.learning.polynomial import polynomial_controls, term_count
 from jaxvr.numerics import real
 from jaxvr.sampling import sobol
-from jaxvr.sampling.generator import Stream, derive, draw, row_keys
+from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.layout import Controlled
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.terminating.estimate import estimate
-from jaxvr.terminating.polynomial import polynomial_controls, term_count
-from jaxvr.terminating.setup import trace_model
 
 _RISK = 0.005  # that one method's gain is below the bound on which it is judged
 _TERMS = 128  # the most polynomial controls to try: their cost grows with the square
@@ -92,23 +94,25 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     gain per second: on a very cheap model it may favour another row. It runs on the host.
     """
     key, args = checks.key_words(key), checks.arguments(args)
-    if not at_top_level(key, model, args):
+    if not at_top_level():
         raise TypeError("`advise` times and compares compiled runs, so it cannot be traced. Call it outside jit.")
     dim, n = checks.dimension(dim, checks.function("model", model)), checks.count("n", n, minimum=256)
-    traced = trace_model(model, args, dim)
-    probes = min(max(n // (2 * dim), 32), 4096, blocks.block_points(traced.program.width))
-    monotone = tuple(np.flatnonzero(jax.jit(_monotone, static_argnums=(2, 3))(key, traced, dim, probes)).tolist())
+    traced = entry.Model(entry.trace_model(model, args, dim))
+    with own_rules():
+        layout, footprint = describe(traced, uniforms_of(dim))
+        probes = min(max(n // (2 * dim), 32), 4096, Portable().points(footprint))
+        monotone = tuple(np.flatnonzero(_monotone(key, traced, dim, probes)).tolist())
+        keys = list(np.asarray(derive(key, Stream.PROBE, np.arange(1, 32))).T)
 
     trials: list[Trial] = []
     pace: list[float] = []
-    for j, (method, variant, sampler) in enumerate(_methods(model, dim, n, traced.program.note.q, monotone)):
+    for j, (method, variant, sampler) in enumerate(_methods(model, dim, n, layout.q, monotone)):
         for _ in range(2):  # the first run compiles
             began = time.perf_counter()
-            result = jax.block_until_ready(
-                estimate(derive(key, Stream.PROBE, j + 1), variant, n=n, sampler=sampler, args=args)
-            )
+            result = jax.block_until_ready(estimate(keys[j], variant, n=n, sampler=sampler, args=args))
         pace.append((time.perf_counter() - began) / result.n)
-        gain, df = float(flat(result.variance_reduction).min()), max(float(result.df), 1)
+        result_on_host = to_host(result)
+        gain, df = float(flat(result_on_host.variance_reduction).min()), max(float(result_on_host.df), 1)
         assured = gain * special.chdtri(df, 1 - _RISK) / df if result.ok else 0.0
         trials.append(Trial(method, variant, sampler, result, gain, gain * pace[0] / pace[-1], assured if j else 1.0))
     return Advice(tuple(trials), max(trials, key=lambda trial: trial.assured_gain), monotone)
@@ -135,18 +139,21 @@ def _methods(model: Any, dim: int, n: int, own: int, monotone: tuple[int, ...]) 
             break
 
 
-def _monotone(key: Array, model: Traced, dim: int, probes: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _monotone(key: Array, model: entry.Model, dim: int, probes: int) -> Array:
     """For each coordinate, whether redrawing it alone moved each output one way only.
 
     The steps are finite, since an indicator's derivative is zero almost everywhere.
     """
     numbers = jnp.arange(probes, dtype=jnp.uint32)
-    keys = row_keys(derive(key, Stream.PROBE), Stream.SHARED, dim)
-    u, v = (draw(keys, dim, lambda j=j: (jnp.uint32(j), numbers)) for j in range(2))  # type: ignore[misc]
+    fresh = derive(key, Stream.PROBE)
+    u, v = (draw(fresh, Stream.SHARED, dim, (np.uint32(j), numbers), Portable().keep).T for j in range(2))
 
-    def values(points: Array) -> Array:
-        return model.over(Value(points, (probes,)))[0][model.program.note.q :]
+    def value(u: Array) -> Array:
+        z, _, layout = model.rows(u)
+        return z[layout.q : layout.q + layout.p]
 
+    values = jax.vmap(value, 1, 1)
     base = values(u)
     noise = 8 * jnp.finfo(real()).eps * abs(base).mean(1, keepdims=True)
 

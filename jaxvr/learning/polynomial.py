@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks, ppf
+from jaxvr.arrays import own_rules
 from jaxvr.stats.layout import Controlled, flat_controls
 
 MAX_TERMS = 1000
@@ -43,6 +44,11 @@ class _WithPolynomials:
     interactions: bool = dataclasses.field(metadata={"static": True})
 
     def __call__(self, u: Array, *args: Any) -> Controlled:
+        output = self.model(u, *args)
+        with own_rules():
+            return self._controlled(output, u)
+
+    def _controlled(self, output: Any, u: Array) -> Controlled:
         # Both are orthonormal: x·pₙ = bₙ₊₁·pₙ₊₁ + bₙ·pₙ₋₁.
         hermite = self.basis == "hermite"
         x = ppf.normal(u) if hermite else 2 * u - 1
@@ -55,7 +61,7 @@ class _WithPolynomials:
         if self.interactions and min(self.dim, self.degree) > 1:
             products = functools.reduce(jnp.multiply, [table[places] for places in _factors(self.dim, self.degree)])
             terms = jnp.concatenate([terms, products])
-        output, zeros = self.model(u, *args), jnp.zeros_like(terms)
+        zeros = jnp.zeros_like(terms)
         if not isinstance(output, Controlled):
             return Controlled(output, terms, zeros)
         controls, means, _ = flat_controls(output.controls, output.means)

@@ -1,0 +1,76 @@
+"""From a public call's arguments to the operands of a job."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvr.arrays import own_rules
+from jaxvr.engine.body import Rows
+from jaxvr.engine.devices import Team
+from jaxvr.engine.plan import Operands, Plan, describe
+from jaxvr.engine.tracing import Traced, trace, uniforms_of
+from jaxvr.numerics import real
+from jaxvr.sampling import deal, samplers
+from jaxvr.sampling.deal import Dealer
+from jaxvr.sampling.samplers import Sampler
+from jaxvr.sampling.sobol import Sobol
+from jaxvr.stats.layout import Layout, alpha_mode, flatten
+
+# These cannot change once they are made, so each is traced only once.
+_BUILT_IN = (
+    samplers.Independent, samplers.Antithetic, samplers.Reflections, samplers.Rotation, samplers.LatinHypercube, Sobol
+)  # fmt: skip
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A user's model, traced."""
+
+    function: Traced
+
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        return flatten(self.function(u))
+
+
+def trace_model(model: Any, args: Any, dim: int) -> Traced:
+    return trace(lambda model, args, u: model(u, *args), model, args, uniforms_of(dim))
+
+
+def _trace_point(sampler: Sampler, dim: int, precision: Any) -> Traced:
+    inputs = jax.ShapeDtypeStruct((), np.int32), uniforms_of(dim * deal.traits_of(sampler).layers), uniforms_of(dim)
+    with own_rules():
+        return trace(lambda _, __, *inputs: deal.point_of(sampler, dim, *inputs), None, (), *inputs, floats=False)
+
+
+_built_in_point: Any = functools.lru_cache(maxsize=64)(_trace_point)
+
+
+def dealer_for(key: Array, sampler: Sampler, dim: int, copies: int = 1) -> Dealer:
+    k = deal.group_size(sampler, dim)
+    point = (_built_in_point if type(sampler) in _BUILT_IN else _trace_point)(sampler, dim, real())
+    return Dealer(key, point, dim, k, deal.traits_of(sampler).layers, copies)
+
+
+def prepare(
+    key: Array,
+    model: Rows,
+    dim: int,
+    n: int,
+    sampler: Sampler,
+    alpha: Any = "regression",
+    mesh: Any = None,
+    copies: int = 1,
+) -> tuple[Plan, Operands]:
+    """The job of n evaluations of a model that reads ``copies`` points of ``dim`` uniforms."""
+    (folds, fixed), (groups, k) = alpha_mode(alpha), deal.random_groups_for(sampler, dim, n)
+    with own_rules():
+        layout, footprint = describe(model, uniforms_of(dim * copies))
+        fixed = None if fixed is None else layout.fixed_alpha(fixed)
+    nets = deal.traits_of(sampler).nets is not None
+    plan = Plan(dim * copies, groups, k, nets, layout, footprint, folds if layout.q else 1, Team(mesh))
+    return plan, Operands(dealer_for(key, sampler, dim, copies), model, fixed)
