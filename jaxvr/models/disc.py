@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxvr.arrays import own_rules
 from jaxvr.models.base import Model
 from jaxvr.stats.layout import Controlled
 
@@ -16,6 +17,7 @@ class QuarterDisc(Model):
     control: bool = False
     dim: ClassVar[int] = 2
 
+    @own_rules()
     def __call__(self, u: Array) -> Any:
         r2 = u[0] ** 2 + u[1] ** 2
         value = 4.0 * (r2 <= 1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvr import checks, ppf
+from jaxvr.arrays import own_rules
 from jaxvr.models.base import Model, number
 from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY
 
@@ -34,6 +35,7 @@ class Inventory(Model):
     def dim(self) -> int:
         return 2 * checks.count("days", self.days)
 
+    @own_rules()
     def __call__(self, u: Array) -> Array:
         def day(stock: Array, draws: tuple[Array, Array]) -> tuple[Array, Array]:
             demand, delivered = draws

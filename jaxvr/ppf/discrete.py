@@ -10,6 +10,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxvr import checks
+from jaxvr.arrays import own_rules
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY, Domain, floats, parameter
 from jaxvr.ppf.elementary import standard_exponential, standard_normal
@@ -24,12 +25,14 @@ def _unless_nan(x: Array, *inputs: Array) -> Array:
     return jnp.where(jnp.isnan(sum(inputs)), jnp.nan, x.astype(real()))
 
 
+@own_rules()
 def bernoulli(u: Any, p: Any) -> Array:
     """1 with probability p, else 0."""
     u, p = floats(u), parameter("p", p, PROBABILITY)
     return _unless_nan(1 - u < p, u, p)
 
 
+@own_rules()
 def geometric(u: Any, p: Any) -> Array:
     """The number of trials up to and including the first success: 1, 2, …"""
     return jnp.maximum(jnp.ceil(-standard_exponential(u) / jnp.log1p(-parameter("p", p, _SUCCESS))), 1)
@@ -99,6 +102,7 @@ def _log_ratio(a: Array, b: Array) -> Array:
     return jnp.where(a > b / 2, jnp.log1p((a - b) / b), jnp.log(a / b))
 
 
+@own_rules()
 def poisson(u: Any, mu: Any) -> Array:
     """Poisson with mean ``mu``. A fixed scalar mean is looked up in a table, which is far faster."""
     u, checked = floats(u), parameter("mu", mu, NOT_NEGATIVE)
@@ -109,6 +113,7 @@ def poisson(u: Any, mu: Any) -> Array:
     return _unless_nan(float(k[0]) + _position(u, special.pdtr(k, mu), special.pdtrc(k, mu)), u)
 
 
+@own_rules()
 def binomial(u: Any, n: Any, p: Any) -> Array:
     """The successes in n trials. Fixed scalar parameters are looked up in a table, which is far faster."""
     u, checked = floats(u), (parameter("n", n, _WHOLE), parameter("p", p, PROBABILITY))
@@ -133,6 +138,7 @@ def _sorted(name: str, values: Any) -> tuple[Any, Any]:
     return floats(np.asarray(values)[fixed]), fixed
 
 
+@own_rules()
 def table(u: Any, xk: Any, pk: Any) -> Array:
     """The values ``xk``, in any order, with probabilities ``pk`` that sum to 1."""
     u, weights = floats(u), parameter("pk", pk, PROBABILITY)
@@ -150,6 +156,7 @@ def table(u: Any, xk: Any, pk: Any) -> Array:
     return _unless_nan(values[_position(u, np.cumsum(mass) / mass.sum(), above / mass.sum())], u)
 
 
+@own_rules()
 def empirical(u: Any, sample: Any) -> Array:
     """Each observation of ``sample`` with equal probability."""
     u, (values, _) = floats(u), _sorted("sample", sample)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,7 +26,8 @@ PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
 
 
 def floats(x: Any) -> Array:
-    return jnp.asarray(x, real())
+    ready = isinstance(x, jax.core.Tracer) and x.dtype == real() and not x.weak_type  # models are traced at each call
+    return x if ready else jnp.asarray(x, real())
 
 
 def parameter(name: str, value: Any, domain: Domain) -> Array:
@@ -39,11 +41,13 @@ def checked(name: str, value: Any, domain: Domain) -> Any:
         value = floats(value)
         return jnp.where(domain.holds(value), value, jnp.nan)
     with np.errstate(invalid="ignore"):
-        if not np.all(domain.holds(np.asarray(value, np.float64))):
+        if not domain.holds(np.asarray(value, np.float64)).all():
             raise ValueError(f"`{name}` must be {domain.words}, got {value}.")
     return np.asarray(value, real())
 
 
 def placed(x: Array, loc: Any, scale: Any) -> Array:
     """loc + scale·x. A scale of 0 gives a constant."""
-    return parameter("loc", loc, FINITE) + parameter("scale", scale, NOT_NEGATIVE) * x
+    with jax.numpy_rank_promotion("allow"):
+        x = x if type(scale) is int and scale == 1 else x * checked("scale", scale, NOT_NEGATIVE)
+        return x if type(loc) is int and loc == 0 else x + checked("loc", loc, FINITE)

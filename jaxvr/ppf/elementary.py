@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvr.arrays import own_rules
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, PROBABILITY, floats, parameter, placed
 
 # With w = −log(4u(1 − u)), Φ⁻¹(u) = (2u − 1)(√(π/2) + w·P(w)/Q(w)). These are our minimax fit over
@@ -41,12 +42,16 @@ def _standard_normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 standard_normal = jax.jit(_standard_normal)  # Φ⁻¹(u)
 
 
-def standard_exponential(u: Any) -> Array:
+@jax.jit
+def _standard_exponential(u: Array) -> Array:
     """−log(1 − u). The second term is zero on the samplers' grid, and restores what 1 − u rounds off
     elsewhere, with one ``log`` and no ``log1p``."""
-    u = floats(u)
     rest = 1 - u
     return jax.lax.stop_gradient(u - jnp.maximum(1 - jnp.abs(rest), 0)) - jnp.log(rest)
+
+
+def standard_exponential(u: Any) -> Array:
+    return _standard_exponential(floats(u))
 
 
 def uniform(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
@@ -59,6 +64,7 @@ def normal(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
     return placed(standard_normal(floats(u)), loc, scale)
 
 
+@own_rules()
 def lognormal(u: Any, s: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """loc + scale·exp(s·Z): the logarithm has mean log(scale) and standard deviation s."""
     return placed(jnp.exp(parameter("s", s, NOT_NEGATIVE) * standard_normal(floats(u))), loc, scale)
@@ -66,14 +72,16 @@ def lognormal(u: Any, s: Any, loc: Any = 0, scale: Any = 1) -> Array:
 
 def exponential(u: Any, scale: Any = 1) -> Array:
     """Exponential with mean ``scale``, which is 1/rate."""
-    return parameter("scale", scale, NOT_NEGATIVE) * standard_exponential(u)
+    return placed(standard_exponential(u), 0, scale)
 
 
+@own_rules()
 def weibull(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Weibull with shape c, as ``scipy.stats.weibull_min``."""
     return placed(standard_exponential(u) ** (1 / parameter("c", c, POSITIVE)), loc, scale)
 
 
+@own_rules()
 def triangular(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Triangular from ``loc`` to ``loc + scale``, with its mode at ``loc + c·scale``."""
     u, c = floats(u), parameter("c", c, PROBABILITY)
@@ -84,11 +92,13 @@ def triangular(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
     return placed(jnp.where(rising, side, falling), loc, scale)
 
 
+@own_rules()
 def pareto(u: Any, b: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Pareto with tail index b, starting at ``loc + scale``."""
     return placed(jnp.exp(standard_exponential(u) / parameter("b", b, POSITIVE)), loc, scale)
 
 
+@own_rules()
 def logistic(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Logistic: loc + scale·log(u/(1 − u))."""
     u = floats(u)

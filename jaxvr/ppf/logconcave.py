@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvr.arrays import own_rules
 from jaxvr.numerics import real
 
 Potential = Callable[..., Array]  # φ(t, *shapes)
@@ -136,6 +137,7 @@ def quantile(phi: Potential, u: Array, *shapes: Array) -> Array:
 
 
 @quantile.defjvp
+@own_rules()
 def _quantile_jvp(phi: Potential, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """Differentiate tail(t) = u implicitly."""
     t = quantile(phi, *primals)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.arrays import own_rules
 from jaxvr.numerics import dot, real
 from jaxvr.ppf.domain import floats
 from jaxvr.ppf.elementary import standard_normal
@@ -15,6 +16,7 @@ from jaxvr.ppf.elementary import standard_normal
 _DENSE_BRIDGE = 128  # up to this many times, one matrix product beats gathering level by level
 
 
+@own_rules()
 def brownian(u: Any, times: Any, construction: str = "sequential") -> Array:
     """Standard Brownian motion at rising positive ``times``, from u of shape (..., len(times)).
 
