@@ -1,11 +1,11 @@
 """Reading and replaying jaxprs, in terms that hold for every supported version of JAX."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 PLAIN_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")  # they carry rules of their own
@@ -22,14 +22,6 @@ def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
 def callee(eqn: Any) -> Any:
     """The jaxpr that one of the ``CALLS`` runs on its operands."""
     return next(eqn.params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in eqn.params)
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation, at any depth."""
-    for eqn in opened(jaxpr)[0].eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from equations(inner)
 
 
 def scan_parts(eqn: Any) -> tuple[int, int]:
@@ -72,6 +64,11 @@ def replay(
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, apply(eqn, [read(atom) for atom in eqn.invars]), strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def evaluate(closed: Any, *arguments: Any) -> list[Any]:
+    jaxpr, consts = opened(closed)
+    return replay(jaxpr, consts, arguments)
 
 
 def rebuild(eqn: Any, operands: list[Any], inner: Inner) -> list[Any]:

@@ -54,4 +54,10 @@ def power_of_two(size: Any) -> Any:
     """A scale near ``size`` that divides without rounding, and whose reciprocal is a normal number."""
     info = np.finfo(real())
     word = xp.minimum(xp.maximum(size, 4 * info.tiny), 0.125 / info.tiny).astype(real()).view(f"uint{info.bits}")
-    return (word >> info.nmant << info.nmant).view(real())
+    return (word & ~word.dtype.type(2**info.nmant - 1)).view(real())
+
+
+def reciprocal_of_power(scale: Any) -> Any:
+    """1 / ``power_of_two(...)``, with no division."""
+    word = f"uint{8 * real().itemsize}"
+    return (2 * np.ones((), real()).view(word) - scale.view(word)).view(real())

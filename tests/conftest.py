@@ -4,8 +4,7 @@ import jax
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine import portable
-from jaxvr.engine.compiled import Native
+from jaxvr.engine import compiled, portable
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers can share a GPU
@@ -38,4 +37,7 @@ def backend(request):
 def small_tiles(monkeypatch):
     """Tiles of 64 points on either back end."""
     monkeypatch.setattr(portable, "block_points", lambda width: 64)
-    monkeypatch.setattr(Native, "points", lambda self, footprint: 64)
+    monkeypatch.setattr(compiled._Lanes, "points", lambda self, footprint: 64)
+    compiled._prepared.cache_clear()
+    yield
+    compiled._prepared.cache_clear()

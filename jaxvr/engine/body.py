@@ -11,10 +11,9 @@ from jax import Array
 
 from jaxvr import jaxprs
 from jaxvr.engine.jobs import Backend
-from jaxvr.numerics import compensated_add
 from jaxvr.sampling.deal import Dealer
 from jaxvr.sampling.generator import Counter
-from jaxvr.stats import moments, running
+from jaxvr.stats import onebyone, running
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.layout import Layout
 
@@ -62,7 +61,7 @@ def _evaluate(backend: Backend, inputs: Inputs, offset: Array, members: Any, wid
 class Groups:
     """A lane takes whole groups of k points. ``wide`` says that their numbers may pass 2³².
 
-    It gives its last group in brief. With a frame, it takes several in turn and gives their sums as well.
+    It gives its last group in brief. With a frame, it takes one at each of its turns, and gives their sums as well.
     """
 
     k: int
@@ -75,33 +74,22 @@ class Groups:
 
         if (frame := inputs.frame) is None:
             return group(lane)
-        place = inputs.place
 
         def terms(turn: Array) -> Any:
-            offset = lane + turn * place.lanes
-            last, live = group(offset), offset < place.groups
-            column = jax.tree.map(lambda x: x[:, None], last[0])
-            return last, moments.sums_of(frame, column, live, 0), moments.peak_of(frame, column, live)
+            last = group(lane + turn * inputs.place.lanes)
+            return last, *onebyone.terms(frame, last[0])
 
         # Tracing is most of a first call, so the terms are traced once, for their shapes and their values.
         closed, shapes = jax.make_jaxpr(terms, return_shape=True)(lane)
 
         def turn(i: Array, state: Any) -> Any:
-            _, total, peak, lost = state
-            last, sums, reach = jax.tree.unflatten(
-                jax.tree.structure(shapes), jaxprs.replay(*jaxprs.opened(closed), [i])
-            )
-            first, lost = compensated_add(total.first, lost, sums.first)
+            last, sums, reach = jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.evaluate(closed, i))
             # A NaN shows in the sums, so the peak need not pay for passing it on.
-            return (
-                last,
-                jax.tree.map(operator.add, total, sums)._replace(first=first),
-                jnp.where(reach > peak, reach, peak),
-                lost,
-            )
+            peak = jax.tree.map(lambda a, b: jnp.where(a > b, a, b), reach, state[2])
+            return last, jax.tree.map(operator.add, state[1], sums), peak
 
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return backend.repeat(turn, (*zeros, zeros[2]), place.turns, backend.depth)[:3]
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        return backend.repeat(turn, zeros, inputs.place.turns, backend.depth)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,46 +20,49 @@ from jaxvr.native import Kernel, Unsupported, raw
 _LOOK = 0.1  # seconds between two looks at the progress
 
 
-class Native:
-    """Runs one job, whose kernel it compiles at the start. Raises ``Unsupported`` if it cannot."""
+class _Lanes:
+    """What a body and its plan ask of this back end before there is any code to run."""
 
-    depth = 1024
-
-    def __init__(self, job: Job, operands: Any):
-        if not devices.on_cpu() or job.team.mesh is not None:
-            raise Unsupported("a run on a mesh" if devices.on_cpu() else "a run on an accelerator")
-        if job.footprint.effects:
-            raise Unsupported("a model with side effects, such as a callback or a reference")
-        with own_rules():
-            body, inputs, lanes = job.begin(self, operands).sample()
-            compiled = _compiled(body, Shapes.of(inputs), min(1 << (lanes - 1).bit_length(), 64))
-        if isinstance(compiled, str):
-            raise Unsupported(compiled)
-        self.job, (self.kernel, self.outputs) = job, compiled
+    # A lane adds this many terms in plain float32. Their rounding would show only past 10¹² evaluations.
+    depth = 512
 
     def points(self, footprint: Footprint) -> int:
         return 2**14
 
-    def grid(self, body: Body, inputs: Any, shape: tuple[int, int], effort: int = 1) -> Any:
-        return jax.tree.unflatten(self.outputs, self.kernel(shape, jax.tree.leaves(inputs), effort))
-
-    @staticmethod
-    def each(function: Callable[[Any], Any], items: Any) -> Any:
+    def each(self, function: Callable[[Any], Any], items: Any) -> Any:
         # A pair goes through the model side by side, so that what its points have in common is shared.
         if (count := len(jax.tree.leaves(items)[0])) == 1:
             return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], items)))
         return jax.vmap(function)(items) if count == 2 else lax.map(function, items)
 
-    @staticmethod
-    def repeat(step: Any, state: Any, count: Any, limit: int, go: Any = None) -> Any:
+    def repeat(self, step: Any, state: Any, count: Any, limit: int, go: Any = None) -> Any:
         def more(carry: Any) -> Any:
             return carry[0] < count if go is None else (carry[0] < count) & go(carry[1])
 
         return lax.while_loop(more, lambda carry: (carry[0] + 1, step(*carry)), (np.int32(0), state))[1]
 
-    @staticmethod
-    def keep(*arrays: Any) -> tuple[Any, ...]:
-        return arrays
+    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
+        return function(*arrays)
+
+    def grid(self, body: Body, inputs: Any, shape: tuple[int, int], effort: int = 1) -> Any:
+        raise RuntimeError("Only a Native has a kernel.")
+
+
+class Native(_Lanes):
+    """Runs one job, whose kernel it compiles at the start. Raises ``Unsupported`` if it cannot."""
+
+    def __init__(self, job: Any, operands: Any):
+        if not devices.on_cpu() or job.team.mesh is not None:
+            raise Unsupported("a run on a mesh" if devices.on_cpu() else "a run on an accelerator")
+        if job.footprint.effects:
+            raise Unsupported("a model with side effects, such as a callback or a reference")
+        compiled = _prepared(job, Shapes.of(operands))
+        if isinstance(compiled, str):
+            raise Unsupported(compiled)
+        self.job, (self.kernel, self.outputs) = job, compiled
+
+    def grid(self, body: Body, inputs: Any, shape: tuple[int, int], effort: int = 1) -> Any:
+        return jax.tree.unflatten(self.outputs, self.kernel(shape, jax.tree.leaves(inputs), effort))
 
     def execute(self, operands: Any, bar: Bar | None = None) -> Any:
         """The job's result, with NumPy leaves."""
@@ -79,11 +82,18 @@ class Native:
 
 
 @functools.lru_cache(maxsize=128)
+def _prepared(job: Job, operands: Shapes) -> tuple[Kernel, Any] | str:
+    with own_rules():
+        body, inputs, lanes = job.begin(_Lanes(), operands.examples()).sample()
+        return _compiled(body, Shapes.of(inputs), min(1 << (lanes - 1).bit_length(), 64))
+
+
+@functools.lru_cache(maxsize=128)
 def _compiled(body: Body, inputs: Shapes, widest: int) -> tuple[Kernel, Any] | str:
     """The kernel and the structure of its results, or what stands in the way."""
 
     def lane(row: Any, lane: Any, inputs: Any) -> Any:
-        return body(Native, inputs, row, lane)
+        return body(_Lanes(), inputs, row, lane)
 
     closed, outputs = jax.make_jaxpr(lane, return_shape=True)(np.int32(0), np.int32(0), inputs.examples())
     try:

@@ -28,6 +28,7 @@ from jaxvr.engine.progress import Bar
 from jaxvr.engine.tracing import Traced
 from jaxvr.engine.transforms import at_top_level, batch_size
 from jaxvr.numerics import real
+from jaxvr.stats.result import on_device
 
 _choice = contextvars.ContextVar("backend", default="auto")
 _REPAYING = 2**19  # uniforms; in a smaller run inside jit or vmap, the millisecond on the host is not won back
@@ -88,7 +89,7 @@ def run(job: Job, operands: Any, progress: bool = False) -> Any:
         if choice == "native":
             _native(job, operands, choice, True)
         leaves, tree = jax.tree.flatten(operands)
-        if job.footprint.effects or job.team.mesh is not None or _sharded(leaves):
+        if job.footprint.effects or job.team.mesh is not None or jax.sharding.get_abstract_mesh().manual_axes:
             return _in_place(job, operands)
         call = _Call(job, tree, choice, real())
         leaves = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in leaves]
@@ -102,7 +103,7 @@ def _at_once(job: Job, operands: Any, choice: str, progress: bool) -> Any:
         if native is None:
             return portable.execute(job, operands, bar)
         homes = [x.sharding for x in jax.tree.leaves(operands) if isinstance(x, jax.Array) and x.committed]
-        return jax.device_put(native.execute(operands, bar), homes[0] if homes else None)
+        return on_device(native.execute(operands, bar), homes[0] if homes else None)
 
 
 def _in_place(job: Job, operands: Any) -> Any:
@@ -209,7 +210,14 @@ def _batch(leaves: Any, axes: Any, *, call: _Call) -> Any:
     leaves = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(leaves, axes, strict=True)]
     size = next(len(x) for x, axis in zip(leaves, axes, strict=True) if axis is not None)
     call = dataclasses.replace(call, batches=((size, tuple(axis is not None for axis in axes)), *call.batches))
-    results = _flat(*leaves, call=call, differentiated=True) if _sharded(leaves) else _job.bind(*leaves, call=call)
+    lead = next(jax.typeof(x).sharding for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+    if jax.sharding.AxisType.Explicit in lead.mesh.axis_types:
+        # JAX cannot batch our constants along an explicit axis of a mesh, so the compiler is left to place them.
+        with jax.sharding.use_abstract_mesh(lead.mesh):
+            whole = functools.partial(_eagerly, call=call)
+            results = jax.sharding.auto_axes(whole, out_sharding=jax.P(lead.spec[0]))(*leaves)
+    else:
+        results = _job.bind(*leaves, call=call)
     return results, [0] * len(results)
 
 

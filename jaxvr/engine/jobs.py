@@ -36,8 +36,8 @@ class Backend(Protocol):
     ) -> State:
         """``state = step(i, state)`` for i below ``count``, while ``go(state)``. ``limit`` is a static bound on it."""
 
-    def keep(self, *arrays: Any) -> tuple[Any, ...]:
-        """The same arrays, marked as dear to compute and about to be read in pieces."""
+    def keep(self, function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[Any, ...]:
+        """``function(*arrays)``, element by element: results that are dear, and are about to be read in pieces."""
 
 
 class Sample(NamedTuple):

@@ -17,11 +17,12 @@ from jaxvr.engine.shapes import Shapes
 from jaxvr.engine.tiling import Tiling
 from jaxvr.numerics import ceil_div, real, select
 from jaxvr.sampling.deal import Dealer
-from jaxvr.stats import moments, running
+from jaxvr.sampling.generator import multiply_add
+from jaxvr.stats import moments, onebyone, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.layout import Layout
-from jaxvr.stats.moments import Moments, Sums
+from jaxvr.stats.moments import Moments
 from jaxvr.stats.result import Estimate, Evidence, conclude
 from jaxvr.stats.running import Columns, Running
 
@@ -172,28 +173,27 @@ class Walk:
         return place.groups if self.deep else self.tiling.across
 
     def _groups(self, between: Moments, turn: Any, place: Place) -> Moments:
-        width = self._width(place)
-        if self.deep and turn > 0:
-            return self._summed(between, place)
+        # After the first call, lanes sum for themselves as many groups as divide evenly among them.
+        while self.deep and turn > 0 and (turns := min(place.groups // self.lanes, self.backend.depth)):
+            lanes = place.groups // (self.lanes * turns) * self.lanes
+            between = self._summed(between, place._replace(lanes=lanes, turns=turns))
+            place = Place(multiply_add(place.group, 1, lanes * turns), place.groups - lanes * turns)
+        if (width := self._width(place)) == 0:
+            return between
         found = self.backend.grid(self.body, self._inputs(place, between.frame), (1, width), self.plan.k)
         columns, taken = jax.tree.map(lambda x: x[:, 0], found[0] if self.deep else found)
         return self._add(between, turn, columns, place.groups, taken[:, 0])
 
     def _summed(self, between: Moments, place: Place) -> Moments:
         """Take in groups that the lanes sum for themselves. An even count of lanes keeps each to one fold."""
-        count, folds = place.groups, between.folds
-        lanes = ceil_div(max(min(self.lanes, count), ceil_div(count, self.backend.depth)), 2) * 2
-        place = place._replace(lanes=lanes, turns=ceil_div(count, lanes))
         for _ in range(2):  # once more if the frame proves not to fit
-            frame = between.frame
-            _, sums, peak = self.backend.grid(
-                self.body, self._inputs(place, frame), (1, lanes), place.turns * self.plan.k
-            )
-            between = moments.reaching(between, peak.max((1, 2)))
+            frame, effort = between.frame, place.turns * self.plan.k
+            _, totals, peak = self.backend.grid(self.body, self._inputs(place, frame), (1, place.lanes), effort)
+            folds, peak = onebyone.gathered(totals, peak, frame.q, between.folds)
+            between = moments.reaching(between, peak)
             if (between.frame.scale == frame.scale).all():
                 break
-        shares = [Sums(*(x[..., 0, f::folds].sum(-1) for x in sums)) for f in range(folds)]
-        return moments.plus(between, [x._replace(size=(count + folds - 1 - f) // folds) for f, x in enumerate(shares)])
+        return moments.plus(between, [sums._replace(size=place.turns * place.lanes // len(folds)) for sums in folds])
 
     def _members(self, within: Running, place: Place) -> tuple[Running, Any]:
         width, parts = self._width(place), self.tiling.down

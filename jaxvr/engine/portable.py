@@ -69,8 +69,8 @@ class Portable:
     def repeat(self, step: Any, state: Any, count: Any, limit: int, go: Any = None) -> Any:
         return loop.repeat(step, state, limit, span=None if isinstance(count, int) else (0, count), go=go)
 
-    def keep(self, *arrays: Any) -> tuple[Any, ...]:
-        return fusion.in_memory(*arrays)
+    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
+        return fusion.in_memory(function, *arrays)
 
 
 def _walk(job: Job, backend: Portable, operands: Any, state: Any = None, span: Any = None) -> Any:

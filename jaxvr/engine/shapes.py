@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxvr.engine import manual
 from jaxvr.numerics import real
@@ -16,10 +17,11 @@ class Shapes(NamedTuple):
     @classmethod
     def of(cls, values: Any) -> "Shapes":
         leaves, tree = jax.tree.flatten(values)
-        return cls(tree, tuple(map(_stand_in, leaves)), real())
+        return cls(tree, tuple(map(_type, leaves)), real())
 
     def examples(self) -> Any:
-        return jax.tree.unflatten(self.tree, [x.ref if isinstance(x, _Reference) else x for x in self.types])
+        """The pytree with stand-ins to trace with."""
+        return jax.tree.unflatten(self.tree, [*map(_stand_in, self.types)])
 
 
 class _Reference:
@@ -35,7 +37,15 @@ class _Reference:
         return isinstance(other, _Reference) and self.ref is other.ref
 
 
-def _stand_in(x: Any) -> Any:
+def _type(x: Any) -> Any:
     if isinstance(x, jax.Ref):
         return _Reference(x)
-    return x if isinstance(x, jax.ShapeDtypeStruct) else manual.alike_example(jax.typeof(x))
+    if isinstance(x, np.ndarray | np.generic | jax.ShapeDtypeStruct) or not manual.explicitly_sharded(jax.typeof(x)):
+        return x.shape, x.dtype
+    return manual.alike_example(jax.typeof(x))
+
+
+def _stand_in(kind: Any) -> Any:
+    return (
+        kind.ref if isinstance(kind, _Reference) else jax.ShapeDtypeStruct(*kind) if isinstance(kind, tuple) else kind
+    )

@@ -32,6 +32,8 @@ class Kernel:
 
     def __init__(self, closed: Any, widest: int = 64):
         cpu, graph, code = machine.processor(), graph_of(closed), Code()
+        # Only a waiting thread can see Ctrl-C, so a loop inside a loop, whose end may hang on data, always gets one.
+        self.open_ended = any(op.open_ended for outer in graph.ops for inner in outer.graphs for op in inner.ops)
         self.inputs, self.outputs = graph.inputs[2:], graph.outputs
         try:
             self.tables = _write(code, graph)
@@ -70,10 +72,10 @@ class Kernel:
 
             return do
 
-        if (expected := self._pace * vectors * effort) < _BRIEF:
+        if (expected := self._pace * vectors * effort) < _BRIEF and not self.open_ended:
             worker()((0, stride))
         else:
-            tasks = threads.cores() * int(min(expected / _BRIEF, _TASKS))
+            tasks = threads.cores() * int(min(expected / _BRIEF + 1, _TASKS))
             step = -(-vectors // tasks) * self.width
             threads.share([(a, min(a + step, stride)) for a in range(0, stride, step)], worker, stop)
         self._pace = sum(seconds) / (vectors * effort)
@@ -123,7 +125,7 @@ def _width(code: Code, cpu: machine.Processor) -> int:
     """Lanes in a vector. Several registers for each value hide latency, until they spill or compile slowly."""
     live = code.live()
     doubles = sum(isinstance(x, Value) and x.varying and x.dtype.itemsize == 8 and x.dtype != POINTER for x in live)
-    registers = 4 if len(live) < 1200 else 2 if len(live) < 6000 else 1
+    registers = 4 if len(live) < 2500 else 2 if len(live) < 8000 else 1
     width = registers * cpu.vector_bytes // (8 if 4 * doubles > len(live) else 4)
     while width > 8 and width * code.scratch > _CACHE:
         width //= 2

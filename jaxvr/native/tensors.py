@@ -21,7 +21,7 @@ from jaxvr.native.values import INDEX, Value, constant, select
 Index = tuple[Offset, ...]
 Shape = tuple[int, ...]
 
-SMALL = 8  # elements that are held in registers
+SMALL = 4  # elements that are held in registers
 CHEAP = 6  # operations that are better repeated than stored
 
 

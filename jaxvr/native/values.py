@@ -176,6 +176,11 @@ def _simplified(name: str, a: Value, b: Value) -> Value | None:
             return a
         if a.dtype == BOOL and name in ("and", "or"):
             return a if name == "and" and b.constant else b
+    if name == "mul" and a.varying != b.varying:
+        # Lanes that choose between two shared numbers can choose between their products instead.
+        choice, factor = (a, b) if a.varying else (b, a)
+        if choice.origin[0] == "choice":
+            return select(choice.origin[1], choice.origin[2] * factor, choice.origin[3] * factor)
     if name == "sub" and a.bounds is not None:
         if a is b:
             return a.like(0)
@@ -226,6 +231,8 @@ def select(test: Value, yes: Any, no: Any) -> Value:
         return yes if test.constant else no
     _, a, b = _alike(test, yes, no)
     value = emit(f"select {test.typed}, {a.typed}, {b.typed}", [test, a, b], a.dtype, a.varying)
+    if test.varying and not (yes.varying or no.varying):
+        value.origin = ("choice", test, yes, no)
     return value.knowing(bounds.union([yes.bounds, no.bounds]))
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.numerics import ceil_div, real
-from jaxvr.sampling.generator import Counter, Keep, Stream, draw, multiply_add
+from jaxvr.sampling.generator import Counter, Keep, Stream, as_it_is, draw, multiply_add
 from jaxvr.sampling.samplers import MAX_GROUP, Sampler, Traits
 
 
@@ -100,6 +100,6 @@ class Dealer:
             one = self.point if steps is None else jax.vmap(self.point.__call__, (None, 0, 0))
             points = [one(member, *pair) for pair in zip(shared, own, strict=True)]
             whole = points[0] if self.copies == 1 else jnp.concatenate(points, -1)
-            return whole if self.k <= 2 else keep(whole)[0]
+            return whole if self.k <= 2 else keep(as_it_is, whole)[0]
 
         return point

@@ -88,22 +88,32 @@ def cell_of(u: Array) -> Array:
     return (u * 2.0**bits).astype(f"int{8 * word().itemsize}").astype(word)
 
 
-def _unmarked(*arrays: Any) -> tuple[Any, ...]:
-    return arrays
+def _at_once(function: Callable[..., Any], *arrays: Any) -> tuple[Any, ...]:
+    return function(*arrays)
 
 
-def draw(key: Array, stream: Stream, dim: int, counter: Counter, keep: Keep = _unmarked) -> Array:
-    """The uniforms at a counter, shape (*its shape, dim).
+def as_it_is(x: Array) -> tuple[Array]:
+    return (x,)
 
-    One call of the cipher makes two in float32, or one in float64.
-    ``keep`` is given what is dear to compute: see ``Backend.keep``.
-    """
-    single = real() == np.float32
-    rows = lax.iota(np.uint32, ceil_div(dim, 2) if single else dim)
-    (keys,) = keep(jnp.stack(_cipher(key[0], key[1], np.uint32(stream), rows)))
-    x0, x1 = _cipher(keys[0], keys[1], *(word[..., None] for word in counter))
-    if not single:
-        return keep(midpoint((x0.astype(jnp.uint64) << 20) | (x1 >> 12).astype(jnp.uint64)))[0]
-    if dim == 1:
-        return keep(midpoint(x0 >> 9))[0]
-    return jnp.stack(keep(midpoint(x0 >> 9), midpoint(x1 >> 9)), -1).reshape(*x0.shape[:-1], -1)[..., :dim]
+
+@jax.jit
+def _uniforms(k0: Array, k1: Array, high: Array, low: Array) -> tuple[Array, ...]:
+    """One call of the cipher makes two in float32, or one in float64."""
+    x0, x1 = threefry(k0, k1, high, low)
+    if real() == np.float32:
+        return midpoint(x0 >> 9), midpoint(x1 >> 9)
+    return (midpoint((x0.astype(jnp.uint64) << 20) | (x1 >> 12).astype(jnp.uint64)),)
+
+
+def _first_uniform(*words: Array) -> tuple[Array, ...]:
+    return _uniforms(*words)[:1]
+
+
+def draw(key: Array, stream: Stream, dim: int, counter: Counter, keep: Keep = _at_once) -> Array:
+    """The uniforms at a counter, shape (*its shape, dim). ``keep`` runs what is dear: see ``Backend.keep``."""
+    rows = lax.iota(np.uint32, ceil_div(dim, 2) if real() == np.float32 else dim)
+    keys = keep(_cipher, key[0], key[1], np.uint32(stream), rows)
+    parts = keep(_uniforms if dim > 1 else _first_uniform, keys[0], keys[1], *(word[..., None] for word in counter))
+    if len(parts) == 1:
+        return parts[0]
+    return keep(as_it_is, jnp.stack(parts, -1).reshape(*parts[0].shape[:-1], -1)[..., :dim])[0]

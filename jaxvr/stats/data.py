@@ -14,7 +14,7 @@ from jaxvr.numerics import real
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Controlled, alpha_mode, flatten
-from jaxvr.stats.result import Estimate, Evidence, conclude
+from jaxvr.stats.result import Estimate, Evidence, conclude, on_device
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data, *others))
 
 
-def analysed(function: Callable[[Any, Any], T], data: Any, static: Any) -> T:
+def analysed(function: Callable[[Any, Any], Estimate], data: Any, static: Any) -> Estimate:
     """``function(data, static)``, for a function that takes NumPy and JAX arrays alike.
 
     NumPy data is worked on where it is, with nothing to compile, and as ``precisely`` would.
@@ -60,7 +60,7 @@ def analysed(function: Callable[[Any, Any], T], data: Any, static: Any) -> T:
     wider = real() != np.float64 and any(x.dtype == np.float64 for x in observations)
     with jax.enable_x64(wider or real() == np.float64):
         result = canonical(function(to_host(data), static))
-    return result if wider else jax.device_put(result)
+    return result if wider else on_device(result)
 
 
 @functools.cache

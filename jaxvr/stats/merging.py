@@ -12,7 +12,7 @@ from jaxvr.arrays import canonical, own_rules, to_host, xp
 from jaxvr.numerics import ratio, real
 from jaxvr.stats import moments
 from jaxvr.stats.problems import BIAS_LIMIT
-from jaxvr.stats.result import Estimate, conclude, flagged, flat
+from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
 
 _LASTING = ("same key", "bias", "short", "transposed", "step cap", "horizon")  # pooling cures none of these
 
@@ -50,10 +50,10 @@ def merge(*estimates: Estimate) -> Estimate:
     if checks.is_traced(estimates):
         return jax.jit(_merged)(estimates)
     # On the host, results from any devices can meet.
-    double = any(flat(one.mean).dtype == np.float64 for one in estimates)
+    double = any(jax.tree.leaves(one.mean)[0].dtype == np.float64 for one in estimates)
     with jax.enable_x64(double):
         result = canonical(_merged(to_host(estimates)))
-    return result if double and real() != np.float64 else jax.device_put(result)
+    return result if double and real() != np.float64 else on_device(result)
 
 
 def _merged(estimates: tuple[Estimate, ...]) -> Estimate:

@@ -194,6 +194,12 @@ def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimat
     return dataclasses.replace(estimate, _problems=flags, ok=problems.none_of(flags), **fields)
 
 
+def on_device(estimate: Estimate, place: Any = None) -> Estimate:
+    """An estimate from the host, with JAX arrays in its public fields. Moving the rest would double a small call."""
+    public = {name: value for name, value in vars(estimate).items() if not name.startswith("_")}
+    return dataclasses.replace(estimate, **jax.device_put(public, place))
+
+
 def flat(tree: Any) -> Array:
     """The p entries of a field such as ``mean`` as one vector."""
     return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvr.arrays import frozen, places, xp
-from jaxvr.numerics import compensated_add, power_of_two, real, root
+from jaxvr.numerics import compensated_add, power_of_two, real, reciprocal_of_power, root
 
 
 class Columns(NamedTuple):
@@ -56,7 +56,7 @@ def add(running: Running, z: Any, axis: int, length: Any = None) -> Running:
     if length is not None:
         d = xp.where((places(z, axis) < length).reshape(-1, *[1] * (z.ndim - axis - 1)), d, 0)
     peak = frozen(xp.maximum(running.peak, abs(frozen(d)).max(axis)))
-    x = d * xp.expand_dims(1 / power_of_two(peak), axis)
+    x = d * xp.expand_dims(reciprocal_of_power(power_of_two(peak)), axis)
     square = x * x
     higher = frozen([square * x, square * square]) if len(running.sums) > 2 else []
     terms = [term.sum(axis) for term in (d, square, *higher)]
@@ -100,4 +100,4 @@ def of_groups(z: Any, axis: int) -> Columns:
     if z.shape[axis] > 2:
         return summary(z, axis, 4)
     a, b = (z[(slice(None),) * axis + (j,)] for j in (0, -1))
-    return Columns(a) if z.shape[axis] == 1 else Columns(a / 2 + b / 2, a / 2 - b / 2)
+    return Columns(a) if z.shape[axis] == 1 else Columns(a * 0.5 + b * 0.5, a * 0.5 - b * 0.5)

@@ -21,6 +21,44 @@ else:
     jax.config.update("jax_num_cpu_devices", 8)
 
 
+def within_the_users_sharding(mesh):
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxvr as vr
+
+    keys, data, each = jax.random.split(jax.random.key(0), 8), jnp.arange(8.0), jax.P("devices")
+
+    def run(key, scale, shift=0.0):
+        return vr.estimate(key, lambda u, scale: (scale * u[0] + shift) ** 2, dim=1, n=500, args=(scale,))
+
+    def total(scale, keys, shifts):
+        return sum(run(keys[j], scale).mean + run(keys[j], scale, shifts[j]).mean for j in range(len(keys)))
+
+    def on_shards(scale, keys, shifts):
+        return jax.lax.psum(total(scale, keys, shifts), "devices")
+
+    sharded = jax.device_put((keys, data), jax.NamedSharding(mesh, each))
+    with jax.set_mesh(mesh):
+        whole = jax.shard_map(on_shards, in_specs=(jax.P(), each, each), out_specs=jax.P())
+        found = jax.jit(jax.value_and_grad(whole))(2.0, *sharded)
+    points = np.float64([vr.uniforms(key, dim=1, n=500).ravel() for key in keys])
+    shifted = 2 * points + np.arange(8)[:, None]
+    wanted = (4 * points**2 + shifted**2).mean(1).sum(), (4 * points**2 + 2 * shifted * points).mean(1).sum()
+    np.testing.assert_allclose(found, wanted, rtol=1e-5)
+    for placed in (
+        sharded,
+        jax.device_put((keys, data), jax.NamedSharding(jax.sharding.Mesh(mesh.devices, "devices"), each)),
+    ):
+        means = jax.vmap(run)(*placed).mean
+        np.testing.assert_allclose(means, (np.arange(8)[:, None] ** 2 * points**2).mean(1), rtol=1e-5)
+        summed = vr.estimate(keys[0], lambda u, x: (x * u[0]).sum(), dim=1, n=500, args=(placed[1],))
+        np.testing.assert_allclose(summed.mean, 28 * points[0].mean(), rtol=1e-5)
+    apart = [run(jax.device_put(keys[j], jax.devices()[j]), 1.0) for j in (1, 2)]
+    assert [est.mean.device.id for est in apart] == [1, 2]
+    np.testing.assert_allclose(vr.merge(apart).mean, (points[1:3] ** 2).mean(), rtol=1e-5)
+
+
 def main():
     import jax.numpy as jnp
     import numpy as np
@@ -57,6 +95,8 @@ def main():
         }
     for j, (name, job) in enumerate(jobs.items()):
         np.testing.assert_allclose(job(meshes[j // 3 % len(meshes)]), job(None), rtol=2e-4, err_msg=name)
+    if len(sys.argv) == 1:
+        within_the_users_sharding(meshes[0])
     with jax.set_mesh(meshes[0]):
         inside = uneven(meshes[0])
     np.testing.assert_allclose(inside, uneven(None), rtol=2e-4)

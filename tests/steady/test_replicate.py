@@ -96,7 +96,7 @@ def test_the_queues_derivative_by_both_routes(key):
     )
 
 
-def test_two_long_run_systems_under_common_numbers_and_merged(key):
+def test_two_long_run_systems_under_common_numbers_and_merged(key, backend):
     def both(waits, u):
         a, b = Queue(0.8)(waits[0], u)[0], Queue(0.79)(waits[1], u)[0]
         return (a, b), jnp.stack([b - a, a])

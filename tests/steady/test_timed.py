@@ -17,7 +17,7 @@ def run_ticks(key, duration=1.0, horizon=(5.25, 4.0), warmup=1.5):
     return vr.replicate_timed(key, ticks, 0, horizon=jnp.array(horizon), warmup=warmup, **options)
 
 
-def test_straddling_stretches_are_split_and_events_counted_in_the_half_open_window(key):
+def test_straddling_stretches_are_split_and_events_counted_in_the_half_open_window(key, backend):
     est = run_ticks(key)
     level = [(0.5 * 1 + 2 + 3 + 4 + 0.25 * 5) / 3.75, (0.5 * 1 + 2 + 3) / 2.5]
     reward = [(2 + 3 + 4 + 5) / 3.75, (2 + 3 + 4) / 2.5]
@@ -39,7 +39,7 @@ def test_the_step_cap_and_bad_durations_give_no_number(key):
         vr.replicate_timed(key, vr.models.Queue(), 0.0, horizon=9, warmup=1, replications=2)
 
 
-def test_the_number_in_the_system_with_random_horizons(key):
+def test_the_number_in_the_system_with_random_horizons(key, backend):
     def run(warmup, start):
         return vr.replicate_timed(
             key, vr.models.Queue().event, start, dim=2, warmup=warmup, replications=400, sampler=vr.Antithetic(),

@@ -9,7 +9,7 @@ import jaxvr as vr
 from tests.support import SIGMAS, assert_flagged, assert_gain, assert_near, disc_with_t, hit
 
 
-def test_the_discs_exact_values(key):
+def test_the_discs_exact_values(key, backend):
     def model(u, use):  # a control switched off is a constant one
         return vr.Controlled(hit(u), use * jnp.stack([u[0], u @ u]), use * jnp.array([1 / 2, 2 / 3]))
 
@@ -24,7 +24,7 @@ def test_the_discs_exact_values(key):
         assert n * est.stderr**2 == pytest.approx(variance, rel=SIGMAS * np.sqrt(2 / n))
 
 
-def test_pairs_gain_exactly_what_theory_says(key):
+def test_pairs_gain_exactly_what_theory_says(key, backend):
     def model(u):
         return {"disc": hit(u), "log": 1 / (1 + u[0]), "kink": abs(u[0] - 0.5), "line": 0.1 + 0.7 * u[0]}
 
@@ -49,7 +49,7 @@ def test_a_linear_control_under_pairs_is_constant_and_harmless(key):
     assert gradient == pytest.approx(float(est.mean), rel=1e-5)
 
 
-def test_float32_survives_offsets_and_extreme_scales(key):
+def test_float32_survives_offsets_and_extreme_scales(key, backend):
     shift, scale = np.float32([1e4, 0, 0]), np.float32([1, 1e-25, 1e25])
     est = vr.estimate(key, lambda u: shift + scale * u[0], dim=1, n=3e7)
     np.testing.assert_allclose(est.stderr, scale / np.sqrt(12 * 3e7), rtol=1e-3)
@@ -114,7 +114,7 @@ def test_black_scholes_greeks_have_their_own_error_bars(key):
     np.testing.assert_allclose(through, greeks.mean, rtol=1e-5)
 
 
-def test_problems_in_the_numbers_turn_ok_false(key):
+def test_problems_in_the_numbers_turn_ok_false(key, backend):
     def model(u, floor, threshold, mean):
         return vr.Controlled(jnp.log(u[0] - floor) * (u[0] > threshold), u[0], mean)
 
@@ -127,7 +127,7 @@ def test_problems_in_the_numbers_turn_ok_false(key):
     assert_flagged(run(0.0, 0.0, 0.503), "stated mean")
 
 
-def test_progress_shows_the_estimate_and_changes_nothing(key, capsys):
+def test_progress_shows_the_estimate_and_changes_nothing(key, capsys, backend):
     options = {"dim": 2, "n": 3e6, "sampler": vr.Antithetic()}
     quiet, shown = (vr.estimate(key, hit, progress=progress, **options) for progress in (False, True))
     assert (shown.mean, shown.stderr, shown.n) == (quiet.mean, quiet.stderr, quiet.n)

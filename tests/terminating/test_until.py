@@ -20,7 +20,7 @@ def test_it_meets_the_tolerance_and_still_covers_inside_jit(key, sampler, atol):
     assert_covers(np.mean((low <= np.pi / 4) & (np.pi / 4 <= high)), 1000)
 
 
-def test_a_rare_event_is_waited_for_and_the_cap_is_reported(key):
+def test_a_rare_event_is_waited_for_and_the_cap_is_reported(key, backend):
     def run(p, **tolerance):
         return vr.estimate_until(key, lambda u, p: u[0] < p, dim=1, max_n=5e6 + 1, args=(p,), **tolerance)
 
@@ -42,7 +42,7 @@ def test_each_member_of_a_batch_stops_on_its_own(key):
     np.testing.assert_allclose(results.n, (1.96 / np.array([1e-2, 1e-3])) ** 2 * 0.168548, rtol=0.3)
 
 
-def test_an_exact_answer_and_nan_both_stop_at_once_with_a_bar(key):
+def test_an_exact_answer_and_nan_both_stop_at_once_with_a_bar(key, backend):
     def run(floor):
         model = lambda u, floor: u[0] + 0 * jnp.log(u[0] - floor)  # noqa: E731
         return vr.estimate_until(
