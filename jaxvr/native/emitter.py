@@ -113,6 +113,11 @@ class Emitter:
             operands = [read(var) for var in op.inputs]
             # A while loop may end only for the lanes that reach it, so it stays where it is.
             scope = self.code.current if op.open_ended else innermost(self.code.root, *(x.scope for x in operands))
+            for var, x in zip(op.inputs, operands, strict=True):
+                if x.cost > CHEAP and x.scope is not scope:  # the same in every pass of the loops between
+                    with self.code.at(x.scope):
+                        known[var] = stored(known[var]) if known[var] is x else known[var]
+            operands = [known.get(var, x) for var, x in zip(op.inputs, operands, strict=True)]
             with self.code.at(scope):
                 if op.name in updates.UPDATES:
                     results = [updates.update(self.code, op, operands, op in overwritable and op.inputs[0] in owned)]

@@ -18,8 +18,9 @@ from jaxvr.native.tensors import Held, Index, Tensor, flat, index_value, nest
 from jaxvr.native.values import BOOL, ELEMENTS, INDEX, POINTER, Value, constant, emit
 
 _BRIEF = 3e-4  # seconds of work that are not worth waking a thread for
+_TASK = 1e-3  # seconds; each task works out again what all lanes share
 _TASKS = 16  # for each core, so that a slow core holds up little
-_CACHE = 2**18  # bytes of scratch memory that stay near a core
+_CACHE = 2**22  # bytes of scratch memory for each thread, beyond which vectors are made narrower
 
 
 class Kernel:
@@ -75,7 +76,7 @@ class Kernel:
         if (expected := self._pace * vectors * effort) < _BRIEF and not self.open_ended:
             worker()((0, stride))
         else:
-            tasks = threads.cores() * int(min(expected / _BRIEF + 1, _TASKS))
+            tasks = threads.cores() * int(min(expected / threads.cores() / _TASK + 1, _TASKS))
             step = -(-vectors // tasks) * self.width
             threads.share([(a, min(a + step, stride)) for a in range(0, stride, step)], worker, stop)
         self._pace = sum(seconds) / (vectors * effort)
@@ -123,9 +124,9 @@ def _put(code: Code, x: Tensor, position: int, start: Value) -> None:
 
 def _width(code: Code, cpu: machine.Processor) -> int:
     """Lanes in a vector. Several registers for each value hide latency, until they spill or compile slowly."""
-    live = code.live()
-    doubles = sum(isinstance(x, Value) and x.varying and x.dtype.itemsize == 8 and x.dtype != POINTER for x in live)
-    registers = 4 if len(live) < 2500 else 2 if len(live) < 8000 else 1
+    live = [x for x in code.live() if isinstance(x, Value) and x.varying]
+    doubles = sum(x.dtype.itemsize == 8 and x.dtype != POINTER for x in live)
+    registers = 4 if len(live) < 2000 else 2 if len(live) < 6000 else 1
     width = registers * cpu.vector_bytes // (8 if 4 * doubles > len(live) else 4)
     while width > 8 and width * code.scratch > _CACHE:
         width //= 2
