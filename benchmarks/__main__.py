@@ -7,12 +7,12 @@ import sys
 
 import jax
 
-SECTIONS = ["headline", "styles", "features", "tolerance", "steady", "scaling"]
+SECTIONS = ["headline", "cold", "styles", "workloads", "features", "tolerance", "steady", "scaling"]
 
-print(
-    f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores"
-)
-for name in sys.argv[1:] or SECTIONS:
-    module = importlib.import_module(f"benchmarks.{name}")
-    print(f"\n{module.__doc__}", flush=True)
-    module.main()
+if __name__ == "__main__":
+    versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    print(f"{versions}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    for name in sys.argv[1:] or SECTIONS:
+        module = importlib.import_module(f"benchmarks.{name}")
+        print(f"\n{module.__doc__}", flush=True)
+        module.main()

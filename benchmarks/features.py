@@ -34,3 +34,13 @@ def main():
     check_agreement(timings)
     for name, timing in timings.items():
         print(f"  {name:32}{timing.seconds / timings['crude'].seconds:6.2f}")
+    queue, common = vr.models.Queue(), {"dim": 2, "replications": 2048}
+    steps, events = race(
+        {
+            "steps": partial(vr.replicate, jax.random.key(0), queue, 0.0, steps=20_000, warmup=1000, **common),
+            "events": partial(
+                vr.replicate_timed, jax.random.key(0), queue.event, 0, horizon=1e4, warmup=500.0, **common
+            ),
+        }
+    ).values()
+    print(f"  {'an event ÷ a step':32}{events.seconds / events.result.n / (steps.seconds / steps.result.n):6.2f}")

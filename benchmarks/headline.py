@@ -7,7 +7,7 @@ from functools import partial
 import jax
 
 import jaxvr as vr
-from benchmarks import c_limit, jax_peers, numba_peers, numpy_peers, problems
+from benchmarks import c_limit, drjit_peers, jax_peers, numba_peers, numpy_peers, problems
 from benchmarks.timing import check_agreement, race
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -22,6 +22,7 @@ def finite(name, dim, n, **quantiles):
         "NumPy": partial(numpy, n, 1),
         THREADED: partial(numpy, n, CORES),
         "Numba": partial(getattr(numba_peers, name), n),
+        "Dr.Jit": partial(getattr(drjit_peers, name), n),
         "plain JAX": partial(jax_peers.estimator(partial(model, **quantiles), dim, n, pairs=True), KEY),
     }
 
@@ -33,6 +34,7 @@ def queue(steps=20_000, replications=2048):
         "NumPy": partial(numpy_peers.queue, threads=1, **sizes),
         THREADED: partial(numpy_peers.queue, threads=CORES, **sizes),
         "Numba": partial(numba_peers.queue, **sizes),
+        "Dr.Jit": partial(drjit_peers.queue, **sizes),
         "plain JAX": partial(jax_peers.queue(**sizes), KEY),
     }
 
@@ -46,11 +48,11 @@ def sobol(n=2**22):
 
 
 def megabytes(name, run):
-    """The compiler's plan of working memory for JAX, and the traced peak for NumPy."""
-    if name in ("jaxvr", "plain JAX"):
+    """The compiler's plan of working memory for plain JAX, and the traced peak of NumPy's arrays for the others."""
+    if name == "plain JAX":
         program = jax.jit(lambda key: run.func(key, *run.args[1:], **run.keywords)).lower(KEY).compile()
         return f"{program.memory_analysis().temp_size_in_bytes / 1e6:.1f}"
-    if not name.startswith(("NumPy", "SciPy")):
+    if not name.startswith(("NumPy", "SciPy", "jaxvr")):
         return "-"
     tracemalloc.start()
     run()
@@ -69,6 +71,10 @@ def main():
     }
     if limit := c_limit.load():
         jobs["disc"][1]["C, the limit"] = partial(limit, jobs["disc"][0])
+    if not drjit_peers.available():
+        print("Dr.Jit is left out: it finds no libLLVM.")
+        for _, runs in jobs.values():
+            runs.pop("Dr.Jit", None)
     print(f"{'':26}{'M/s':>8}{'jaxvr ÷ this':>14}{'compile s':>11}{'peak MB':>9}")
     for title, (n, runs) in jobs.items():
         timings = race(runs)

@@ -9,8 +9,9 @@ import qmcpy
 import QuantLib as ql
 
 import jaxvr as vr
+from benchmarks.cold import in_fresh_process
 from benchmarks.problems import DISCOUNT
-from benchmarks.timing import check_agreement, race
+from benchmarks.timing import check_agreement, once, race
 
 TOLERANCE, Z = 1e-4, 2.576
 TIMES = np.arange(1, 13) / 12
@@ -61,6 +62,16 @@ def with_quantlib(samples=200_000):
     return option.NPV(), option.errorEstimate()
 
 
+def first_call(name):
+    warnings.simplefilter("ignore")
+    return once(ours if name == "jaxvr" else with_qmcpy)[1]
+
+
+def from_cold(name):
+    """In a fresh process, after its imports."""
+    return in_fresh_process(first_call, name)
+
+
 def main():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -68,11 +79,12 @@ def main():
     check_agreement(timings)
     # The stopping point is random, so the best of a few would flatter; take the mean over keys.
     warm = race({"jaxvr": lambda: [ours() for _ in range(10)]}, rounds=1)["jaxvr"].seconds / 10
-    cold = warm + timings["jaxvr"].compiling
+    cold, their_cold = (min(from_cold(name) for _ in range(3)) for name in ("jaxvr", "qmcpy"))
     quantlib = timings["QuantLib"].seconds * (Z * timings["QuantLib"].result[1] / TOLERANCE) ** 2
-    print(f"  {'jaxvr, compiled':40}{warm:9.3f}\n  {'jaxvr, first call':40}{cold:9.3f}")
+    print(f"  {'jaxvr, compiled':40}{warm:9.3f}\n  {'jaxvr, from a cold start':40}{cold:9.3f}")
+    print(f"  {'QMCPy, from a cold start':40}{their_cold:9.3f}")
     for name, seconds in {
         "QMCPy CubQMCNetG": timings["QMCPy"].seconds,
         "QuantLib, extrapolated by variance": quantlib,
     }.items():
-        print(f"  {name:40}{seconds:9.3f}   {seconds / warm:,.1f} × compiled, {seconds / cold:,.1f} × first call")
+        print(f"  {name:40}{seconds:9.3f}   {seconds / warm:,.1f} × compiled")
