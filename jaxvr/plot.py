@@ -10,13 +10,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jaxvr.stats.data import optimal_alpha
 from jaxvr.stats.result import Estimate
 from jaxvr.steady import warmup as _warmup
 from jaxvr.steady.transient import Transient
 
-__all__ = ["alpha_curve", "control", "convergence", "history", "intervals", "methods", "mse", "pairs", "welch"]
+__all__ = ["alpha_curve", "control", "convergence", "history", "intervals", "methods", "mse", "pairs", "tail", "welch"]
 
 _BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#444444"
 _COLOURS = (_BLUE, "#E69F00", _GREEN, "#CC79A7", "#56B4E9", _RED, "#000000")
@@ -152,6 +153,32 @@ def pairs(values: Any, *, ax: Any = None) -> Any:
     ax, rho = _axes(ax, "f(U)", "f(1 − U)"), np.corrcoef(first, second)[0, 1]
     (dots,) = ax.plot(first[:_DOTS], second[:_DOTS], ".", color=_BLUE, markersize=3, alpha=0.5)
     return _legend(ax, {f"correlation {rho:.3f}": dots})
+
+
+def tail(values: Any, *, ax: Any = None) -> Any:
+    """The share of the variance that the most extreme ``values`` carry, beside that of a normal sample.
+
+    A curve that starts high rests on a few values, and so does its error bar. The dotted line is at
+    (Σd²)²/Σd⁴, which below 20 turns ``ok`` false in a large sample.
+    """
+    (x,) = _vectors(values=values)
+    if len(x) < 2 or np.ptp(x) == 0:
+        raise ValueError("`values` must vary, or there is no variance to show.")
+    squares = np.sort(((x - x.mean()) / np.ptp(x)) ** 2)[::-1]
+    normal = special.ndtri((np.arange(len(x)) + 0.5) / (2 * len(x))) ** 2
+    counts, events = (
+        np.unique(np.geomspace(1, len(x), 400).round().astype(int)),
+        squares.sum() ** 2 / (squares**2).sum(),
+    )
+    ax = _axes(ax, "the most extreme values", "share of the variance")
+    curves = [np.cumsum(each)[counts - 1] / each.sum() for each in (squares, normal)]
+    entries = {
+        "these values": ax.semilogx(counts, curves[0], color=_BLUE)[0],
+        "a normal sample": ax.semilogx(counts, curves[1], "--", color=_GREY)[0],
+        f"it rests on about {events:,.0f}": ax.axvline(events, color=_RED, linestyle=":"),
+    }
+    ax.set_ylim(0, 1.02)
+    return _legend(ax, entries, **_ABOVE)
 
 
 def welch(

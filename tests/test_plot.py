@@ -80,3 +80,13 @@ def test_without_matplotlib_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         vr.plot.pairs(X.T)
+
+
+def test_the_tail_shows_what_the_variance_rests_on():
+    values = np.concatenate([np.zeros(996), np.ones(4)])
+    ax = vr.plot.tail(values, ax=vr.plot._detached_axes())
+    counts, shares = ax.lines[0].get_data()
+    assert shares[counts == 4] == pytest.approx(0.996)
+    assert "about 4" in ax.get_legend().get_texts()[-1].get_text()
+    with pytest.raises(ValueError, match="must vary"):
+        vr.plot.tail(np.ones(5))
