@@ -34,7 +34,7 @@ class Model:
     function: Traced
 
     def rows(self, u: Array) -> tuple[Array, Array, Layout]:
-        return flatten(self.function(u))
+        return flatten(self.function(u), weights=True)
 
 
 def trace_model(model: Any, args: Any, dim: int) -> Traced:

@@ -210,7 +210,7 @@ class Walk:
         return running.add(within, found, axis, place.end - place.member), taken[:, 0, 0]
 
     def _add(self, between: Moments, turn: Any, columns: Columns, count: Any, taken: Any) -> Moments:
-        return moments.add(between, columns, first=turn == 0, count=count, taken=taken)
+        return moments.add(between, columns, first=turn == 0, count=count, taken=taken, alpha=self.operands.alpha)
 
     def _close(self, tally: Tally, turn: Any) -> Moments:
         assert tally.within is not None

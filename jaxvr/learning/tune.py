@@ -22,7 +22,7 @@ from jaxvr.learning import stepping
 from jaxvr.numerics import real, select
 from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.stats import moments, problems, skew
+from jaxvr.stats import moments, problems, tails
 from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
 from jaxvr.stats.result import Estimate, flat
@@ -233,9 +233,9 @@ _replayed = jax.jit(lambda whole: whole())
 
 
 def _verdict(result: Estimate, history: Array, weighted: bool) -> dict[str, Array]:
-    events = skew.effective_events(result._evidence.moments).reshape(4, -1)
+    events = tails.Tails.of(result._evidence.moments).events.reshape(4, -1)
     # A rare event that the first parameters never reach would look like a mean that moved.
-    seen = events >= skew.ENOUGH_EVENTS
+    seen = events >= tails.ENOUGH_EVENTS
     seen = seen.at[2].set((seen[0] & seen[1]) | (seen[2] & (result.stderr[0] > 0)))
     rounding = WRONG_MEAN_ROUNDINGS * result._rounding.sum(0)
     off = (abs(result.mean) > WRONG_MEAN_SCORE * result.stderr + rounding) & (seen | (result.stderr <= rounding))

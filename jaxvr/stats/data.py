@@ -81,10 +81,10 @@ def _columns(data: Any, name: str) -> Any:
 def _summary(data: Any, static: tuple[int, int]) -> Estimate:
     ((values, controls), means, alpha), (k, folds) = data, static
     n = len(jax.tree.leaves(values)[0])
-    z, taken, layout = flatten(values if controls is None else Controlled(values, controls, means), (n,))
+    z, taken, layout = flatten(values if controls is None else Controlled(values, controls, means), (n,), weights=True)
     columns = running.of_groups(z.reshape(len(z), -1, k), 2)
-    found = moments.add(moments.empty(layout.rows, layout.q, folds), columns, taken=taken)
     alpha = None if alpha is None else layout.fixed_alpha(alpha)
+    found = moments.add(moments.empty(layout.rows, layout.q, folds), columns, taken=taken, alpha=alpha)
     return conclude(Evidence(found, alpha, np.asarray(k, real()), Count(n // k), Count(n)), layout)
 
 

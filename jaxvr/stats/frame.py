@@ -31,8 +31,11 @@ class Frame(NamedTuple):
         return cls(row, row + 1, table, table, row)
 
     @classmethod
-    def fit(cls, z: Any, spread: Any, count: Any, taken: Any, q: int) -> "Frame":
-        """The frame for the first ``count`` columns of z, whose groups have this spread."""
+    def fit(cls, z: Any, spread: Any, count: Any, taken: Any, q: int, alpha: Any = None) -> "Frame":
+        """The frame for the first ``count`` columns of z, whose groups have this spread.
+
+        The values are left as the estimate will take them: less their regression, or with a fixed ``alpha``.
+        """
         live = places(z, 1) < count
         size = xp.maximum(count, 1).astype(real())
         # Measuring from one member leaves a constant row exactly zero.
@@ -57,6 +60,11 @@ class Frame(NamedTuple):
             return w - slope * w[j], mix - slope * recipe, xp.where(here, slope, unmix)
 
         _, mix, unmix = iterate(q, project_out, (x / scale[:, None], table, table))
+        if alpha is not None:
+            end = q + alpha.shape[1]
+            slopes = (alpha * scale[:q, None] / scale[q:end]).T.astype(real())
+            mix = xp.concatenate([mix[:q], slopes, mix[end:]])
+            unmix = xp.concatenate([unmix[:q], -slopes - dot(slopes, unmix[:q]), unmix[end:]])
         return cls(shift, scale, mix, unmix, taken)
 
     @property

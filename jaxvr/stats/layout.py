@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import xp
+from jaxvr.arrays import frozen, xp
 from jaxvr.numerics import real
 
 
@@ -47,6 +47,7 @@ class Layout:
     controls: tuple[int, ...] | None
     weighted: bool = False
     compared: bool = False  # the value is b − a, and the rows of a and of b follow it
+    weights: bool = False  # value·weight is followed by the rows of value·√weight, and by the weight's own
 
     @property
     def p(self) -> int:
@@ -58,7 +59,7 @@ class Layout:
 
     @property
     def rows(self) -> int:
-        return self.q + self.p * (3 if self.compared else 1)
+        return self.q + self.p * (3 if self.compared else 1) + self.weights * (self.p + 1)
 
     def unflatten(self, flat: Any) -> Any:
         """The value's pytree from an array whose last axis has its p entries."""
@@ -149,10 +150,11 @@ def flat_controls(controls: Any, means: Any, batch: tuple[int, ...] = ()) -> tup
     )
 
 
-def flatten(output: Any, batch: tuple[int, ...] = ()) -> tuple[Any, Any, Layout]:
+def flatten(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> tuple[Any, Any, Layout]:
     """One output as rows z = (controls − means, value), the size of the means in them, and its layout.
 
-    With ``batch`` = (n,), it is n outputs stacked, and z has a column for each.
+    With ``batch`` = (n,), it is n outputs stacked, and z has a column for each. ``weights`` adds the rows that
+    judge the weights of a ``Weighted``.
     """
     controls: Any
     controls = means = shape = None
@@ -160,18 +162,25 @@ def flatten(output: Any, batch: tuple[int, ...] = ()) -> tuple[Any, Any, Layout]
         controls, means, shape = flat_controls(output.controls, output.means, batch)
         output = output.value
     weighted = isinstance(output, Weighted)
+    extra: list[Any] = []
+    if weighted and weights:
+        half = _weigh(output._replace(log_weight=output.log_weight / 2), batch)
+        extra = frozen([*_arrays(half, "value"), _weigh(output._replace(value=np.ones(batch, real())), batch)])
     if weighted:
         output = _weigh(output, batch)
     marked = jax.tree.leaves(output, is_leaf=lambda node: isinstance(node, Controlled | Weighted))
     if any(isinstance(node, Controlled | Weighted) for node in marked):
         raise TypeError("Controlled and Weighted must wrap the whole value. Put the pytree inside them.")
     leaves = _arrays(output, "value")
-    z = _flat(leaves, batch)
-    if z.size == 0:
+    z = _flat(leaves + extra, batch)
+    if not any(leaf.size for leaf in leaves):
         raise TypeError(f"The value is {output!r}, which holds no numbers. Is a `return` missing?")
     discrete = tuple(not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
     shapes = tuple(leaf.shape[len(batch) :] for leaf in leaves)
-    layout, taken = Layout(jax.tree.structure(output), shapes, discrete, shape, weighted), np.zeros(len(z), real())
+    layout, taken = (
+        Layout(jax.tree.structure(output), shapes, discrete, shape, weighted, weights=bool(extra)),
+        np.zeros(len(z), real()),
+    )
     if means is None:
         return z, taken, layout
     return xp.concatenate([(controls.T - means).T, z]), xp.concatenate([abs(means), taken]), layout
@@ -182,4 +191,5 @@ def _weigh(output: Weighted, batch: tuple[int, ...]) -> Any:
     if log_weight.shape != batch:
         shape = log_weight.shape[len(batch) :]
         raise ValueError(f"`log_weight` must be a scalar, got shape {shape}. Sum it over coordinates.")
+    _arrays(output.value, "value")
     return jax.tree.map(lambda leaf: (xp.asarray(leaf).T * xp.exp(log_weight)).T, output.value)

@@ -14,7 +14,16 @@ from jaxvr.stats import moments
 from jaxvr.stats.problems import BIAS_LIMIT
 from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
 
-_LASTING = ("same key", "bias", "short", "transposed", "step cap", "horizon")  # pooling cures none of these
+_LASTING = (
+    "same key",
+    "bias",
+    "short",
+    "skewed",
+    "switching",
+    "transposed",
+    "step cap",
+    "horizon",
+)  # pooling cures none of these
 
 
 @own_rules()
@@ -62,7 +71,11 @@ def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
     keys = tuple(itertools.chain.from_iterable(part.keys for part in parts))
     counts = [functools.reduce(operator.add, (getattr(part, name) for part in parts)) for name in ("groups", "n")]
     layout = estimates[0]._layout
-    result = conclude(parts[0]._replace(moments=moments.merge(stack), groups=counts[0], n=counts[1], keys=keys), layout)
+    result = conclude(
+        parts[0]._replace(moments=moments.merge(stack), groups=counts[0], n=counts[1], keys=keys),
+        layout,
+        estimates[0].warmup is None,
+    )
 
     raised = {name: [one._problems[name] for one in estimates if name in one._problems] for name in _LASTING}
     flags = {name: xp.stack(each).any(0) for name, each in raised.items() if each}

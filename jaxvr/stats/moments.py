@@ -115,10 +115,12 @@ def plus(moments: Moments, folds: list[Sums]) -> Moments:
     return moments._replace(table=table, lost=lost)
 
 
-def add(moments: Moments, columns: Columns, *, first: Any = True, count: Any = None, taken: Any = None) -> Moments:
+def add(
+    moments: Moments, columns: Columns, *, first: Any = True, count: Any = None, taken: Any = None, alpha: Any = None
+) -> Moments:
     """Take in the first ``count`` columns, of shape (q + p, width). They go to the folds in turn.
 
-    ``first`` says that nothing was added before.
+    ``first`` says that nothing was added before, and ``alpha`` gives the controls' coefficients if they are fixed.
     """
     (rows, width), folds = columns.mean.shape, moments.folds
     count, place = width if count is None else count, places(columns.mean, 1)
@@ -126,7 +128,7 @@ def add(moments: Moments, columns: Columns, *, first: Any = True, count: Any = N
 
     def fit() -> Frame:
         z, spread, known = frozen((columns.mean, columns.spread, taken))
-        return Frame.fit(z, spread, count, known, moments.frame.q)
+        return Frame.fit(z, spread, count, known, moments.frame.q, frozen(alpha))
 
     frame = branch(first, fit, lambda: frozen(moments.frame))
     peak = peak_of(frame, columns, place < count)

@@ -4,6 +4,7 @@ A result carries a dict from these names to boolean arrays, so that its status s
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,19 @@ SENTENCES = {
     "not finite": "NaN or infinity turned up{outputs}, so there is no estimate. Look for a log, a root or "
     "a division at extreme inputs, or for overflow.",
     "no variation": "No variation was seen{outputs}, so the standard error says nothing. If this is a rare "
-    "event that never happened, raise n or use importance sampling.",
+    "event that never happened, the interval ends at the most that its chance can be: raise n tenfold or more, "
+    "or use importance sampling.",
+    "heavy tail": "A few of the largest values carry the variance{outputs}: the tail is too heavy for this n, so "
+    "the mean and its error bar are likely too small. About n = {enough} might do, if the variance is finite "
+    "at all; or use importance sampling, or cap the output.",
+    "rare event": "A rare event was seen too few times{outputs} for an error bar. About n = {enough} would do, "
+    "or use importance sampling.",
+    "weights": "A few weights carry the whole sum{outputs}, so the mean and its error bar are likely too small. "
+    "Sample nearer to where the value counts, with a smaller shift or a wider spread; as it is, it would take "
+    "n = {enough} or more.",
+    "grid": "The mean{outputs} rests on outcomes as rare as the ends of the grid of uniforms, which in float32 stops "
+    "6e-8 short of 0 and 1. What lies beyond is missing, and no n cures that. Use float64 (jax.enable_x64), or "
+    "importance sampling.",
     "too few groups": "There are too few independent groups for an error bar, given the number of controls. "
     "Raise n (or the replications, or Sobol's replicates), or use fewer controls.",
     "wrong mean": "The sample mean of {controls} is far from its stated mean. A wrong `means` biases the "
@@ -31,7 +44,11 @@ SENTENCES = {
     "bias": "The output still drifts after the warm-up{outputs}, by enough to spoil the interval. Use a "
     "longer warm-up and longer runs, with fewer replications if need be; or the system never settles.",
     "short": "The run is too short for how slowly it varies{outputs}: the effective sample size is too small "
-    "for an error bar. Run longer, or use several replications; or the system never settles.",
+    "for an error bar. Run about {enough} steps, or use several replications; or the system never settles.",
+    "skewed": "The run is too short for how skewed it is{outputs}: a few excursions carry the variance. Run about "
+    "{enough} steps, or use several replications.",
+    "switching": "The run stays at one level for long stretches{outputs}, as one does that seldom switches between "
+    "states, so it is too short for an error bar. Run about {enough} steps, or start several replications apart.",
     "transposed": "The array has far more replications than steps, so it looks transposed. The shape must be "
     "(replications, steps); if it is, give `warmup` and more than 32 steps.",
     "step cap": "A replication reached max_steps before its horizon, so there is no estimate. Raise "
@@ -56,8 +73,16 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 
-def explain(problems: dict[str, Any], ok: Any, outputs: list[str]) -> list[str]:
-    """The sentences for the raised flags. Under ``vmap``, ``ok`` has the batch's shape."""
+def _rounded_up(count: float) -> str:
+    unit = 10 ** math.floor(math.log10(min(count, 1e30)))
+    return f"{math.ceil(min(count, 1e30) / unit) * unit:,}"
+
+
+def explain(problems: dict[str, Any], ok: Any, outputs: list[str], n: Any = 0, more: Any = 1) -> list[str]:
+    """The sentences for the raised flags. Under ``vmap``, ``ok`` has the batch's shape.
+
+    ``more`` times the ``n`` evaluations might cure them.
+    """
     if checks.is_traced(problems):
         raise TypeError("`warnings` are sentences, which jit cannot hold. Use `ok`, or read them outside.")
     sentences = []
@@ -70,6 +95,7 @@ def explain(problems: dict[str, Any], ok: Any, outputs: list[str]) -> list[str]:
         named = flags.shape[1] == len(outputs) > 1
         sentence = SENTENCES[name].format(
             outputs=f" in output {_listed([outputs[j] for j in where])}" if named else "",
+            enough=_rounded_up(np.nanmax(np.asarray(n, float) * np.asarray(more), initial=1)),
             controls="the control" if flags.shape[1] == 1 else f"control {_listed([str(j) for j in where])}",
         )
         sentences.append(sentence + (f" ({flags.any(1).sum()} of {len(flags)} results.)" if np.ndim(ok) else ""))

@@ -12,8 +12,7 @@ from scipy import special
 
 from jaxvr import checks, ppf
 from jaxvr.arrays import frozen, on_host, own_rules, xp
-from jaxvr.numerics import ratio
-from jaxvr.stats import problems, regression, skew
+from jaxvr.stats import problems, reading, tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
@@ -41,10 +40,12 @@ class Estimate:
         mean, stderr: with the structure of the model's value.
         df: the degrees of freedom of the Student interval.
         alpha: for each leaf of the value, shape ``controls.shape + leaf.shape``; None without controls.
-        variance_reduction: crude variance ÷ this variance, at equal evaluations.
+        variance_reduction: crude variance ÷ this variance, at equal evaluations. For a ``Weighted``,
+            crude means sampling with no weights.
         ok: a boolean array, false when ``warnings`` has something to say.
-        warmup, bias_ratio, ess: for a long-run mean, what was deleted from each replication, the
-            estimated remaining bias ÷ ``stderr``, and the effective sample size; otherwise None.
+        warmup, bias_ratio: for a long-run mean, what was deleted from each replication, and the
+            estimated remaining bias ÷ ``stderr``; otherwise None.
+        ess: the effective sample size of a long run, or (Σw)²/Σw² for a ``Weighted``; otherwise None.
     """
 
     mean: Any
@@ -55,6 +56,8 @@ class Estimate:
     ok: Any
     _rounding: Any
     _skew: Any
+    _unseen: Any  # one over the number of trials, for an event that never happened; negative if it always did
+    _more: Any  # how many times as many evaluations might cure what is flagged
     _problems: dict[str, Any]
     _evidence: Evidence
     _layout: Layout = dataclasses.field(metadata={"static": True})
@@ -76,13 +79,14 @@ class Estimate:
     @own_rules()
     def warnings(self) -> list[str]:
         """Why ``ok`` is false, in plain sentences."""
-        return problems.explain(self._problems, self.ok, self._layout.names())
+        return problems.explain(self._problems, self.ok, self._layout.names(), self.n, self._more)
 
     @own_rules()
     def interval(self, level: Any = 0.95) -> tuple[Any, Any]:
         """(low, high) = mean ∓ √((t·stderr)² + r²), with r the rounding error of the mean.
 
-        Where Sobol's replicates are clearly skewed, t is raised on the side of their long tail.
+        Where the groups are skewed, t is raised on the side of their long tail. An event that never
+        happened gets the upper limit −ln(1 − level)/n.
         """
         checks.level(level)
         df, tail = xp.maximum(self.df, 1), (1 - level) / 2
@@ -91,11 +95,12 @@ class Estimate:
         else:
             t = np.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
 
-        def end(side: int, mean: Any, stderr: Any, rounding: Any, skewness: Any) -> Any:
-            quantile = skew.widened(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)), side * skewness)
-            return mean + side * xp.hypot(quantile * stderr, rounding)
+        def end(side: int, mean: Any, stderr: Any, rounding: Any, skewness: Any, unseen: Any) -> Any:
+            quantile = tails.widened(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)), side * skewness)
+            possible = -xp.log(2 * tail) * xp.maximum(side * unseen, 0)
+            return mean + side * xp.maximum(xp.hypot(quantile * stderr, rounding), possible.astype(stderr.dtype))
 
-        fields = self.mean, self.stderr, self._rounding, self._skew
+        fields = self.mean, self.stderr, self._rounding, self._skew, self._unseen
         return jax.tree.map(functools.partial(end, -1), *fields), jax.tree.map(functools.partial(end, 1), *fields)
 
     @own_rules()
@@ -112,6 +117,8 @@ class Estimate:
         if len(names) > _SHOWN:
             lines.append(f"... and {len(names) - _SHOWN:,} more")
         sizes = {"n": self.n, "groups": self.groups, "warm-up": self.warmup}
+        if self._layout.weights:
+            sizes["effective sample size"] = np.round(jax.tree.leaves(self.ess)[0])
         lines.append(", ".join(f"{name} = {_span(size)}" for name, size in sizes.items() if size is not None))
         return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
 
@@ -132,7 +139,7 @@ def matched(value: float, error: float) -> str:
 
 def _line(name: str, *numbers: Any) -> str:
     mean, stderr, low, high, gain, rounding = map(float, numbers)
-    error = max(stderr, rounding)
+    error = max(stderr, rounding) or (high - low) / 4
     text = f"{matched(mean, error)} ± {matched(stderr, stderr)} (standard error), "
     text += f"95% interval [{matched(low, error)}, {matched(high, error)}]"
     if abs(gain - 1) > 0.005:
@@ -140,52 +147,14 @@ def _line(name: str, *numbers: Any) -> str:
     return f"{name}: {text}" if name else text
 
 
-def conclude(evidence: Evidence, layout: Layout) -> Estimate:
-    """The estimate that the groups behind ``evidence`` give."""
-    read_off = _read_off if on_host(evidence.moments) else _traced_read_off
-    return Estimate(
-        **read_off(evidence.moments, evidence.alpha, evidence.k, layout), _evidence=evidence, _layout=layout
-    )
+def conclude(evidence: Evidence, layout: Layout, independent: bool = True) -> Estimate:
+    """The estimate that the groups behind ``evidence`` give. Steps of long runs are not ``independent``."""
+    read_off = reading.read_off if on_host(evidence.moments) else _traced_read_off
+    kind = reading.Kind(layout, independent, drawn=independent and bool(evidence.keys))
+    return Estimate(**read_off(evidence.moments, evidence.alpha, evidence.k, kind), _evidence=evidence, _layout=layout)
 
 
-def _read_off(moments: Moments, alpha: Array | None, k: Array, layout: Layout) -> dict[str, Any]:
-    p = layout.p
-    if alpha is not None and layout.compared:
-        alpha = xp.pad(alpha, ((0, 0), (0, 2 * p)))
-    fit = regression.fit(moments, alpha)
-    stderr, crude, rounding = fit.stderr[:p], fit.crude[:p], fit.rounding[:p]
-    constant = crude == 0
-    if layout.compared:
-        crude = xp.hypot(fit.crude[p : 2 * p], fit.crude[2 * p :])
-        rounding = xp.maximum(rounding, fit.rounding[p : 2 * p] + fit.rounding[2 * p :])
-    size = moments.sums.size.sum()
-    # An exact fit is believable for a smooth output. For a count it more likely means that the
-    # exceptions have not yet been seen.
-    discrete = np.repeat(layout.discrete, [math.prod(shape) for shape in layout.shapes])
-    constant = constant | (discrete & (stderr * xp.sqrt(size) <= rounding))
-    gain = ratio(crude / xp.sqrt(size * k), stderr) ** 2
-    flags = {
-        "not finite": ~fit.finite[:p],
-        "no variation": constant & (size > 1),
-        "too few groups": fit.too_few,
-        "wrong mean": fit.wrong_mean,
-    }
-    skewness = skew.skewness(moments)[layout.q : layout.q + p]
-    table = None if layout.controls is None else fit.alpha[:, :p].reshape(*layout.controls, p)
-    return {
-        "mean": layout.unflatten(fit.mean[:p]),
-        "stderr": layout.unflatten(stderr),
-        "df": fit.df,
-        "alpha": None if table is None else layout.unflatten(table),
-        "variance_reduction": layout.unflatten(xp.where(stderr == 0, xp.where(crude > 0, np.inf, 1), gain)),
-        "ok": problems.none_of(flags),
-        "_rounding": layout.unflatten(rounding),
-        "_skew": layout.unflatten(skewness),
-        "_problems": flags,
-    }
-
-
-_traced_read_off = jax.jit(_read_off, static_argnums=3)  # traced once for all the runs with one layout
+_traced_read_off = jax.jit(reading.read_off, static_argnums=3)  # traced once for all the runs of one kind
 
 
 def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:

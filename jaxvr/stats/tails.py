@@ -1,32 +1,65 @@
-"""What the third and fourth powers say about an interval."""
+"""What the third and fourth powers say about an interval: how far to widen it, or that it cannot be trusted.
 
-from typing import Any
+A sample that has missed its tail has too low a mean and too small a variance together. The constants here
+were set by simulation, on the cases of experiments/honesty.py.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxvr.arrays import frozen, xp
-from jaxvr.numerics import ratio, root
+from jaxvr.numerics import ratio, real, root
 from jaxvr.stats import moments
 from jaxvr.stats.moments import Moments
 
-ENOUGH_EVENTS = 30  # a variance is trusted once its ``effective_events`` reach this
-# A sample that misses the tail also understates its skewness. This factor was set by simulation, to
-# bring lognormal, squared exponential and option payoffs to about 94%; normal ones stay at 95%.
-_UNDERSTATED = 3
+FEW_EVENTS = 20  # a variance that rests on fewer of many evaluations supports no interval
+ENOUGH_EVENTS = 30  # one that rests on this many may end a run
 
 
-def effective_events(found: Moments, k: Any = 1) -> Any:
-    """(Σd²)²/Σd⁴ for each row: how many evaluations carry its variance. For a rare event, its count."""
-    sums = frozen(moments.pooled(found))
-    between = ratio(moments.central(sums).square ** 2, moments.higher(sums)[1])
-    return xp.where(sums.tails > 0, k * ratio(sums.within**2, sums.tails), between)
+class Tails(NamedTuple):
+    """For each row."""
+
+    events: Any  # (Σd²)²/Σd⁴: how many evaluations carry the variance. For a rare event, its count
+    kurtosis: Any  # of those evaluations
+    evaluations: Any
+    skewness: Any  # of the mean itself: that of the m groups, over √m
+    one_size: Any  # whether the large deviations are all alike, as those of an event are
+
+    @classmethod
+    def of(cls, found: Moments, k: Any = 1) -> "Tails":
+        """Pairs count as one. A few large groups say little about rarity, so their members are judged instead."""
+        sums = frozen(moments.pooled(found))
+        square, (third, fourth) = moments.central(sums).square, moments.higher(sums)
+        inside = sums.tails > 0
+        events = xp.where(inside, k * sums.within * ratio(sums.within, sums.tails), square * ratio(square, fourth))
+        count, skewness = xp.where(inside, k * sums.size, sums.size), ratio(ratio(third, square), root(square))
+        alike = ~inside & (events > 1.5) & (skewness**2 * events > 0.97)
+        return cls(events, ratio(count, events), count, skewness, alike)
+
+    @property
+    def thin(self) -> Any:
+        """Whether the variance rests on a few evaluations, and these are a small part of all."""
+        return (self.events < FEW_EVENTS) & (self.kurtosis > xp.minimum(xp.maximum(self.evaluations / 8, 12), 50))
 
 
-def skewness(found: Moments) -> Any:
-    """For each row, the skewness of the m group means, less its standard error and over √m."""
-    sums = frozen(moments.pooled(found))
-    g = ratio(moments.higher(sums)[0], root(moments.central(sums).square) ** 3)
-    return xp.sign(g) * xp.maximum(abs(g) - 6**0.5 / sums.size, 0)
+def lean(skewness: Any, kurtosis: Any, groups: Any) -> Any:
+    """The skewness to widen by: none if it may be noise, and more than was seen if the tail is long."""
+    clear = abs(skewness) * xp.maximum(1 - ratio(6**0.5 / groups, skewness) ** 2, 0)
+    most = 2.5 + 8 * xp.minimum(xp.maximum(clear - 0.11, 0), 0.2)
+    return xp.sign(skewness) * clear * xp.minimum(xp.maximum(0.6 * root(kurtosis - 3), 1), most)
 
 
-def widened(t: Any, skew: Any) -> Any:
-    """The quantile on the side that ``skew`` is positive towards: t and its Edgeworth term (Johnson 1978)."""
-    return t + _UNDERSTATED * (skew + abs(skew)) / 2 * (2 * t * t + 1) / 6
+def widened(t: Any, lean: Any) -> Any:
+    """The quantile on the side that ``lean`` is positive towards: t and its Edgeworth term (Johnson 1978)."""
+    return t + (lean + abs(lean)) / 2 * (2 * t * t + 1) / 6
+
+
+def beyond_the_grid(peak: Any, spread: Any) -> Any:
+    """About how much of the mean lies past the last uniform, given the farthest evaluation and their spread.
+
+    The last cell has a chance of one in 2²³ in float32. What it misses is a part of what it holds, and that
+    part is near the cube root of its share of the variance for normal, lognormal and Pareto tails alike.
+    """
+    cell = float(np.finfo(real()).eps)
+    return peak * cell * xp.minimum((ratio(peak, spread) * cell**0.5) ** (2 / 3), 1)

@@ -20,9 +20,9 @@ from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
-from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
+from jaxvr.stats.result import Estimate, Evidence, conclude, flat
 from jaxvr.stats.running import Columns
-from jaxvr.steady import bias, spectral, warmup
+from jaxvr.steady import batches, bias, spectral, warmup
 
 _FEW = 8  # below this many groups, a trend is looked for in the curve as well
 
@@ -120,11 +120,15 @@ def finish(
     curve, _, within = (x[: total * layout.rows].reshape(total, layout.rows) for x in side)
     fixed = frozen(curve[:, q:])
     cut = warmup.choose(fixed, grid.lengths, grid.groups * k) if grid.auto else np.int32(0)
+    if grid.auto and grid.groups < _FEW:
+        cut = batches.past_a_faint_start(fixed, grid.lengths, cut)
     weights = xp.where(xp.arange(total) >= cut, grid.lengths.astype(real()), 0)
     spread = _spread(fixed, frozen(within[:, q:]), weights)
 
     def concluded(found: Moments) -> Estimate:
-        return conclude(Evidence(found, alpha, xp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout)
+        return conclude(
+            Evidence(found, alpha, xp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout, False
+        )
 
     truncated = team.pool(record.truncated, batch_axes=1)
     if grid.groups > 1:
@@ -148,7 +152,7 @@ def finish(
     stderr = frozen(flat(result.stderr))
     ess = xp.where(stderr == 0, weights.sum() * grid.groups * k, ratio(spread, stderr) ** 2)
     if grid.groups == 1:
-        result = flagged(result, {"short": ess < spectral.LEAST_ESS})
+        result = batches.judged(result, fixed, grid.lengths, cut, grid.auto, ess)
     unsettled = bias.trending(fixed, weights) if grid.groups < _FEW else False
     deleted = xp.take(grid.edges.astype(np.int32), cut)
     return bias.judged(result, shifts, errors, df, unsettled, warmup=deleted, ess=layout.unflatten(ess))

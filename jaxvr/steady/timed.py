@@ -207,7 +207,7 @@ class _Recording(Blocks):
         n = Count(0, (1, _LIMB, _LIMB**2), tuple(team.gather(digits).sum(0)))
         k = np.asarray(runs.k, real())
         result = conclude(
-            Evidence(team.pool(found), chain.alpha, k, Count(runs.groups), n, (chain.dealer.key,)), layout
+            Evidence(team.pool(found), chain.alpha, k, Count(runs.groups), n, (chain.dealer.key,)), layout, False
         )
         capped, empty = team.gather(flags).any(0)
         unexplained = result._problems["not finite"] & ~capped & ~empty

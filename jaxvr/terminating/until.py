@@ -17,7 +17,7 @@ from jaxvr.numerics import ratio, real
 from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.generator import multiply_add
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.stats import skew
+from jaxvr.stats import tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.result import Estimate, conclude, flagged, flat
 
@@ -103,24 +103,27 @@ class _Looking:
         # Skewed nets look narrow and even just when they have missed their tail, which is when the
         # run would stop. So the skewness of earlier looks still counts.
         skewness = xp.where(abs(flat(result._skew)) > abs(state.skewness), flat(result._skew), state.skewness)
-        t = skew.widened(xp.where(self.looks == state.passes, self.quantiles, 0).sum(), abs(skewness))
+        t = tails.widened(xp.where(self.looks == state.passes, self.quantiles, 0).sum(), abs(skewness))
         half = xp.hypot(t * flat(result.stderr), flat(result._rounding))
         allowed = xp.maximum(atol, rtol * abs(flat(result.mean)))
-        events = skew.effective_events(evidence.moments, evidence.k)[layout.q : layout.q + layout.p]
+        events = tails.Tails.of(evidence.moments, evidence.k).events[layout.q : layout.q + layout.p]
         exact = flat(result.stderr) * xp.sqrt(evidence.moments.sums.size.sum()) <= flat(result._rounding)
         flags = {
             "tolerance": (half > allowed) | xp.isnan(atol + rtol),
-            "rare": (events < skew.ENOUGH_EVENTS) & (self.plan.nets | ~exact),
+            "rare": (events < tails.ENOUGH_EVENTS) & (self.plan.nets | ~exact),
         }
+        flags["rare"] &= ~(
+            result._problems["rare event"] | result._problems["heavy tail"] | result._problems["weights"]
+        )
         return flagged(result, flags, _skew=layout.unflatten(skewness)), ratio(flat(result.stderr), allowed).max()
 
     def _look(self, state: _State) -> _State:
         result, excess = self._judged(frozen(state))
         # More points cure neither NaN nor, once the interval is narrow, a wrong mean.
         flags = {name: flag.any() for name, flag in result._problems.items()}
-        narrow = ~(flags["tolerance"] | flags["rare"] | flags["no variation"] | flags["too few groups"])
+        narrow = ~xp.stack([flag for name, flag in flags.items() if name != "wrong mean"]).any()
         met = (narrow & (state.passes > int(self.plan.nets))) | flags["not finite"]  # nets need one earlier look
-        leap = 1 if self.plan.nets else xp.where(flags["rare"], 1, xp.minimum(excess**2, _LEAP))
+        leap = 1 if self.plan.nets else xp.where(flags["rare"] | flags["rare event"], 1, xp.minimum(excess**2, _LEAP))
         later = (self.looks > state.passes) & (self.looks >= leap * state.passes.astype(real()))
         due = xp.where(later, self.looks, self.looks[-1]).min()
         return state._replace(met=met, due=due, skewness=(_FADING * self.plan.nets * flat(result._skew)).astype(real()))
@@ -143,8 +146,9 @@ def estimate_until(
 ) -> Estimate:
     """``estimate``, run until every output's half-width at ``level`` is within max(atol, rtol·|mean|).
 
-    It does not stop before the variance rests on some 30 evaluations, so a rare event must first be
-    seen that often. At ``max_n`` it stops with ``ok`` false. Sobol's nets double until they suffice.
+    It does not stop while the interval cannot be trusted, nor before the variance rests on some 30
+    evaluations, so a rare event must first be seen that often. At ``max_n`` it stops with ``ok`` false.
+    Sobol's nets double until they suffice.
     """
     key = checks.key_words(key)
     if atol is None and rtol is None:

@@ -77,7 +77,7 @@ def test_inside_shard_map_with_loops_and_captured_values(key):
     np.testing.assert_allclose(found, 4.5, atol=4 * np.sqrt(3 / 12 / 4000))
 
 
-def test_strict_promotion_and_the_transfer_guard_hold_for_the_users_code_alone(key, backend):
+def test_strict_promotion_and_the_transfer_guard_hold_for_the_users_code_alone(key):
     def step(x, u):
         return vr.models.Queue()(x, u)
 
@@ -100,6 +100,8 @@ def test_strict_promotion_and_the_transfer_guard_hold_for_the_users_code_alone(k
             vr.replicate(key, step, 0.0, dim=2, steps=5000, replications=8),
             vr.summarize(data[:, 0], controls=data[:, 1], means=0.0),
         ]
+        with vr.backend("portable"):
+            results.append(vr.estimate(key, disc_with_t, dim=2, n=1000, sampler=vr.Antithetic()))
         assert all("95% interval" in repr(result) for result in results)
         with pytest.raises(ValueError, match="rank_promotion"):
             vr.estimate(key, lambda u: u[None] * u, dim=2, n=100)

@@ -47,7 +47,7 @@ RUNS = {
 
 
 def summary(est):
-    return est.mean, est.stderr, est.variance_reduction, np.float64(est.n), est.ok
+    return est.mean, est.stderr, jax.tree.map(np.sqrt, est.variance_reduction), np.float64(est.n), est.ok
 
 
 @pytest.mark.parametrize("name", RUNS)
