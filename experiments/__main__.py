@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-ALL = ["disc", "integral", "network", "inventory", "mm1", "asian", "tuning", "coverage", "steady_coverage"]
+ALL = ["disc", "integral", "network", "inventory", "mm1", "asian", "tuning", "coverage", "steady_coverage", "honesty"]
 
 for name in sys.argv[1:] or ALL:
     print(f"\n=== {name} ===", flush=True)
