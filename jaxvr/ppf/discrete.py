@@ -38,12 +38,17 @@ def geometric(u: Any, p: Any) -> Array:
     return jnp.maximum(jnp.ceil(-standard_exponential(u) / jnp.log1p(-parameter("p", p, _SUCCESS))), 1)
 
 
-def _position(u: Array, below: np.ndarray, above: np.ndarray) -> Array:
-    """The first entry whose distribution function ``below`` (1 − ``above``) reaches u."""
+def thresholds(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """The distribution function ``below`` (1 − ``above``) in the working precision, but for its last entry."""
     # Rounding the thresholds down makes the comparison with a rounded u exact.
     near = np.where(below < 0.5, below, 1 - above).astype(real())
     high = np.where(below < 0.5, near > below, 1 - near.astype(np.float64) < above)
-    steps = np.maximum.accumulate(np.where(high, np.nextafter(near, np.zeros_like(near)), near))[:-1]
+    return np.maximum.accumulate(np.where(high, np.nextafter(near, np.zeros_like(near)), near))[:-1]
+
+
+def _position(u: Array, below: np.ndarray, above: np.ndarray) -> Array:
+    """The first entry whose distribution function reaches u."""
+    steps = thresholds(below, above)
     return jnp.searchsorted(steps, u, method="compare_all" if len(steps) <= 16 else "scan_unrolled")
 
 

@@ -1,0 +1,64 @@
+"""Any of SciPy's distributions, as a table."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxvr.numerics import real
+from jaxvr.ppf.discrete import thresholds
+from jaxvr.ppf.tables import Smooth, Stepped
+
+_EXACT = 2**17  # values on each side of the median that are listed one by one
+_FINE = 2.0**-12  # beyond those, neighbours share one entry within this part of their distance
+
+
+def from_scipy(distribution: Any) -> Any:
+    """The quantile function ``u -> x`` of a frozen SciPy distribution, such as ``scipy.stats.skewnorm(4)``.
+
+    It is monotone, differentiable in u, and a pytree. It reads a table that is built now, in the
+    working precision, so make it once and outside the model. Its attribute ``error`` is the largest
+    relative error found: in x, or in the tail's probability if that is less. The table reaches the ends
+    of the samplers' grid, and holds its last value beyond them.
+    """
+    names = ("ppf", "isf") if hasattr(distribution, "ppf") else ("icdf", "iccdf")
+    if not all(callable(getattr(distribution, name, None)) for name in (*names, "support")):
+        raise TypeError(f"`distribution` must be one such as scipy.stats.skewnorm(4), got {distribution!r}.")
+    lower, upper = (getattr(distribution, name) for name in names)
+    try:
+        median = lower(0.5)
+    except TypeError as error:
+        raise TypeError(f"`distribution` must be frozen: call it with its parameters first ({error}).") from None
+    if np.ndim(median) or not np.isfinite(median):
+        raise ValueError(f"`distribution` must have one valid value for each parameter, but its median is {median}.")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # what goes wrong far out shows in the table's error
+        if hasattr(distribution, "pmf") and distribution.pmf(median) > 0:
+            return _discrete(distribution, float(median))
+        table = Smooth.of(lower, upper, distribution.pdf, distribution.support(), np.finfo(real()).nmant + 1)
+    if not table.error < 0.05:
+        raise ValueError(
+            f"SciPy's quantiles of this distribution fail, jump or overflow {real()} in the tails, so a table would be "
+            f"off by {table.error:.2g}. Truncate the distribution, or use float64."
+        )
+    return table
+
+
+def _discrete(distribution: Any, median: float) -> Stepped:
+    family, (low, high) = getattr(distribution, "dist", distribution), distribution.support()
+    if hasattr(family, "xk"):
+        values, mass, error = family.xk + (low - family.xk[0]), family.pk, 0.0
+    else:
+        far = np.floor(_EXACT * (1 + _FINE) ** np.arange(np.log(np.finfo(np.float32).max / 2**30) / _FINE))
+        distances = np.concatenate([np.arange(1, _EXACT), far])
+        edges = np.unique(np.clip(median + np.concatenate([-distances, [0], distances]), low, high + 1))
+        values, widths = edges[:-1] + np.diff(edges) // 2, np.diff(edges)
+        # Each stretch of whole numbers stands at its middle, which lies between two of them if it is even.
+        mass = np.nan_to_num(distribution.pmf(values) + distribution.pmf(values - (widths % 2 == 0))) * widths / 2
+        beyond = np.minimum(np.cumsum(mass), np.cumsum(mass[::-1])[::-1])
+        kept = (beyond > np.finfo(real()).eps / 2**24) & (mass > 0)
+        values, mass, error = values[kept], mass[kept], _FINE / 2 * bool((widths[kept] > 1).any())
+    if abs(mass.sum() - 1) > 1e-5:
+        raise ValueError(f"The probabilities of this distribution sum to {mass.sum():.6g} within the range of float32.")
+    mass = mass / mass.sum()
+    return Stepped.of(values, thresholds(np.cumsum(mass), np.append(np.cumsum(mass[:0:-1])[::-1], 0)), error)
