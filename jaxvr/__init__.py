@@ -2,6 +2,8 @@
 
 from jaxvr import models, plot, ppf
 from jaxvr.engine.dispatch import backend
+from jaxvr.inputs.keys import from_key
+from jaxvr.inputs.normals import from_normals
 from jaxvr.learning.advise import advise
 from jaxvr.learning.polynomial import polynomial_controls
 from jaxvr.learning.tune import shifted_normal, tune
@@ -24,6 +26,7 @@ from jaxvr.terminating.until import estimate_until
 __all__ = [
     "Antithetic", "Controlled", "Estimate", "Event", "Independent", "LatinHypercube", "Reflections", "Rotation",
     "Sampler", "Sobol", "Traits", "Transient", "Weighted", "advise", "backend", "compare", "decompose", "estimate",
-    "estimate_until", "merge", "models", "mser", "optimal_alpha", "plot", "polynomial_controls", "ppf", "replicate",
+    "estimate_until", "from_key", "from_normals",
+    "merge", "models", "mser", "optimal_alpha", "plot", "polynomial_controls", "ppf", "replicate",
     "replicate_timed", "shifted_normal", "steady_state", "summarize", "trajectories", "tune", "uniforms", "welch",
 ]  # fmt: skip

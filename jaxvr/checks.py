@@ -8,6 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 
+class Simulator:
+    """A model whose ``dim`` is found from its arguments."""
+
+    def given(self, *others: Any) -> Any:
+        """The model of uniforms alone, with these other arguments in place. It has a ``dim``."""
+        raise NotImplementedError
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -72,9 +80,16 @@ def function(name: str, value: Any) -> Any:
     return value
 
 
-def dimension(dim: Any, model: Any) -> int:
-    """``dim`` as given, or else the model's ``dim`` attribute."""
-    own = getattr(model, "dim", None)
+def own_dimension(model: Any, others: Any = None) -> Any:
+    """The model's ``dim`` attribute, or None. That of a simulator may depend on its ``others`` arguments."""
+    return (
+        model.given(*others).dim if others is not None and isinstance(model, Simulator) else getattr(model, "dim", None)
+    )
+
+
+def dimension(dim: Any, model: Any, others: Any = None) -> int:
+    """``dim`` as given, or else the model's own."""
+    own = own_dimension(model, others)
     if dim is None and own is None:
         raise TypeError(
             "`dim` is missing. Pass the number of uniforms that the model reads, or give the model a `dim` attribute."

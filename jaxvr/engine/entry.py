@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxvr import checks
 from jaxvr.arrays import own_rules
 from jaxvr.engine.body import Rows
 from jaxvr.engine.devices import Team
@@ -39,6 +40,15 @@ class Model:
 
 def trace_model(model: Any, args: Any, dim: int) -> Traced:
     return trace(lambda model, args, u: model(u, *args), model, args, uniforms_of(dim))
+
+
+def traced(name: str, model: Any, args: Any, dim: Any) -> tuple[Traced, int]:
+    """A public call's model as a function of uniforms alone, and how many it takes."""
+    model, args = checks.function(name, model), checks.arguments(args)
+    if isinstance(model, checks.Simulator):
+        model, args = model.given(*args), ()
+    dim = checks.dimension(dim, model)
+    return trace_model(model, args, dim), dim
 
 
 def _trace_point(sampler: Sampler, dim: int, precision: Any) -> Traced:

@@ -32,6 +32,7 @@ class Program:
     jaxpr: Any
     outputs: Any  # the shapes of what it returns
     varying: bool  # whether it was traced on values that differ between the devices of a ``shard_map``
+    captured: int  # how many of its inputs, from the first, the function had captured
     checked: Any = None  # the captured integers with which it was found to read nothing out of range
 
 
@@ -107,7 +108,12 @@ def trace(
     if program is None:
         shapes = (filling if varying else jax.tree.map(_example, filling), *map(manual.example_of, closed.in_avals))
         general = jax.make_jaxpr(lambda filling, *operands: survey.run(filling, closed, *operands))(*shapes)
-        program = Program(general, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), outputs), varying)
+        program = Program(
+            general,
+            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), outputs),
+            varying,
+            len(jax.tree.leaves(filling)),
+        )
     with _lock:
         _programs[key] = program
         if len(_programs) > _CAPACITY:

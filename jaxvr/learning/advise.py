@@ -96,7 +96,7 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     key, args = checks.key_words(key), checks.arguments(args)
     if not at_top_level():
         raise TypeError("`advise` times and compares compiled runs, so it cannot be traced. Call it outside jit.")
-    dim, n = checks.dimension(dim, checks.function("model", model)), checks.count("n", n, minimum=256)
+    dim, n = checks.dimension(dim, checks.function("model", model), args), checks.count("n", n, minimum=256)
     traced = entry.Model(entry.trace_model(model, args, dim))
     with own_rules():
         layout, footprint = describe(traced, uniforms_of(dim))

@@ -144,13 +144,14 @@ def tune(
     with a likelihood ratio should return a ``Weighted``. ``optimizer`` is any from Optax, and sees the
     gradient of n × the variance; the default needs no learning rate.
     """
-    key, dim = checks.key_words(key), checks.dimension(dim, checks.function("family", family))
+    key, family = checks.key_words(key), checks.function("family", family)
     n, steps = checks.count("n", n, minimum=2), checks.count("steps", steps)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"`optimizer` must be an Optax optimiser such as optax.adam(0.01), got {optimizer!r}.")
     numbers, join = _split(params)
     if not any(leaf.size for leaf in numbers):
         raise ValueError(f"`params` holds no numbers to tune, got {params!r}.")
+    dim = checks.dimension(dim, family, (join(numbers), *checks.arguments(args)))
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in numbers]
 
     def call(family: Any, args: Any, numbers: list[Array], u: Array) -> Any:

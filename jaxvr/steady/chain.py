@@ -145,6 +145,13 @@ class Runs:
         return 0  # they are summed once for a whole run
 
 
+def _first_arguments(init: Any, init_axis: Any, args: Any) -> tuple[Any, ...]:
+    """What a step takes besides its random numbers, with zeros for the state."""
+    rows = len(jax.tree.leaves(init)[0]) if init_axis == 0 else 0
+    state = PerReplication.of("init", init, init_axis == 0, rows, Stream.START).example()
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), state), *checks.arguments(args)
+
+
 def prepare(
     key: Any,
     step: Any,
@@ -160,7 +167,7 @@ def prepare(
     read: Callable[[Any], Any] = flatten,
 ) -> tuple[Runs, Chain]:
     """Check and trace a public call's arguments."""
-    key, dim = checks.key_words(key), checks.dimension(dim, checks.function("step", step))
+    key, step = checks.key_words(key), checks.function("step", step)
     if traits_of(sampler).nets is not None:
         raise ValueError(
             "Sobol points make no sense for a long run: a net spreads over a fixed number of dimensions, and "
@@ -168,6 +175,9 @@ def prepare(
         )
     if init_axis not in (None, 0):
         raise ValueError(f"`init_axis` must be None, or 0 for a row for each replication; got {init_axis!r}.")
+    dim = checks.dimension(
+        dim, step, _first_arguments(init, init_axis, args) if isinstance(step, checks.Simulator) else None
+    )
     groups, k = groups_for(sampler, dim, checks.count("replications", replications, maximum=2**30))
     start = PerReplication.of("init", init, init_axis == 0, groups * k, Stream.START)
     state, (folds, fixed) = start.example(), alpha_mode(alpha)

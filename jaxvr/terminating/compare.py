@@ -44,8 +44,12 @@ class _Difference:
 
     @classmethod
     def of(cls, model_a: Any, model_b: Any, dim: Any, args: Any) -> Any:
-        dims, args = _dimensions(dim, model_a, model_b), checks.arguments(args)
-        return cls(entry.trace_model(model_a, args, dims[0]), entry.trace_model(model_b, args, dims[1]), dims)
+        args = checks.arguments(args)
+        (a, for_a), (b, for_b) = (
+            (m.given(*args), ()) if isinstance(m, checks.Simulator) else (m, args) for m in (model_a, model_b)
+        )
+        dims = _dimensions(dim, a, b)
+        return cls(entry.trace_model(a, for_a, dims[0]), entry.trace_model(b, for_b, dims[1]), dims)
 
     def both(self, u: Array) -> tuple[Any, Any]:
         a, b = flatten(self.a(u[: self.dims[0]])), flatten(self.b(u[self.start : self.start + self.dims[1]]))

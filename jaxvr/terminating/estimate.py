@@ -47,9 +47,10 @@ def estimate(
     0.69
     """
     key = checks.key_words(key)
-    dim = checks.dimension(dim, checks.function("model", model))
-    rows = entry.Model(entry.trace_model(model, checks.arguments(args), dim))
-    return dispatch.run(*entry.prepare(key, rows, dim, checks.count("n", n), sampler, alpha, mesh), progress)
+    traced, dim = entry.traced("model", model, args, dim)
+    return dispatch.run(
+        *entry.prepare(key, entry.Model(traced), dim, checks.count("n", n), sampler, alpha, mesh), progress
+    )
 
 
 @own_rules()

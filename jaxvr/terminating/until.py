@@ -158,9 +158,8 @@ def estimate_until(
     checks.level(level)
     with own_rules():
         goal = tuple(_tolerance(name, x) for name, x in (("atol", atol), ("rtol", rtol)))
-    dim, max_n = checks.dimension(dim, checks.function("model", model)), checks.count("max_n", max_n)
-    rows = entry.Model(entry.trace_model(model, checks.arguments(args), dim))
-    plan, operands = entry.prepare(key, rows, dim, max_n, sampler, alpha, mesh)
+    (traced, dim), max_n = entry.traced("model", model, args, dim), checks.count("max_n", max_n)
+    plan, operands = entry.prepare(key, entry.Model(traced), dim, max_n, sampler, alpha, mesh)
     if plan.nets and plan.evaluations > max_n:  # a cap is not to be rounded up to double
         plan = dataclasses.replace(plan, k=max(plan.k // 2, 1))
     return dispatch.run(_Until(**vars(plan), level=float(level)), operands._replace(goal=goal), progress)

@@ -1,0 +1,1 @@
+"""Models made from functions that take something other than uniforms."""

@@ -1,0 +1,196 @@
+"""Running a simulator on one fixed key, with each of its draws answered from a point's uniforms.
+
+A key is then only a name for its draws, the same at every point. A name that is in the table takes
+coordinates. Any other is mixed with a seed from the point, so that it is still fresh for each point, and
+its bits are complemented on one half of the cube, so that u and 1 − u are antithetic in every draw.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+
+from jaxvr import jaxprs
+from jaxvr.inputs.counting import named
+from jaxvr.inputs.flow import CONSTANT, Escape, Flow, Tag
+from jaxvr.sampling.generator import cell_of, grid, threefry
+
+SEEDS = 3  # coordinates; one has too few bits to keep a billion points' keys apart
+
+
+class Source(NamedTuple):
+    cells: Array  # of the coordinates that draws take
+    table: Array
+    seed: Array  # two words, and a third that is all ones or all zeros
+
+    @classmethod
+    def of(cls, u: Array, table: Array, counted: int) -> "Source":
+        if len(u) == counted:
+            return cls(cell_of(u), table, jnp.zeros(3, jnp.uint32))
+        mirrored = u[counted] > 0.5
+        words = words_of(jnp.where(mirrored, 1 - u[counted:], u[counted:]))
+        return cls(cell_of(u[:counted]), table, jnp.append(words, jnp.where(mirrored, ~np.uint32(0), np.uint32(0))))
+
+
+def words_of(u: Array) -> Array:
+    """A key's two words, from ``SEEDS`` uniforms."""
+    a, b, c = (cell_of(x).astype(jnp.uint32) for x in u)
+    return jnp.stack([a ^ (c << 23), b ^ (c >> 9 << 23)])
+
+
+def _carrying(function: Any) -> Any:
+    def derive(key: Array, *rest: Any) -> Array:
+        found = function(key[:2], *rest)
+        return jnp.concatenate([found, jnp.broadcast_to(key[2], (*found.shape[:-1], 1))], -1)
+
+    return derive
+
+
+def _complemented(bits: Array, mask: Array) -> Array:
+    return bits ^ lax.bitcast_convert_type(mask, jnp.int32).astype(bits.dtype)
+
+
+# ``gamma`` draws inside one primitive. With keys of this kind it runs its own algorithm on complemented bits.
+_MIRRORING = define_prng_impl(
+    key_shape=(3,),
+    seed=lambda seed: jnp.append(threefry_prng_impl.seed(seed), np.uint32(0)),
+    split=_carrying(threefry_prng_impl.split),
+    fold_in=_carrying(threefry_prng_impl.fold_in),
+    random_bits=lambda key, width, shape: _complemented(threefry_prng_impl.random_bits(key[:2], width, shape), key[2]),
+    name="jaxvr_mirroring",
+    tag="mirror",
+)
+
+
+class Drawer:
+    """``complete`` says that the table has every key that is known in advance. ``seeded`` notes any use of the seed."""
+
+    def __init__(self, flow: Flow, complete: bool):
+        self.flow, self.complete, self.seeded = flow, complete, False
+
+    def run(self, source: Source, closed: Any, tags: list[Tag], *values: Any) -> list[Any]:
+        jaxpr, consts = jaxprs.opened(closed)
+
+        def apply(eqn: Any, operands: list[Any]) -> list[Any]:
+            values, given = [x for x, _ in operands], [tag for _, tag in operands]
+            tags, inside = self.flow.step(eqn, given)
+            ours = any(tag.ours for tag in given)
+            results = self._apply(source, jaxpr, eqn, values, given, inside) if ours else jaxprs.bind(eqn, values)
+            return list(zip(results, tags, strict=True))
+
+        inputs = [(x, CONSTANT) for x in consts], list(zip(values, tags, strict=True))
+        return [x for x, _ in jaxprs.replay(jaxpr, inputs[0], inputs[1], apply, lambda x: (x.val, CONSTANT))]
+
+    def _apply(
+        self, source: Source, jaxpr: Any, eqn: Any, values: list[Any], tags: list[Tag], inside: Any
+    ) -> list[Any]:
+        name = eqn.primitive.name
+        if name == "random_bits":
+            return [self._bits(source, eqn, values[0], tags[0].known and self.complete, _unread(jaxpr, eqn))]
+        if name == "random_gamma":
+            words = self._fresh(source, values[0])
+            mirror = jnp.broadcast_to(source.seed[2], (*words.shape[:-1], 1))
+            return jaxprs.bind(
+                eqn, [jax.random.wrap_key_data(jnp.concatenate([words, mirror], -1), impl=_MIRRORING), *values[1:]]
+            )
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return self._with_rule(source, eqn, values, tags)
+        if not inside:
+            return jaxprs.bind(eqn, values)
+        return jaxprs.rebuild(eqn, values, lambda closed, *values: self.run(source, closed, inside[closed], *values))
+
+    def _fresh(self, source: Source, key: Array) -> Array:
+        self.seeded, words = True, jax.random.key_data(key)
+        return jnp.stack(jax.jit(threefry)(source.seed[0], source.seed[1], words[..., 0], words[..., 1]), -1)
+
+    def _bits(self, source: Source, eqn: Any, key: Array, listed: bool, unread: int) -> Array:
+        width, shape, (digits, _) = eqn.params["bit_width"], eqn.params["shape"], grid()
+        whole = max(width, 32)
+        word, spare = np.dtype(f"uint{whole}"), max(whole - digits, 0)  # the low bits, which a coordinate lacks
+
+        def fresh() -> Array:
+            real_key = jax.random.wrap_key_data(self._fresh(source, key), impl="threefry2x32")
+            return _complemented(eqn.primitive.bind(real_key, bit_width=whole, shape=shape), source.seed[2])
+
+        if len(source.table) == 0 or math.prod(shape) == 0:
+            return fresh().astype(f"uint{width}")
+        name, elements = named(key, width), np.arange(math.prod(shape), dtype=np.uint32)
+        row = source.table[jnp.searchsorted(source.table[:-1, 0], name[..., 0], method="scan_unrolled")]
+        places = jnp.minimum(row[..., 2:3] + elements, len(source.cells) - 1).astype(jnp.int32)
+        cells = source.cells.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        bits = ((cells >> max(digits - whole, 0)).astype(word) << spare).reshape(*key.shape, *shape)
+        if not listed or (spare and (width < 32 or unread < spare)):
+            other = fresh()
+            present = ((row[..., :2] == name).all(-1, keepdims=True) & (elements < row[..., 3:])).reshape(bits.shape)
+            bits = jnp.where(present, bits | (other & word.type(2**spare - 1)), other)
+        return bits.astype(f"uint{width}")
+
+    def _with_rule(self, source: Source, eqn: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
+        """A function with a derivative of its own, whose draws are answered alike in both."""
+        smooth = [j for j, x in enumerate(eqn.invars) if jnp.issubdtype(x.aval.dtype, jnp.inexact)]
+        outputs = [j for j, x in enumerate(eqn.outvars) if jnp.issubdtype(x.aval.dtype, jnp.inexact)]
+
+        def primal(source: Source, values: list[Any]) -> list[Any]:
+            return self.run(source, jaxprs.callee(eqn), tags, *values)
+
+        def derived(
+            transform: Any, source: Source, values: list[Any], moving: list[int], seeds: list[Any]
+        ) -> list[Any]:
+            def plain(values: list[Any], seeds: list[Any]) -> Any:
+                def part(*floats: Any) -> list[Any]:
+                    given = dict(zip(moving, floats, strict=True))
+                    results = jaxprs.bind(eqn, [given.get(j, x) for j, x in enumerate(values)])
+                    return [results[j] for j in outputs]
+
+                return transform(part, [values[j] for j in moving], seeds)
+
+            try:
+                closed = jax.make_jaxpr(plain)(values, seeds)
+                return Drawer(self.flow, False).run(source, closed, [*tags, *[Tag()] * len(seeds)], *values, *seeds)
+            except Escape as escape:
+                raise NotImplementedError(f"The simulator's custom derivative cannot be followed: {escape}.") from None
+
+        if eqn.primitive.name == "custom_jvp_call":
+
+            def forward(primals: Any, tangents: Any) -> Any:
+                moving = [j for j in smooth if not isinstance(tangents[1][j], jax.custom_derivatives.SymbolicZero)]
+                seeds = [tangents[1][j] for j in moving]
+                slopes = derived(lambda f, x, t: jax.jvp(f, x, t)[1], primals[0], primals[1], moving, seeds)
+                results, found = primal(*primals), dict(zip(outputs, slopes, strict=True))
+                return results, [found.get(j, np.zeros(np.shape(x), jax.dtypes.float0)) for j, x in enumerate(results)]
+
+            with_jvp = jax.custom_jvp(primal)
+            with_jvp.defjvp(forward, symbolic_zeros=True)
+            return with_jvp(source, values)
+
+        def ahead(source: Any, values: Any) -> Any:
+            moving = {j: None for j in smooth if values[j].perturbed}  # a pytree with no leaves, so it stays static
+            inputs = jax.custom_derivatives.custom_vjp_primal_tree_values((source, values))
+            return primal(*inputs), (inputs, moving)
+
+        def back(saved: Any, cotangents: list[Any]) -> Any:
+            (source, values), moving = saved
+            zero = jax.custom_derivatives.SymbolicZero
+            seeds = [jnp.zeros(x.shape, x.dtype) if isinstance(x := cotangents[j], zero) else x for j in outputs]
+            slopes = derived(lambda f, x, t: jax.vjp(f, *x)[1](t), source, values, list(moving), seeds)
+            found = dict(zip(moving, slopes, strict=True))
+            return None, [found.get(j) for j in range(len(values))]
+
+        with_vjp = jax.custom_vjp(primal)
+        with_vjp.defvjp(ahead, back, symbolic_zeros=True)
+        return with_vjp(source, values)
+
+
+def _unread(jaxpr: Any, eqn: Any) -> int:
+    """How many low bits of a draw are shifted away by all that read it, as they are to make a float."""
+    (bits,) = eqn.outvars
+    readers = [reader for reader in jaxpr.eqns if any(x is bits for x in reader.invars)]
+    shifts = [x.invars[1] if x.primitive.name == "shift_right_logical" else None for x in readers]
+    if any(x is bits for x in jaxpr.outvars) or not all(isinstance(x, Literal) for x in shifts):
+        return 0
+    return min((int(x.val) for x in shifts if x is not None), default=0)

@@ -1,0 +1,154 @@
+"""A model from a simulator that takes a key."""
+
+import contextlib
+import dataclasses
+import functools
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvr import checks
+from jaxvr.arrays import own_rules
+from jaxvr.engine import indices
+from jaxvr.engine.tracing import Program, Traced, trace, uniforms_of
+from jaxvr.inputs import counting
+from jaxvr.inputs.drawing import SEEDS, Drawer, Source, words_of
+from jaxvr.inputs.flow import Escape, Flow, Tag
+
+_NAME = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # the key that the simulator runs on; any would do
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Layout:
+    """Which coordinates a simulator's draws take. If it has an ``obstacle``, it is given a real key instead."""
+
+    counted: int
+    seeded: bool
+    complete: bool = False
+    tags: tuple[Tag, ...] = ()
+    obstacle: str | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.counted + SEEDS * self.seeded
+
+    def __str__(self) -> str:
+        if self.obstacle:
+            return f"0 draws have coordinates, and pairs gain nothing, because {self.obstacle}"
+        counted = f"{self.counted:,} draw{' has a coordinate' if self.counted == 1 else 's have coordinates'}"
+        return counted + (f", and {SEEDS} more coordinates seed all other random bits" if self.seeded else "")
+
+
+_layouts: weakref.WeakKeyDictionary[Program, tuple[Any, _Layout, np.ndarray]] = weakref.WeakKeyDictionary()
+
+
+def _survey(traced: Traced) -> tuple[_Layout, np.ndarray]:
+    """Captured integers count as known, since they often number the steps."""
+    closed, flow = traced.program.jaxpr, Flow()
+    captured = traced.bound[: traced.program.captured]
+    known = [not checks.is_traced(x) and x.dtype.name.startswith(("int", "uint")) for x in captured]
+    tags = [*(Tag(known=flag) for flag in known), *[Tag()] * (len(traced.bound) - len(known)), Tag(True, False, True)]
+    try:
+        if any(tag.ours for tag in flow.through(closed, tags)):
+            raise Escape("it returns a key")
+    except Escape as escape:
+        return _Layout(0, True, obstacle=str(escape)), np.zeros((0, 4), np.uint32)
+    table, complete = counting.count(flow, closed, [*traced.bound, _NAME], tags)
+    counted, drawer = int(table[:, 3].sum()), Drawer(flow, complete)
+    jax.eval_shape(
+        lambda u, bound: drawer.run(Source.of(u, jax.numpy.asarray(table), counted), closed, tags, *bound, _NAME),
+        uniforms_of(counted + SEEDS),
+        traced.bound,
+    )
+    return _Layout(counted, drawer.seeded or not counted, complete, tuple(tags)), table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Bound:
+    """A simulator with its arguments in place: a function of uniforms alone."""
+
+    traced: Traced
+    table: Any
+    layout: _Layout = dataclasses.field(metadata={"static": True})
+
+    @property
+    def dim(self) -> int:
+        return self.layout.dim
+
+    def __call__(self, u: Array) -> Any:
+        if np.shape(u) != (self.dim,):
+            raise ValueError(f"This simulator takes {self.dim} uniforms, got shape {np.shape(u)}. Leave `dim` out.")
+        with own_rules():
+            return _answered(self, u)
+
+
+@jax.jit
+def _answered(model: _Bound, u: Array) -> Any:
+    layout, traced = model.layout, model.traced
+    if layout.obstacle:
+        return traced(words_of(u))
+    source, drawer = Source.of(u, model.table, layout.counted), Drawer(Flow(), layout.complete)
+    results = drawer.run(source, traced.program.jaxpr, list(layout.tags), *traced.bound, _NAME)
+    return jax.tree.unflatten(jax.tree.structure(traced.program.outputs), results)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class FromKey(checks.Simulator):
+    simulate: Any
+    argnum: int = dataclasses.field(metadata={"static": True})
+
+    def given(self, *others: Any) -> _Bound:
+        """The model with all arguments but the key in place."""
+
+        def call(typed: bool, simulate: Any, others: Any, words: Array) -> Any:
+            key = jax.random.wrap_key_data(words, impl="threefry2x32") if typed else words
+            return simulate(*others[: self.argnum], key, *others[self.argnum :])
+
+        def traced_with(typed: bool) -> Traced:
+            words = jax.ShapeDtypeStruct((2,), np.uint32)
+            return trace(functools.partial(call, typed), self.simulate, others, words, inspect=False)
+
+        try:
+            traced = traced_with(True)
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            try:  # it may want an old key, which is an array of two words
+                traced = traced_with(False)
+            except Exception:
+                raise error from error.__cause__
+        integers = indices.captured(traced.bound[: traced.program.captured])
+        if (found := _layouts.get(traced.program)) is None or found[0] != integers:
+            with own_rules():
+                found = _layouts[traced.program] = (integers, *_survey(traced))
+        vars(self)["last"] = found[1]
+        return _Bound(traced, found[2], found[1])
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.given(*arguments[: self.argnum], *arguments[self.argnum + 1 :])(arguments[self.argnum])
+
+    @property
+    def dim(self) -> int | None:
+        """The uniforms that it takes. If the simulator has other arguments, that is known once it has been used."""
+        with contextlib.suppress(TypeError, ValueError):
+            return self.given().dim
+        return vars(self)["last"].dim if "last" in vars(self) else None
+
+    def __repr__(self) -> str:
+        name = getattr(self.simulate, "__name__", type(self.simulate).__name__)
+        return (
+            f"from_key({name}): {vars(self)['last'] if self.dim else 'its draws are counted once it has its arguments'}"
+        )
+
+
+def from_key(simulate: Any, *, argnum: int = 0) -> Any:
+    """A model from an unchanged ``simulate(key, *args)`` that draws with ``jax.random``. It needs no ``dim``.
+
+    Each point has the simulator's own distribution. Draws that can be counted in advance take one
+    coordinate each, in the order of use, and pairs are antithetic in all draws. The model's ``repr``
+    says how many were counted. For a step ``(state, key, *args)`` of ``replicate``, pass ``argnum=1``.
+    """
+    return FromKey(checks.function("simulate", simulate), checks.count("argnum", argnum, minimum=0))
