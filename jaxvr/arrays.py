@@ -82,7 +82,7 @@ def to_host(tree: T) -> T:
 
 def canonical(tree: T) -> T:
     """Numbers on the host, as NumPy values of the types that JAX would give them."""
-    return jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x)))[()], tree)
+    return jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))[()], tree)
 
 
 @contextlib.contextmanager

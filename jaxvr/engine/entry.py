@@ -75,6 +75,7 @@ def prepare(
     alpha: Any = "regression",
     mesh: Any = None,
     copies: int = 1,
+    joint: bool = False,
 ) -> tuple[Plan, Operands]:
     """The job of n evaluations of a model that reads ``copies`` points of ``dim`` uniforms."""
     (folds, fixed), (groups, k) = alpha_mode(alpha), deal.random_groups_for(sampler, dim, n)
@@ -82,5 +83,14 @@ def prepare(
         layout, footprint = describe(model, uniforms_of(dim * copies))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
     nets = deal.traits_of(sampler).nets is not None
-    plan = Plan(dim * copies, groups, k, nets, layout, footprint, folds if layout.q else 1, Team(mesh))
+    plan = Plan(
+        dim * copies,
+        groups,
+        k,
+        nets,
+        dataclasses.replace(layout, joint=joint),
+        footprint,
+        folds if layout.q else 1,
+        Team(mesh),
+    )
     return plan, Operands(dealer_for(key, sampler, dim, copies), model, fixed)

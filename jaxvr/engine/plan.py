@@ -76,19 +76,20 @@ class Plan:
 
     @property
     def products(self) -> int:
-        return self.layout.rows * self.layout.q
+        return self.layout.rows * self.layout.crossed
 
     @property
     def lanes(self) -> int:
         """How many lanes to use at a time if each keeps sums of its own."""
-        return min(max(_RESULTS // (self.layout.rows * (self.layout.q + 10)), 64), 4096) // 64 * 64
+        return min(max(_RESULTS // (self.layout.rows * (self.layout.crossed + 10)), 64), 4096) // 64 * 64
 
     def tiling(self, backend: Backend, most: int | None = None) -> Tiling:
         """With ``most``, tiles of no more points, which end where they would on any other back end."""
         # Many controls need long tiles, to fix a frame and to fill a matrix product.
         points = backend.points(self.footprint)
         points = max(
-            min(points, self.lanes) if backend.depth > 1 and not self.nets else points, min(4 * self.layout.q, 4096)
+            min(points, self.lanes) if backend.depth > 1 and not self.nets else points,
+            min(4 * self.layout.crossed, 4096),
         )
         abreast = self.nets and (most is not None or self.groups <= min(_ABREAST, points))
         tiling = Tiling.of(self.groups, self.k, min(points, most or points), self.team, abreast, even=most is None)
@@ -135,7 +136,7 @@ class Walk:
     def start(self) -> Tally:
         plan, rows = self.plan, self.plan.layout.rows
         within = running.empty((rows, self.tiling.across), 4) if self.tiling.chunks > 1 else None
-        return Tally(moments.empty(rows, plan.layout.q, plan.folds), within, np.zeros(rows, real()))
+        return Tally(moments.empty(rows, plan.layout.crossed, plan.folds), within, np.zeros(rows, real()))
 
     def room(self, i: int, tally: Any) -> int:
         tiling = self.tiling

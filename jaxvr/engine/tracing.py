@@ -139,7 +139,7 @@ def _detached(x: Any) -> Any:
 def _numeric(output: Any) -> Any:
     for leaf in jax.tree.leaves(output):
         if not (_is_array(leaf) or isinstance(leaf, int | float | complex)):
-            raise TypeError(f"The value must be real numbers, got {leaf!r}. Return labels as the keys of a dict.")
+            raise TypeError(f"The value must be numbers, got {leaf!r}. Return labels as the keys of a dict.")
     return output
 
 

@@ -35,6 +35,7 @@ class Stream(enum.IntEnum):
     HORIZON = 0xD1CE0003
     TUNING = 0xD1CE0004
     PROBE = 0xD1CE0005
+    LEVELS = 0xD1CE0006
 
 
 def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:

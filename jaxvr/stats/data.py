@@ -1,5 +1,6 @@
 """Estimates from data in hand, at the precision the data came in."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Controlled, alpha_mode, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude, on_device
+from jaxvr.stats.statistic import applied
 
 T = TypeVar("T")
 
@@ -31,8 +33,8 @@ def as_array(data: Any, name: str) -> Any:
             array = array.astype(np.float64) if array.dtype.kind in "biuO" else array
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind in "cmMSU":
-        raise TypeError(f"`{name}` must hold real numbers, got dtype {array.dtype}. Convert it first.")
+    if array.dtype.kind in "mMSU":
+        raise TypeError(f"`{name}` must hold numbers, got dtype {array.dtype}. Convert it first.")
     return array
 
 
@@ -57,7 +59,7 @@ def analysed(function: Callable[[Any, Any], Estimate], data: Any, static: Any) -
     observations = jax.tree.leaves(data[0])
     if checks.is_traced(data) or not any(map(on_host, observations)):
         return _compiled(function)(data, static)
-    wider = real() != np.float64 and any(x.dtype == np.float64 for x in observations)
+    wider = real() != np.float64 and any(x.dtype in (np.float64, np.complex128) for x in observations)
     with jax.enable_x64(wider or real() == np.float64):
         result = canonical(function(to_host(data), static))
     return result if wider else on_device(result)
@@ -78,19 +80,26 @@ def _columns(data: Any, name: str) -> Any:
     return tree
 
 
-def _summary(data: Any, static: tuple[int, int]) -> Estimate:
-    ((values, controls), means, alpha), (k, folds) = data, static
+def _summary(data: Any, static: tuple[int, int, bool]) -> Estimate:
+    ((values, controls), means, alpha), (k, folds, joint) = data, static
     n = len(jax.tree.leaves(values)[0])
     z, taken, layout = flatten(values if controls is None else Controlled(values, controls, means), (n,), weights=True)
+    layout = dataclasses.replace(layout, joint=joint)
     columns = running.of_groups(z.reshape(len(z), -1, k), 2)
     alpha = None if alpha is None else layout.fixed_alpha(alpha)
-    found = moments.add(moments.empty(layout.rows, layout.q, folds), columns, taken=taken, alpha=alpha)
+    found = moments.add(moments.empty(layout.rows, layout.crossed, folds), columns, taken=taken, alpha=alpha)
     return conclude(Evidence(found, alpha, np.asarray(k, real()), Count(n // k), Count(n)), layout)
 
 
 @own_rules()
 def summarize(
-    values: Any, *, controls: Any = None, means: Any = None, alpha: Any = "regression", group_size: int = 1
+    values: Any,
+    *,
+    controls: Any = None,
+    means: Any = None,
+    alpha: Any = "regression",
+    group_size: int = 1,
+    statistic: Any = None,
 ) -> Estimate:
     """Estimate a mean from observations in hand.
 
@@ -99,6 +108,7 @@ def summarize(
         controls: shape (n,) or (n, q), with known ``means`` of shape () or (q,).
         alpha: ``"regression"``, ``"crossfit"`` or fixed numbers.
         group_size: this many consecutive rows are dependent, as 2 are for antithetic pairs.
+        statistic: a function of the means, with the structure of the value, to estimate in their place.
     """
     k = checks.count("group_size", group_size)
     folds, fixed = alpha_mode(alpha)
@@ -114,7 +124,8 @@ def summarize(
     if (n := lengths.pop()) % k:
         raise ValueError(f"{n} rows do not make whole groups of group_size={k}. Complete or remove the last.")
     means = jax.tree.map(lambda mean: as_array(mean, "means"), means)
-    return analysed(_summary, (data, means, fixed), (k, 1 if controls is None else folds))
+    static = k, 1 if controls is None else folds, statistic is not None
+    return applied(analysed(_summary, (data, means, fixed), static), statistic)
 
 
 def optimal_alpha(values: Any, controls: Any) -> Any:

@@ -60,7 +60,7 @@ class Frame(NamedTuple):
             return w - slope * w[j], mix - slope * recipe, xp.where(here, slope, unmix)
 
         _, mix, unmix = iterate(q, project_out, (x / scale[:, None], table, table))
-        if alpha is not None:
+        if alpha is not None and len(alpha) == q:
             end = q + alpha.shape[1]
             slopes = (alpha * scale[:q, None] / scale[q:end]).T.astype(real())
             mix = xp.concatenate([mix[:q], slopes, mix[end:]])

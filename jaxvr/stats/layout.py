@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import frozen, xp
+from jaxvr.arrays import frozen, on_host, xp
 from jaxvr.numerics import real
 
 
@@ -44,14 +44,27 @@ class Layout:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     discrete: tuple[bool, ...]  # for each leaf, whether it came as booleans or integers
+    complex: tuple[bool, ...]  # for each leaf; its real parts come first, and then its imaginary ones
     controls: tuple[int, ...] | None
     weighted: bool = False
     compared: bool = False  # the value is b − a, and the rows of a and of b follow it
     weights: bool = False  # value·weight is followed by the rows of value·√weight, and by the weight's own
+    joint: bool = False  # the products of all rows are kept, for a function of the means
+    derived: bool = False  # the result is not a mean of its groups, so it cannot be merged
+
+    @property
+    def sizes(self) -> list[int]:
+        """The rows of each leaf."""
+        return [math.prod(shape) * (1 + both) for shape, both in zip(self.shapes, self.complex, strict=True)]
 
     @property
     def p(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self.sizes)
+
+    @property
+    def crossed(self) -> int:
+        """How many rows, from the first, have their products with every row kept."""
+        return self.rows if self.joint else self.q
 
     @property
     def q(self) -> int:
@@ -63,16 +76,19 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Any:
         """The value's pytree from an array whose last axis has its p entries."""
-        edges = [0, *itertools.accumulate(map(math.prod, self.shapes))]
-        parts = zip(edges, edges[1:], self.shapes, strict=False)
-        return self.tree.unflatten([flat[..., a:b].reshape(flat.shape[:-1] + shape) for a, b, shape in parts])
+        edges, leaves = [0, *itertools.accumulate(self.sizes)], []
+        for a, b, shape, both in zip(edges, edges[1:], self.shapes, self.complex, strict=False):
+            spans = [(a, (a + b) // 2), ((a + b) // 2, b)] if both else [(a, b)]
+            leaves.append(whole(*(flat[..., start:end].reshape(flat.shape[:-1] + shape) for start, end in spans)))
+        return self.tree.unflatten(leaves)
 
     def names(self) -> list[str]:
         """A name for each entry of the value, such as ``['cost'][2]``; empty for a lone scalar."""
         paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
         return [
-            jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-            for (path, _), shape in zip(paths, self.shapes, strict=True)
+            jax.tree_util.keystr(path) + (str(list(index)) if index else "") + part
+            for (path, _), shape, both in zip(paths, self.shapes, self.complex, strict=True)
+            for part in ((".real", ".imag") if both else ("",))
             for index in np.ndindex(shape)
         ]
 
@@ -83,18 +99,36 @@ class Layout:
         lone = jax.tree_util.treedef_is_leaf(self.tree)
         by_leaf = not lone and jax.tree.structure(alpha) == self.tree
         columns = []
-        for leaf, shape in zip(
-            jax.tree.leaves(alpha) if by_leaf else itertools.repeat(alpha), self.shapes, strict=False
+        for leaf, shape, both in zip(
+            jax.tree.leaves(alpha) if by_leaf else itertools.repeat(alpha), self.shapes, self.complex, strict=False
         ):
-            leaf = xp.asarray(leaf, dtype=real())
+            leaf = xp.asarray(leaf)
             if leaf.shape not in (self.controls + shape, self.controls, (self.q,), ()):
                 raise ValueError(
                     f"`alpha` has shape {leaf.shape}, but the controls have shape {self.controls}. Give one "
                     f"coefficient for each control, or shape {self.controls + shape} to vary by output."
                 )
             leaf = leaf.reshape(self.q if leaf.ndim else 1, -1)
-            columns.append(xp.broadcast_to(leaf, (self.q, math.prod(shape))))
+            if np.iscomplexobj(leaf) and not both:
+                raise ValueError("`alpha` is complex, but the value is real.")
+            columns += [
+                xp.broadcast_to(x.astype(real()), (self.q, math.prod(shape)))
+                for x in parts(leaf + 0j if both else leaf)
+            ]
         return xp.concatenate(columns, axis=1)
+
+
+def parts(x: Any) -> list[Any]:
+    """An array, or its real and its imaginary part."""
+    return [x.real, x.imag] if np.iscomplexobj(x) else [x]
+
+
+def whole(*pieces: Any) -> Any:
+    """The opposite of ``parts``. Arithmetic would turn an infinite part into NaN."""
+    if len(pieces) == 1 or not on_host(pieces):
+        return pieces[0] if len(pieces) == 1 else jax.lax.complex(*map(jnp.asarray, pieces))
+    both = np.stack(pieces, -1)
+    return both.view(np.result_type(both, np.complex64))[..., 0]
 
 
 def alike(a: Any, b: Any) -> bool:
@@ -113,17 +147,14 @@ def alpha_mode(alpha: Any) -> tuple[int, Any]:
 def _arrays(tree: Any, name: str) -> list[Array]:
     leaves = jax.tree.leaves(tree)
     for leaf in leaves:
-        if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float) or jnp.iscomplexobj(leaf):
-            raise TypeError(
-                f"The {name} must be real numbers, got {leaf!r}. Return real and imaginary parts apart, "
-                "and labels as the keys of a dict."
-            )
+        if not isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | int | float | complex):
+            raise TypeError(f"The {name} must be numbers, got {leaf!r}. Return labels as the keys of a dict.")
     return [xp.asarray(leaf) for leaf in leaves]
 
 
 def _flat(leaves: list[Any], batch: tuple[int, ...] = ()) -> Any:
     """Their entries along one first axis. ``batch`` is the shape that each starts with, and is moved to the end."""
-    rows = [leaf.astype(real()).reshape(*batch, -1).T for leaf in leaves if leaf.size]
+    rows = [x.astype(real()).reshape(*batch, -1).T for leaf in leaves if leaf.size for x in parts(leaf)]
     return rows[0] if len(rows) == 1 else xp.concatenate(rows or [np.zeros((0, *batch), real())])
 
 
@@ -133,11 +164,28 @@ def flat_controls(controls: Any, means: Any, batch: tuple[int, ...] = ()) -> tup
         raise TypeError("`means` is missing. A control helps only through its known mean.")
     leaves, known = _arrays(controls, "controls"), _arrays(means, "`means`")
     flat, shapes = _flat(leaves, batch), [leaf.shape[len(batch) :] for leaf in leaves]
-    shape = shapes[0] if jax.tree_util.all_leaves([controls]) else flat.shape[:1]
+    if any(map(np.iscomplexobj, known + leaves)) and not (
+        alike(controls, means)
+        and all(np.iscomplexobj(c) or np.isrealobj(m) for c, m in zip(leaves, known, strict=True))
+    ):
+        raise ValueError(
+            "With complex numbers, `means` must have the controls' own structure, and be real where they are."
+        )
+    shape = shapes[0] if jax.tree_util.all_leaves([controls]) and not np.iscomplexobj(leaves[0]) else flat.shape[:1]
     if alike(controls, means):
         pairs = list(zip(shapes, known, strict=True))
         if all(m.shape in ((), c) or m.size == math.prod(c) == 1 for c, m in pairs):
-            return flat, _flat([xp.broadcast_to(m.ravel(), (math.prod(c),)) for c, m in pairs]), shape
+            kinds = [0j if np.iscomplexobj(leaf) else 0 for leaf in leaves]
+            return (
+                flat,
+                _flat(
+                    [
+                        xp.broadcast_to(m.ravel() + kind, (math.prod(c),))
+                        for (c, m), kind in zip(pairs, kinds, strict=True)
+                    ]
+                ),
+                shape,
+            )
     elif not isinstance(means, dict):
         # Dicts flatten in sorted order, so a plain list could be matched to the wrong names.
         in_order = _flat(known).size == len(flat) and not isinstance(controls, dict)
@@ -175,10 +223,18 @@ def flatten(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> 
     z = _flat(leaves + extra, batch)
     if not any(leaf.size for leaf in leaves):
         raise TypeError(f"The value is {output!r}, which holds no numbers. Is a `return` missing?")
-    discrete = tuple(not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
+    discrete = tuple(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves)
     shapes = tuple(leaf.shape[len(batch) :] for leaf in leaves)
     layout, taken = (
-        Layout(jax.tree.structure(output), shapes, discrete, shape, weighted, weights=bool(extra)),
+        Layout(
+            jax.tree.structure(output),
+            shapes,
+            discrete,
+            tuple(map(np.iscomplexobj, leaves)),
+            shape,
+            weighted,
+            weights=bool(extra),
+        ),
         np.zeros(len(z), real()),
     )
     if means is None:

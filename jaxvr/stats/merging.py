@@ -13,17 +13,13 @@ from jaxvr.numerics import ratio, real
 from jaxvr.stats import moments
 from jaxvr.stats.problems import BIAS_LIMIT
 from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
+from jaxvr.stats.statistic import applied
 
+# Pooling cures none of these.
 _LASTING = (
-    "same key",
-    "bias",
-    "short",
-    "skewed",
-    "switching",
-    "transposed",
-    "step cap",
-    "horizon",
-)  # pooling cures none of these
+    "same key", "bias", "short", "skewed", "switching", "transposed", "step cap", "horizon", "flat score",
+    "search cut short",
+)  # fmt: skip
 
 
 @own_rules()
@@ -40,9 +36,15 @@ def merge(*estimates: Estimate) -> Estimate:
     first = estimates[0]._evidence
     for one in estimates:
         other = one._evidence
+        if one._layout.derived:
+            raise ValueError(
+                "Quantiles and multilevel results are not means of their groups. Run again with a larger n."
+            )
         if xp.ndim(one.ok):
             raise ValueError("`merge` got a batch of results. Pass them one by one, or call it under jax.vmap.")
-        if one._layout != estimates[0]._layout or (one.warmup is None) != (estimates[0].warmup is None):
+        if (one._layout, other.statistic) != (estimates[0]._layout, first.statistic) or (one.warmup is None) != (
+            estimates[0].warmup is None
+        ):
             raise ValueError("These results have different outputs or controls. Merge runs of one model.")
         if (other.alpha is None, other.moments.folds) != (first.alpha is None, first.moments.folds):
             raise ValueError("These results were made with different `alpha`. Use the same for every run.")
@@ -57,11 +59,11 @@ def merge(*estimates: Estimate) -> Estimate:
             if first.alpha is not None and not np.array_equal(np.asarray(other.alpha), first.alpha):
                 raise ValueError("These results were made with different `alpha`. Use the same for every run.")
     if checks.is_traced(estimates):
-        return jax.jit(_merged)(estimates)
+        return _merged(estimates)
     # On the host, results from any devices can meet.
-    double = any(jax.tree.leaves(one.mean)[0].dtype == np.float64 for one in estimates)
+    double = any(one._evidence.moments.table.dtype == np.float64 for one in estimates)
     with jax.enable_x64(double):
-        result = canonical(_merged(to_host(estimates)))
+        result = canonical(to_host(_merged(to_host(estimates))))
     return result if double and real() != np.float64 else on_device(result)
 
 
@@ -70,12 +72,10 @@ def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
     stack = jax.tree.map(lambda *leaves: xp.stack(leaves), *(part.moments for part in parts))
     keys = tuple(itertools.chain.from_iterable(part.keys for part in parts))
     counts = [functools.reduce(operator.add, (getattr(part, name) for part in parts)) for name in ("groups", "n")]
-    layout = estimates[0]._layout
-    result = conclude(
-        parts[0]._replace(moments=moments.merge(stack), groups=counts[0], n=counts[1], keys=keys),
-        layout,
-        estimates[0].warmup is None,
-    )
+    layout, statistic = estimates[0]._layout, parts[0].statistic
+    evidence = parts[0]._replace(moments=moments.merge(stack), groups=counts[0], n=counts[1], keys=keys)
+    result = conclude(evidence, layout if statistic is None else statistic.layout, estimates[0].warmup is None)
+    result = result if statistic is None else applied(result, statistic.function)
 
     raised = {name: [one._problems[name] for one in estimates if name in one._problems] for name in _LASTING}
     flags = {name: xp.stack(each).any(0) for name, each in raised.items() if each}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxvr.arrays import branch, frozen, mapped, places, xp
-from jaxvr.numerics import compensated_add, dot, ratio, real, root
+from jaxvr.numerics import compensated_add, dot, power_of_two, ratio, real, root
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.running import Columns
 
@@ -191,6 +191,42 @@ def column_means(moments: Moments) -> tuple[Any, Any, Any]:
     size, mean, _, square = central(sums)
     error = root(square / (size * xp.maximum(size - 1, 1)))
     return (frame.shift + frame.scale * mean, frame.scale * error, frame.scale * root((square + sums.within) / size))
+
+
+def projected(moments: Moments, q: int, slopes: Any) -> Moments:
+    """From moments that have the products of all rows: those of the first q, and of ``slopes`` times the others.
+
+    Means, variances and products are exact. The higher powers take the frame's rows for independent.
+    """
+    old = moments.frame
+    scaled, eye = slopes * old.scale[q:], np.eye(old.q, dtype=real())
+    scale = frozen(power_of_two(abs(scaled).max(1)))
+    scaled = scaled / scale[:, None]
+    on_rows = dot(scaled, (eye + old.unmix)[q:])
+    unmix, a = on_rows[:, :q], on_rows[:, q:]
+    own = [dot(slopes, old.shift[q:]), scale, -dot(unmix, (eye + old.mix)[:q, :q]), unmix]
+    own.append(frozen(dot(abs(slopes), old.taken[q:] + abs(old.shift[q:])) - abs(own[0])))
+    kept = (old.shift[:q], old.scale[:q], old.mix[:q, :q], old.unmix[:q, :q], old.taken[:q])
+
+    def fold(sums: Sums) -> Any:
+        square, apart = (dot(a, sums.cross[q:, q:]) * a).sum(1), dot(a**4, sums.square[q:] ** 2)
+        fourth = dot(a**4, sums.fourth[q:]) + 3 * ratio(square**2 - apart, sums.size)
+        inside = dot(scaled**2, sums.within[q:]), dot(scaled**4, sums.tails[q:])
+        new = Sums(
+            dot(a, sums.cross[q:, :q]),
+            sums.size,
+            dot(a, sums.first[q:]),
+            square,
+            dot(a**3, sums.third[q:]),
+            fourth,
+            *inside,
+        )
+        return xp.concatenate([packed(Sums(sums.cross[:q, :q], sums.size, *(x[:q] for x in sums[2:]))), packed(new)])
+
+    table, peak = mapped(fold, moments.sums), xp.concatenate([moments.peak[:q], dot(abs(slopes), moments.peak[q:])])
+    return Moments(
+        Frame(*(xp.concatenate(both) for both in zip(kept, own, strict=True))), table, 0 * table, frozen(peak)
+    )
 
 
 def _reframed(moments: Moments, frame: Frame) -> Any:

@@ -29,7 +29,10 @@ def terms(frame: Frame, column: Columns) -> tuple[Sums, Any]:
     w = [sum((mix[i][j] * x[j] for j in range(min(i, q))), x[i]) for i in range(rows)]
     squares = [v * v for v in w]
     within, tails = ([] if spread is None else list((spread * shrink) ** 2) for spread in column[1:3])
-    higher = [[square * v for square, v in zip(squares[q:], factors[q:], strict=True)] for factors in (w, squares)]
+    higher = [
+        [square * v for square, v in zip(squares[q % rows :], factors[q % rows :], strict=True)]
+        for factors in (w, squares)
+    ]
     cross = [[w[i] * w[j] for j in range(min(i, q))] for i in range(rows)]
     sums = Sums(cross, None, w, squares, higher[0], higher[1], within, [t * t for t in tails])
     return sums, list(abs(d) if reach is None else abs(d) + abs(reach))
@@ -47,7 +50,7 @@ def gathered(totals: Sums, peak: Any, q: int, folds: int) -> tuple[list[Sums], n
         for i, row in enumerate(sums.cross):
             cross[i, : len(row)] = row
         cross[:q] += cross[:q].T + np.diag(sums.square[:q])
-        # The last rows are the values, and only they have higher powers.
+        # The last rows are the values, and only they need higher powers.
         return Sums(cross, None, *(np.array([0] * (rows - len(x)) + x, float) for x in sums[2:]))
 
     return [fold(f) for f in range(folds)], np.max(peak, (1, 2))

@@ -55,6 +55,17 @@ SENTENCES = {
     "max_steps, and check that the durations are positive.",
     "horizon": "A replication's horizon is not beyond the warm-up, so it has nothing to average. Lower "
     "`warmup` or raise `horizon`.",
+    "bends": "The statistic bends too much within the error of the means{outputs}, as a ratio does whose "
+    "denominator cannot be told from zero, so its error bar means little. Raise n.",
+    "extreme": "q is too extreme for n: too few outcomes lie beyond the quantile to place it. About n = {enough} "
+    "would do, or use importance sampling.",
+    "levels": "The levels' corrections or their variances do not fall, so the limit is not being approached. Check "
+    "that each level's fine and coarse simulations share their random numbers.",
+    "last level": "The bias that is left at max_level keeps the interval wider than atol. Raise max_level or atol.",
+    "flat score": "The search stalled: the score is flat, or never reaches the threshold, so the event may be "
+    "impossible. Use a score that rises toward it; if one normal must pass 5 in float32, use from_normals.",
+    "search cut short": "The search spent its budget before it reached the threshold: the event is too rare for this "
+    "n, or impossible. Raise n.",
     "diverged": "Tuning diverged: the variance became NaN or infinite, or ended far above where it began. "
     "Lower the optimiser's learning rate, or use the default optimiser.",
     "mean moves": "The family's mean moves with its parameters, so it is not unbiased and the tuned estimate "

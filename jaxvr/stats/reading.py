@@ -1,12 +1,11 @@
 """From moments to the fields of an ``Estimate``, its flags among them."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvr.arrays import frozen, xp
-from jaxvr.numerics import ratio, root
+from jaxvr.numerics import ratio, real, root
 from jaxvr.stats import moments, problems, regression, tails
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
@@ -22,8 +21,14 @@ class Kind(NamedTuple):
     drawn: bool  # whether those were made from our own uniforms
 
 
+def apart(found: Moments, layout: Layout) -> Moments:
+    """The moments with each value freed of the controls alone, and not of the values before it."""
+    return moments.projected(found, layout.q, np.eye(layout.rows - layout.q, dtype=real())) if layout.joint else found
+
+
 def read_off(found: Moments, alpha: Any, k: Any, kind: Kind) -> dict[str, Any]:
     layout, p = kind.layout, kind.layout.p
+    found = apart(found, layout)
     if alpha is not None and layout.rows > layout.q + p:
         alpha = xp.pad(alpha, ((0, 0), (0, layout.rows - layout.q - p)))
     fit, size = regression.fit(found, alpha), found.sums.size.sum()
@@ -36,7 +41,7 @@ def read_off(found: Moments, alpha: Any, k: Any, kind: Kind) -> dict[str, Any]:
     exact = stderr * xp.sqrt(size) <= rounding
     # An exact fit is believable for a smooth output. For a count it more likely means that the
     # exceptions have not yet been seen.
-    discrete = np.repeat(layout.discrete, [math.prod(shape) for shape in layout.shapes])
+    discrete = np.repeat(layout.discrete, layout.sizes)
     flags = {
         "not finite": ~fit.finite[:p],
         "no variation": ((fit.crude[:p] == 0) | (discrete & exact)) & (size > 1),

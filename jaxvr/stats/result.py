@@ -14,7 +14,7 @@ from jaxvr import checks, ppf
 from jaxvr.arrays import frozen, on_host, own_rules, xp
 from jaxvr.stats import problems, reading, tails
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import Layout
+from jaxvr.stats.layout import Layout, parts, whole
 from jaxvr.stats.moments import Moments
 
 _SHOWN = 20  # outputs that printing lists
@@ -29,6 +29,7 @@ class Evidence(NamedTuple):
     groups: Count
     n: Count
     keys: tuple[Array, ...] = ()
+    statistic: Any = None  # the function of the means that the result is of
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +102,11 @@ class Estimate:
             return mean + side * xp.maximum(xp.hypot(quantile * stderr, rounding), possible.astype(stderr.dtype))
 
         fields = self.mean, self.stderr, self._rounding, self._skew, self._unseen
-        return jax.tree.map(functools.partial(end, -1), *fields), jax.tree.map(functools.partial(end, 1), *fields)
+
+        def ends(side: int) -> Any:
+            return jax.tree.map(lambda *x: whole(*map(functools.partial(end, side), *map(parts, x))), *fields)
+
+        return ends(-1), ends(1)
 
     @own_rules()
     def __repr__(self) -> str:
@@ -109,7 +114,9 @@ class Estimate:
             return f"Estimate(mean={self.mean}, stderr={self.stderr})"
         batch = np.shape(self.ok)
         columns = [
-            np.concatenate([np.reshape(leaf, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree)], 1).ravel()
+            np.concatenate(
+                [np.reshape(x, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree) for x in parts(leaf)], 1
+            ).ravel()
             for tree in (self.mean, self.stderr, *self.interval(), self.variance_reduction, self._rounding)
         ]
         names = [(str(list(i)) if i else "") + name for i in np.ndindex(batch) for name in self._layout.names()]
@@ -117,8 +124,8 @@ class Estimate:
         if len(names) > _SHOWN:
             lines.append(f"... and {len(names) - _SHOWN:,} more")
         sizes = {"n": self.n, "groups": self.groups, "warm-up": self.warmup}
-        if self._layout.weights:
-            sizes["effective sample size"] = np.round(jax.tree.leaves(self.ess)[0])
+        if self._layout.weights and self.ess is not None:
+            sizes["effective sample size"] = np.round(np.real(jax.tree.leaves(self.ess)[0]))
         lines.append(", ".join(f"{name} = {_span(size)}" for name, size in sizes.items() if size is not None))
         return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
 
@@ -171,4 +178,4 @@ def on_device(estimate: Estimate, place: Any = None) -> Estimate:
 
 def flat(tree: Any) -> Array:
     """The p entries of a field such as ``mean`` as one vector."""
-    return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+    return xp.concatenate([x.ravel() for leaf in jax.tree.leaves(tree) for x in parts(leaf)])

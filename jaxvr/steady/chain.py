@@ -165,6 +165,7 @@ def prepare(
     mesh: Any = None,
     alpha: Any = "regression",
     read: Callable[[Any], Any] = flatten,
+    joint: bool = False,
 ) -> tuple[Runs, Chain]:
     """Check and trace a public call's arguments."""
     key, step = checks.key_words(key), checks.function("step", step)
@@ -190,7 +191,9 @@ def prepare(
     with own_rules():
         layout, footprint = describe(traced, state, uniforms_of(dim))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
-    runs = Runs(dim, groups, k, steps, layout, footprint, folds if layout.q else 1, Team(mesh))
+    runs = Runs(
+        dim, groups, k, steps, dataclasses.replace(layout, joint=joint), footprint, folds if layout.q else 1, Team(mesh)
+    )
     return runs, Chain(entry.dealer_for(key, sampler, dim), traced, start, fixed)
 
 

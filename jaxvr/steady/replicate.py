@@ -17,6 +17,7 @@ from jaxvr.numerics import ceil_div, select
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import running
 from jaxvr.stats.result import Estimate
+from jaxvr.stats.statistic import applied
 from jaxvr.steady import segments
 from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, Runs, prepare
 from jaxvr.steady.segments import Grid, Record
@@ -36,6 +37,7 @@ def replicate(
     args: tuple[Any, ...] = (),
     init_axis: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    statistic: Any = None,
 ) -> Estimate:
     """Estimate a steady-state mean from independent runs, each with its start deleted.
 
@@ -48,12 +50,17 @@ def replicate(
         replications: rounded up to whole groups. A single one gets a spectral error bar.
         warmup: the steps to delete, or ``"auto"`` to choose up to half of them.
         sampler: acts across the replications of a group, at every step.
+        statistic: a function of the means, with the structure of the value, to estimate in their place.
 
     The result also has ``warmup``, ``bias_ratio`` and ``ess``. Its ``n`` is steps × replications.
     """
     steps = checks.count("steps", steps, maximum=MAX_STEPS)
-    runs, chain = prepare(key, step, init, init_axis, dim, steps, replications, sampler, args, mesh, alpha)
-    return dispatch.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain)
+    runs, chain = prepare(
+        key, step, init, init_axis, dim, steps, replications, sampler, args, mesh, alpha, joint=statistic is not None
+    )
+    return applied(
+        dispatch.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain), statistic
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +126,7 @@ class _Recording(Blocks):
         (means, spreads, taken), count = self.block(i)
         kept = slice(-len(self.grid.lengths), None)
         options = {"taken": taken[:, 0, 0], "first": self.passes == 1 or i == 0, "count": count}
-        return segments.add(record, self.grid, means[kept], spreads[kept], **options)
+        return segments.add(record, self.grid, self.runs.layout.q, means[kept], spreads[kept], **options)
 
     def finish(self, record: Record) -> Estimate:
         runs, chain = self.runs, self.chain

@@ -77,7 +77,7 @@ class Record(NamedTuple):
 
 
 def empty(grid: Grid, layout: Layout, folds: int) -> Record:
-    one = moments.empty(layout.rows, layout.q, folds)
+    one = moments.empty(layout.rows, layout.crossed, folds)
     rows = len(grid.lengths) * layout.rows + grid.cuts * len(bias.FRACTIONS) * layout.p
     return Record(jax.tree.map(lambda x: xp.broadcast_to(x, (grid.cuts, *x.shape)), one), moments.empty(rows, 0))
 
@@ -93,10 +93,18 @@ def truncated_means(means: Array, lengths: Any, surplus: Any = None) -> Array:
 
 
 def add(
-    record: Record, grid: Grid, means: Any, spreads: Any, *, surplus: Any = None, taken: Any = None, **block: Any
+    record: Record,
+    grid: Grid,
+    q: int,
+    means: Any,
+    spreads: Any,
+    *,
+    surplus: Any = None,
+    taken: Any = None,
+    **block: Any,
 ) -> Record:
     """Take in a block's segment means and spreads, shape (segments, q + p, k, groups)."""
-    q, k = record.truncated.frame.q, means.shape[2]
+    k = means.shape[2]
 
     def grouped(z: Any) -> Columns:
         return running.of_groups(z, z.ndim - 2)
@@ -137,7 +145,7 @@ def finish(
         df: Any = grid.groups - 1
     else:
         columns, count = spectral.pseudo_groups(curve, weights, spread, q)
-        start = moments.empty(layout.rows, q, truncated.folds)
+        start = moments.empty(layout.rows, layout.crossed, truncated.folds)
         # A NaN among the deleted steps must not pass unseen.
         result = concluded(
             moments.add(

@@ -1,6 +1,7 @@
 """The steady-state mean of output in hand."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,10 @@ from jaxvr.engine.devices import Team
 from jaxvr.numerics import real
 from jaxvr.stats import running
 from jaxvr.stats.data import analysed, as_array
-from jaxvr.stats.layout import flatten
+from jaxvr.stats.layout import Layout, flatten, parts
 from jaxvr.stats.result import Estimate, flagged
-from jaxvr.steady import segments
+from jaxvr.stats.statistic import applied
+from jaxvr.steady import clock, segments
 from jaxvr.steady.segments import Grid
 from jaxvr.steady.warmup import as_runs
 
@@ -22,25 +24,72 @@ _CACHED = 2**15  # numbers
 
 
 @own_rules()
-def steady_state(series: Any, *, warmup: int | str = "auto") -> Estimate:
+def steady_state(series: Any, *, warmup: Any = "auto", times: Any = None, statistic: Any = None) -> Estimate:
     """Estimate a steady-state mean from output in hand, as ``replicate`` does from a step function.
 
     ``series`` is one run of shape (steps,), an array (replications, steps), or a list of runs of
-    unequal length. A DataFrame is read like an array, a row for each replication: pass ``frame.T`` if
-    the runs are its columns. Unequal runs each count once, with all their steps after the warm-up,
-    which is chosen on the steps that all of them have.
+    unequal length; or a dict of such, for several outputs. A DataFrame is read like an array, a row for
+    each replication: pass ``frame.T`` if the runs are its columns. Unequal runs each count once, with all
+    their steps after the warm-up, which is chosen on the steps that all of them have.
+
+    With ``times``, shaped like the runs, each value holds until the next time and the mean is a time
+    average. ``warmup`` is then a length of time from each run's first. ``statistic`` is as in ``estimate``.
     """
-    runs, beyond = _aligned(series)
-    replications, steps = runs.shape
+    leaves, tree = jax.tree.flatten(series, is_leaf=lambda x: not isinstance(x, dict))
+    if times is not None:
+        return applied(_in_time(leaves, tree, times, warmup, statistic is not None), statistic)
+    data = [_aligned(leaf) for leaf in leaves]
+    if len({(runs.shape, tuple(map(len, beyond or ()))) for runs, beyond in data}) != 1:
+        raise ValueError("The outputs in `series` must all have the same runs and steps.")
+    replications, steps = data[0][0].shape
     # Many runs of moderate length do happen, and whoever has them can say so by giving the warm-up.
     transposed = replications > 4 * steps and (steps <= 32 or (isinstance(warmup, str) and steps <= 256))
-    return analysed(_analyse, (runs, beyond), (Grid.of(steps, warmup, replications), transposed))
+    static = _Static(Grid.of(steps, warmup, replications), tree, statistic is not None, transposed)
+    return applied(analysed(_analyse, tuple(map(list, zip(*data, strict=True))), static), statistic)
+
+
+class _Static(NamedTuple):
+    grid: Grid
+    tree: Any
+    joint: bool
+    transposed: bool = False
+
+    def layout(self, leaves: list[Any]) -> Layout:
+        layout = flatten(self.tree.unflatten([np.zeros((), np.result_type(x.dtype, real())) for x in leaves]))[2]
+        return dataclasses.replace(layout, joint=self.joint)
+
+
+def _each_run(series: Any, name: str) -> list[Any]:
+    if isinstance(series, list | tuple) and series and np.ndim(series[0]):
+        return [as_array(run, name) for run in series]
+    return list(as_runs(series, real_only=False))
+
+
+def _in_time(leaves: list[Any], tree: Any, times: Any, warmup: Any, joint: bool) -> Estimate:
+    outputs, clocks = [_each_run(leaf, "series") for leaf in leaves], _each_run(times, "times")
+    clocks = clocks * len(outputs[0]) if len(clocks) == 1 else clocks
+    if any([run.shape for run in runs] != [x.shape for x in clocks] for runs in outputs):
+        raise ValueError("`times` must have one entry for each value of `series`.")
+    start = clock.checked_start(clocks, warmup)
+    count = (1024 if len(clocks) == 1 else 128 if isinstance(warmup, str) else 64, min(map(len, clocks)) - 1)
+    grid = Grid.of(min(count), warmup if isinstance(warmup, str) else 0, len(clocks))
+    return analysed(_analyse_in_time, (outputs, clocks, start), _Static(grid, tree, joint))
+
+
+def _analyse_in_time(data: Any, static: _Static) -> Estimate:
+    (outputs, clocks, start), grid = data, static.grid
+    layout, rows = static.layout([runs[0] for runs in outputs]), [[*map(parts, runs)] for runs in outputs]
+    stacked = [xp.stack([x for output in rows for x in output[j]]).astype(real()) for j in range(len(clocks))]
+    means, spreads, surplus, width = clock.segments(stacked, clocks, start, grid.steps)
+    record = segments.add(segments.empty(grid, layout, 1), grid, 0, means, spreads, surplus=surplus)
+    result = segments.finish(record, grid, layout, Team(), 1, None, sum(map(len, clocks)))
+    return flagged(result, {"transposed": np.False_}, warmup=start + result.warmup * width)
 
 
 def _aligned(series: Any) -> tuple[Any, Any]:
     """The steps that all runs have, and what each has beyond them (None if they are equal)."""
     if not isinstance(series, list | tuple) or not series or np.ndim(series[0]) == 0:
-        return as_runs(series), None
+        return as_runs(series, real_only=False), None
     runs = [as_array(run, "series") for run in series]
     if any(run.ndim != 1 or run.size == 0 for run in runs):
         raise ValueError(f"Each run in `series` must have shape (steps,), got {[run.shape for run in runs][:8]}.")
@@ -66,15 +115,20 @@ def _segments(runs: Any, grid: Grid) -> tuple[Any, Any]:
     return xp.concatenate([part[0] for part in parts]), xp.concatenate([part[1] for part in parts])
 
 
-def _analyse(data: tuple[Any, Any], static: tuple[Grid, bool]) -> Estimate:
-    (runs, beyond), (grid, transposed) = jax.tree.map(lambda x: xp.asarray(x, dtype=real()), data), static
-    layout = flatten(np.zeros((), real()))[2]
-    means, spreads = (x[:, None, None] for x in _segments(runs, grid))
-    surplus, n = None, runs.size
-    if beyond is not None:
+def _analyse(data: tuple[list[Any], list[Any]], static: _Static) -> Estimate:
+    (outputs, beyond), grid, layout = data, static.grid, static.layout(data[0])
+    found = [_segments(xp.asarray(runs, dtype=real()), grid) for output in outputs for runs in parts(output)]
+    means, spreads = (xp.stack(each, 1)[:, :, None] for each in zip(*found, strict=True))
+    surplus, n = None, outputs[0].size
+    if beyond[0] is not None:
+        lengths = np.array([len(run) for run in beyond[0]], real())
         extra = [
-            running.summary(run, 0).mean if len(run) else end for run, end in zip(beyond, runs[:, -1], strict=True)
+            [running.summary(x.astype(real()), 0).mean if len(x) else 0.0 for x in runs]
+            for output in beyond
+            for runs in zip(*map(parts, output), strict=True)
         ]
-        surplus, n = ((xp.stack(extra), np.array([len(run) for run in beyond], real())), n + sum(map(len, beyond)))
-    record = segments.add(segments.empty(grid, layout, 1), grid, means, spreads, surplus=surplus)
-    return flagged(segments.finish(record, grid, layout, Team(), 1, None, n), {"transposed": np.bool_(transposed)})
+        surplus, n = (xp.stack([xp.stack(row) for row in extra])[:, None], lengths), n + int(lengths.sum(dtype=int))
+    record = segments.add(segments.empty(grid, layout, 1), grid, 0, means, spreads, surplus=surplus)
+    return flagged(
+        segments.finish(record, grid, layout, Team(), 1, None, n), {"transposed": np.bool_(static.transposed)}
+    )

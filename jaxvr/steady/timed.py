@@ -21,6 +21,7 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged
 from jaxvr.stats.running import Columns
+from jaxvr.stats.statistic import applied
 from jaxvr.steady import bias
 from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, PerReplication, Runs, prepare
 
@@ -74,6 +75,7 @@ def replicate_timed(
     args: tuple[Any, ...] = (),
     init_axis: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    statistic: Any = None,
 ) -> Estimate:
     """Estimate a long-run mean for each unit of time, from what each run earns in (warmup, horizon].
 
@@ -86,7 +88,21 @@ def replicate_timed(
     The other arguments are those of ``replicate``. The result's ``n`` counts the events.
     """
     max_steps = checks.count("max_steps", max_steps, maximum=MAX_STEPS)
-    runs, chain = prepare(key, step, init, init_axis, dim, max_steps, replications, sampler, args, mesh, alpha, _read)
+    runs, chain = prepare(
+        key,
+        step,
+        init,
+        init_axis,
+        dim,
+        max_steps,
+        replications,
+        sampler,
+        args,
+        mesh,
+        alpha,
+        _read,
+        statistic is not None,
+    )
     if isinstance(warmup, str) or np.ndim(warmup):
         raise TypeError(f"`warmup` must be one time, got {warmup!r}. Try a tenth of the horizon; `ok` checks it.")
     with own_rules():
@@ -98,7 +114,7 @@ def replicate_timed(
     horizons = PerReplication.of("horizon", ends, np.ndim(ends) > 0, runs.groups * runs.k, Stream.HORIZON)
     if getattr(horizons.example(), "shape", None) != ():
         raise ValueError("`horizon` must give one time for each replication.")
-    return dispatch.run(_Timed(**vars(runs)), chain._replace(times=(horizons, start)))
+    return applied(dispatch.run(_Timed(**vars(runs)), chain._replace(times=(horizons, start))), statistic)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,7 +196,7 @@ class _Recording(Blocks):
     def start(self) -> Any:
         layout = self.runs.layout
         found, shifts = (
-            moments.empty(layout.rows, layout.q, self.runs.folds),
+            moments.empty(layout.rows, layout.crossed, self.runs.folds),
             moments.empty(len(bias.FRACTIONS) * layout.p, 0),
         )
         return found, shifts, np.zeros(3, np.int32), np.zeros(2, bool)

@@ -15,9 +15,11 @@ from jaxvr.numerics import power_of_two, real
 from jaxvr.stats.data import as_array, precisely
 
 
-def as_runs(series: Any) -> Any:
+def as_runs(series: Any, real_only: bool = True) -> Any:
     """Output in hand as an array of shape (replications, steps)."""
     runs = as_array(series, "series")
+    if real_only and np.iscomplexobj(runs):
+        raise TypeError("`series` must hold real numbers here. Take one part at a time.")
     if runs.ndim not in (1, 2) or runs.size == 0:
         raise ValueError(f"`series` must have shape (steps,) or (replications, steps), got {runs.shape}.")
     return runs.reshape(-1, runs.shape[-1])

@@ -15,6 +15,7 @@ from jaxvr.engine.portable import Portable
 from jaxvr.sampling.deal import Dealer, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats.result import Estimate
+from jaxvr.stats.statistic import applied
 
 
 def estimate(
@@ -28,6 +29,7 @@ def estimate(
     args: tuple[Any, ...] = (),
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
+    statistic: Any = None,
 ) -> Estimate:
     """Estimate E[model(u, *args)] for u uniform on the open unit cube.
 
@@ -41,6 +43,7 @@ def estimate(
         args: further arguments of the model. New values do not recompile.
         mesh: devices to split the work over. The points stay the same.
         progress: show a bar with the running estimate.
+        statistic: a function of the means, with the structure of the value, to estimate in their place.
 
     >>> est = estimate(jax.random.key(0), lambda u: 1 / (1 + u[0]), dim=1, n=1e6)
     >>> round(float(est.mean), 2)
@@ -48,9 +51,10 @@ def estimate(
     """
     key = checks.key_words(key)
     traced, dim = entry.traced("model", model, args, dim)
-    return dispatch.run(
-        *entry.prepare(key, entry.Model(traced), dim, checks.count("n", n), sampler, alpha, mesh), progress
+    job = entry.prepare(
+        key, entry.Model(traced), dim, checks.count("n", n), sampler, alpha, mesh, joint=statistic is not None
     )
+    return applied(dispatch.run(*job, progress), statistic)
 
 
 @own_rules()

@@ -1,5 +1,6 @@
 """Running until the interval is narrow enough."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -13,13 +14,18 @@ from jaxvr.arrays import branch, frozen, own_rules, xp
 from jaxvr.engine import dispatch, entry
 from jaxvr.engine.jobs import Backend, Run
 from jaxvr.engine.plan import Operands, Plan, Tally, Walk
+from jaxvr.engine.tracing import trace, uniforms_of
+from jaxvr.engine.transforms import at_top_level
 from jaxvr.numerics import ratio, real
-from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.generator import multiply_add
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import tails
 from jaxvr.stats.count import Count
+from jaxvr.stats.layout import flatten
+from jaxvr.stats.reading import apart
 from jaxvr.stats.result import Estimate, conclude, flagged, flat
+from jaxvr.stats.statistic import applied, linearised
+from jaxvr.terminating.tolerances import tolerance
 
 _TILE = 4096  # points; small, since a run can stop only at the end of a tile. Nets share one, and get 4×
 _GROWTH = 1.1  # between two looks at the interval
@@ -68,7 +74,7 @@ class _Looking:
         self.quantiles = special.stdtrit(np.maximum(df, 1), (1 + plan.level) / 2).astype(real())
 
     def start(self) -> _State:
-        return _State(self.walk.start(), np.int32(0), self.looks[0], np.False_, np.zeros(self.plan.layout.p, real()))
+        return _State(self.walk.start(), np.int32(0), self.looks[0], np.False_, np.zeros(len(self.goal[0]), real()))
 
     def room(self, i: int, state: _State) -> int:
         return min(self.walk.room(i, state.tally), int(state.due) - i)
@@ -95,30 +101,31 @@ class _Looking:
         groups = Count.of(*(xp.where(passes == tiling.passes, *each) for each in zip(everything, done, strict=True)))
         return tiling.k, groups, groups * tiling.k
 
-    def _judged(self, state: _State) -> tuple[Estimate, Any]:
-        """The estimate, and how many times too wide its interval is."""
-        layout, (atol, rtol) = self.plan.layout, self.goal
+    def _judged(self, state: _State) -> tuple[Estimate, Estimate, Any]:
+        """The estimate of the means, that of what the tolerance is for, and how many times too wide the latter is."""
+        layout, (atol, rtol, statistic) = self.plan.layout, self.goal
         evidence = self.walk.evidence(state.tally, *self._counts(state.passes))
-        result = conclude(evidence, layout)
+        means = conclude(evidence, layout)
+        result = means if statistic is None else linearised(means, statistic)
         # Skewed nets look narrow and even just when they have missed their tail, which is when the
         # run would stop. So the skewness of earlier looks still counts.
         skewness = xp.where(abs(flat(result._skew)) > abs(state.skewness), flat(result._skew), state.skewness)
         t = tails.widened(xp.where(self.looks == state.passes, self.quantiles, 0).sum(), abs(skewness))
         half = xp.hypot(t * flat(result.stderr), flat(result._rounding))
         allowed = xp.maximum(atol, rtol * abs(flat(result.mean)))
-        events = tails.Tails.of(evidence.moments, evidence.k).events[layout.q : layout.q + layout.p]
-        exact = flat(result.stderr) * xp.sqrt(evidence.moments.sums.size.sum()) <= flat(result._rounding)
+        events = tails.Tails.of(apart(evidence.moments, layout), evidence.k).events[layout.q : layout.q + layout.p]
+        exact = flat(means.stderr) * xp.sqrt(evidence.moments.sums.size.sum()) <= flat(means._rounding)
+        constant = exact if statistic is not None else exact & (not self.plan.nets)
         flags = {
             "tolerance": (half > allowed) | xp.isnan(atol + rtol),
-            "rare": (events < tails.ENOUGH_EVENTS) & (self.plan.nets | ~exact),
+            "rare": (events < tails.ENOUGH_EVENTS) & ~constant,
         }
-        flags["rare"] &= ~(
-            result._problems["rare event"] | result._problems["heavy tail"] | result._problems["weights"]
-        )
-        return flagged(result, flags, _skew=layout.unflatten(skewness)), ratio(flat(result.stderr), allowed).max()
+        flags["rare"] &= ~(means._problems["rare event"] | means._problems["heavy tail"] | means._problems["weights"])
+        result = flagged(result, flags, _skew=result._layout.unflatten(skewness))
+        return result if statistic is None else flagged(means, flags), result, ratio(flat(result.stderr), allowed).max()
 
     def _look(self, state: _State) -> _State:
-        result, excess = self._judged(frozen(state))
+        _, result, excess = self._judged(frozen(state))
         # More points cure neither NaN nor, once the interval is narrow, a wrong mean.
         flags = {name: flag.any() for name, flag in result._problems.items()}
         narrow = ~xp.stack([flag for name, flag in flags.items() if name != "wrong mean"]).any()
@@ -143,12 +150,14 @@ def estimate_until(
     args: tuple[Any, ...] = (),
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
+    statistic: Any = None,
 ) -> Estimate:
     """``estimate``, run until every output's half-width at ``level`` is within max(atol, rtol·|mean|).
 
     It does not stop while the interval cannot be trusted, nor before the variance rests on some 30
     evaluations, so a rare event must first be seen that often. At ``max_n`` it stops with ``ok`` false.
-    Sobol's nets double until they suffice.
+    Sobol's nets double until they suffice. ``atol`` and ``rtol`` may be pytrees like the value, or like
+    the ``statistic`` if there is one.
     """
     key = checks.key_words(key)
     if atol is None and rtol is None:
@@ -156,16 +165,22 @@ def estimate_until(
     if checks.is_traced(level):
         raise TypeError("`level` is traced. Pass a Python number; under jit, close over it.")
     checks.level(level)
-    with own_rules():
-        goal = tuple(_tolerance(name, x) for name, x in (("atol", atol), ("rtol", rtol)))
     (traced, dim), max_n = entry.traced("model", model, args, dim), checks.count("max_n", max_n)
-    plan, operands = entry.prepare(key, entry.Model(traced), dim, max_n, sampler, alpha, mesh)
+    plan, operands = entry.prepare(
+        key, entry.Model(traced), dim, max_n, sampler, alpha, mesh, joint=statistic is not None
+    )
     if plan.nets and plan.evaluations > max_n:  # a cap is not to be rounded up to double
         plan = dataclasses.replace(plan, k=max(plan.k // 2, 1))
-    return dispatch.run(_Until(**vars(plan), level=float(level)), operands._replace(goal=goal), progress)
-
-
-def _tolerance(name: str, given: Any) -> Any:
-    if np.ndim(given):
-        raise ValueError("`atol` and `rtol` must be single numbers. Scale the outputs to weigh them apart.")
-    return np.zeros((), real()) if given is None else checked(name, given, POSITIVE)
+    judged, function = plan.layout, None
+    if statistic is not None:
+        means = jax.eval_shape(judged.unflatten, uniforms_of(judged.p))
+        function = trace(
+            lambda f, _, x: f(x), checks.function("statistic", statistic), (), means, inspect=False, derivatives=True
+        )
+        judged = flatten(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), function.program.outputs))[2]
+    with own_rules():
+        goal = tolerance("atol", atol, judged), tolerance("rtol", rtol, judged), function
+    # A statistic is differentiated by JAX at each look, which a callback from compiled code must not do.
+    with dispatch.backend("portable") if function and not at_top_level() else contextlib.nullcontext():
+        means = dispatch.run(_Until(**vars(plan), level=float(level)), operands._replace(goal=goal), progress)
+    return applied(means, statistic)

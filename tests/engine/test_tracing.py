@@ -175,7 +175,7 @@ def unpacks(u):
         ({"model": unpacks}, "Is `dim` right"),
         ({"model": lambda u: u @ jnp.ones(3)}, "Is `dim` right"),
         ({"model": lambda u: None}, "`return` missing"),
-        ({"model": lambda u: 1j * u[0]}, "real numbers"),
+        ({"model": lambda u: (u[0], "label")}, "must be numbers"),
         ({"model": lambda u: vr.Controlled(u[0], u, jnp.ones(3))}, "one mean for each control"),
         ({"model": lambda u: {"a": vr.Controlled(u[0], u[1], 0.5)}}, "whole value"),
         ({"model": 3.0}, "must be a function"),

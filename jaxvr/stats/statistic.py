@@ -1,0 +1,94 @@
+"""A function of the means, by the delta method.
+
+The run has kept the products of all its rows. So the function's linear part is itself a row whose sums
+follow from those, and it is read off like any other: with its controls, its degrees of freedom and its flags.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvr import checks
+from jaxvr.arrays import canonical, frozen, own_rules, to_host, xp
+from jaxvr.numerics import dot, real
+from jaxvr.stats import moments
+from jaxvr.stats.layout import Layout, flatten
+from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
+
+_REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
+_CHANGE = 4.0  # for a ratio, this much change means a denominator within four standard errors of 0
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Statistic:
+    """What ``merge`` needs to apply it again."""
+
+    function: Any = dataclasses.field(compare=False)
+    layout: Layout  # of the means
+
+
+def applied(means: Estimate, function: Any) -> Estimate:
+    """The estimate of ``function`` of these means, or the means themselves if it is None."""
+    if function is None:
+        return means
+    checks.function("statistic", function)
+    double = jnp.finfo(jax.tree.leaves(means.mean)[0].dtype).bits == 64
+    with own_rules():
+        with jax.enable_x64(double):
+            result = linearised(means, function)
+            result = dataclasses.replace(
+                result, _evidence=means._evidence._replace(statistic=Statistic(function, means._layout))
+            )
+            if checks.is_traced(result):
+                return result
+            result = canonical(result)
+        return result if double and real() != np.float64 else on_device(result)
+
+
+def linearised(means: Estimate, function: Any) -> Estimate:
+    """``applied``, in whatever precision is in force, and with no provision for merging."""
+    old, layouts = means._layout, []
+
+    def on_vector(x: Any) -> Any:
+        z, _, layout = flatten(function(old.unflatten(x)))
+        layouts.append(layout)
+        return z
+
+    def around(centre: Any, errors: Any) -> Any:
+        steps = _REACH * jnp.diag(frozen(errors))
+        nearby = jax.vmap(jax.jacfwd(on_vector))(frozen(centre) + jnp.concatenate([steps, -steps]))
+        return on_vector(centre), jax.jacfwd(on_vector)(centre), frozen(nearby)
+
+    found = around(jnp.asarray(flat(means.mean)), flat(means.stderr))
+    value, slopes, nearby = found if checks.is_traced(found, means) else to_host(found)
+    means = means if checks.is_traced(found, means) else to_host(means)
+    layout = dataclasses.replace(layouts[0], controls=old.controls, discrete=(False,) * len(layouts[0].shapes))
+    evidence, padded = means._evidence, xp.pad(slopes, ((0, 0), (0, old.rows - old.q - old.p)))
+    alpha = None if evidence.alpha is None else dot(evidence.alpha, slopes.T)
+    result = conclude(
+        evidence._replace(moments=moments.projected(evidence.moments, old.q, padded), alpha=alpha, keys=()),
+        layout,
+        False,
+    )
+
+    here, there = frozen((slopes * flat(means.stderr), nearby * flat(means.stderr)))
+    size, sizes, along = (here * here).sum(1), (there * there).sum(2), (here * there).sum(2)
+    steady = (sizes <= _CHANGE**2 * size) & (size <= _CHANGE**2 * sizes) & (along >= 0)
+    # What spoils a mean spoils a function of it. But one that is constant does no harm.
+    inherited = {name: flag.any() for name, flag in means._problems.items() if name != "no variation"}
+    flags = {name: flag | result._problems.get(name, False) for name, flag in inherited.items()}
+    flags |= {
+        "bends": ~steady.all(0) & ~inherited["not finite"],
+        "not finite": flags["not finite"] | ~xp.isfinite(value),
+    }
+    # Only the spread of each row within a group is kept, and a gain would need their products.
+    gain = xp.where((evidence.k == 1) & (not old.weighted), flat(result.variance_reduction), np.nan)
+    fields = {"mean": layout.unflatten(value), "variance_reduction": layout.unflatten(gain), "warmup": means.warmup}
+    for name, worst in (("bias_ratio", xp.max), ("ess", xp.min)):
+        if (each := getattr(means, name)) is not None:
+            fields[name] = layout.unflatten(xp.broadcast_to(worst(flat(each)), value.shape))
+    return flagged(result, flags, _more=xp.maximum(result._more, means._more), **fields)

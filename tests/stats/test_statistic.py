@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvr as vr
+from tests.support import assert_flagged, assert_near
+
+
+def ratio(means):
+    return means["top"] / means["bottom"]
+
+
+def beyond_one(u):
+    z = vr.ppf.normal(u[0])
+    return {"top": z * (z > 1), "bottom": z > 1}
+
+
+def test_it_is_the_delta_method_also_with_controls_and_after_merging():
+    x, noise, control = np.random.default_rng(0).normal(size=(3, 3000))
+    data = {"top": 6 + 2 * x + 0.01 * noise + control, "bottom": 3 + x}
+
+    def part(rows):
+        return vr.summarize(jax.tree.map(lambda y: y[rows], data), controls=control[rows], means=0.0, statistic=ratio)
+
+    means = vr.summarize(data, controls=control, means=0.0).mean
+    linear = vr.summarize((data["top"] - ratio(means) * data["bottom"]) / means["bottom"], controls=control, means=0.0)
+    for est in (part(slice(None)), vr.merge(part(slice(1000)), part(slice(1000, None)))):
+        assert est.ok
+        assert (est.mean, est.stderr, est.alpha) == pytest.approx((ratio(means), linear.stderr, linear.alpha), rel=1e-8)
+
+
+def test_a_conditional_mean_plainly_to_a_tolerance_and_with_a_gradient(key, backend):
+    assert_near(vr.estimate(key, beyond_one, dim=1, n=1e5, sampler=vr.Antithetic(), statistic=ratio), 1.525135)
+    est = vr.estimate_until(key, beyond_one, dim=1, max_n=1e8, atol=2e-3, statistic=ratio)
+    assert_near(est, 1.525135)
+    assert 1e-3 < est.interval()[1] - est.mean <= 2e-3
+
+
+def test_a_variance_under_jit_and_grad(key):
+    def variance(scale):
+        powers = lambda u: (scale * u[0]) ** jnp.arange(1, 3)  # noqa: E731
+        return vr.estimate(key, powers, dim=1, n=2**14, sampler=vr.Sobol(), statistic=lambda m: m[1] - m[0] ** 2).mean
+
+    assert jax.jit(jax.value_and_grad(variance))(3.0) == pytest.approx((0.75, 0.5), rel=1e-4)
+
+
+@pytest.mark.parametrize("mean", [0.0, 0.02, 0.05])
+def test_a_denominator_that_may_be_zero_is_flagged(mean):
+    x = np.random.default_rng(0).normal(size=(2, 1000))
+    assert_flagged(vr.summarize({"top": 1 + x[0], "bottom": mean + x[1] - x[1].mean()}, statistic=ratio), "denominator")
+
+
+def test_in_steady_state(key):
+    def step(wait, u):
+        wait = vr.models.Queue()(wait, u)[0]
+        return wait, {"top": wait, "bottom": wait > 0}
+
+    options = {"dim": 2, "steps": 40_000, "replications": 16}
+    assert_near(vr.replicate(key, step, 0.0, statistic=ratio, **options), 4)
+    runs = jax.tree.map(np.asarray, vr.trajectories(key, step, 0.0, **options))
+    assert_near(vr.steady_state(runs, statistic=ratio), 4)
+    timed = vr.replicate_timed(
+        key, vr.models.Queue().event, 0, dim=2, horizon=2e4, warmup=500.0, replications=16, statistic=jnp.sqrt
+    )
+    assert_near(timed, 2)
+
+
+def test_complex_values_have_an_error_bar_for_each_part(key):
+    def model(u):
+        return vr.Controlled({"wave": jnp.exp(2j * u[0]), "plain": u[0] ** 2}, u[0] * (1 + 0j), 0.5)
+
+    est, truth = vr.estimate(key, model, dim=1, n=10_000), (np.exp(2j) - 1) / 2j
+    (low, high), error = (end["wave"] for end in est.interval(0.9999)), est.stderr["wave"]
+    assert low.real < truth.real < high.real
+    assert low.imag < truth.imag < high.imag
+    u = np.float64(vr.uniforms(key, dim=1, n=10_000)).ravel()
+    apart = vr.summarize(np.stack([np.cos(2 * u), np.sin(2 * u)], 1), controls=u, means=0.5)
+    np.testing.assert_allclose([error.real, error.imag], apart.stderr, rtol=1e-3)
+    assert "['wave'].imag" in repr(est)
+    assert vr.steady_state(np.exp(2j * u), warmup=0).mean == pytest.approx(np.exp(2j * u).mean())
+    assert vr.summarize(np.exp(2j * u), statistic=abs).mean == pytest.approx(abs(np.exp(2j * u).mean()))
+
+
+def test_each_output_may_have_its_own_tolerance(key):
+    def run(atol):
+        return vr.estimate_until(key, lambda u: {"a": u[0], "b": 1000 * u}, dim=2, max_n=1e8, atol=atol)
+
+    est = run({"a": 1e-3, "b": np.array([50, np.inf])})
+    assert est.ok
+    assert est.n == pytest.approx(1.96**2 / 12e-6, rel=0.15)
+    with pytest.raises(ValueError, match="value's structure"):
+        run({"a": 1e-3})
