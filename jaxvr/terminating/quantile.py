@@ -1,0 +1,194 @@
+"""Quantiles, and the mean beyond them.
+
+A quantile is where the mean of an indicator crosses q, and its interval is where that mean's interval
+does (Woodruff 1952). Short runs close in on the place, and one full run measures the indicators there.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr import checks
+from jaxvr.arrays import own_rules
+from jaxvr.engine import dispatch, entry
+from jaxvr.engine.plan import describe
+from jaxvr.engine.portable import Portable
+from jaxvr.engine.tracing import Traced, uniforms_of
+from jaxvr.numerics import real
+from jaxvr.ppf.domain import Domain, checked
+from jaxvr.sampling.generator import Stream, draw
+from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.stats import tails
+from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
+from jaxvr.stats.result import Estimate, flagged
+from jaxvr.terminating import crossing
+
+_INSIDE = Domain("strictly between 0 and 1", lambda q: (q > 0) & (q < 1))
+_PILOT = 2**14  # values that are held and sorted, to start from and to find ties in
+_SEARCHES = 3
+
+
+def _opened(output: Any) -> tuple[Array, Any, Layout, Any]:
+    """A model's unweighted values as a vector, its log weight, their layout, and how to wrap others alike."""
+    inner = output.value if isinstance(output, Controlled) else output
+    weighted = isinstance(inner, Weighted)
+    values, _, layout = flatten(inner.value if weighted else inner)
+    if any(layout.complex):
+        raise TypeError("Complex numbers have no order, and so no quantiles. Return their parts or their modulus.")
+
+    def wrap(new: Any) -> Any:
+        new = inner._replace(value=new) if weighted else new
+        return output._replace(value=new) if isinstance(output, Controlled) else new
+
+    return values, inner.log_weight if weighted else 0.0, layout, wrap
+
+
+class _Indicators(NamedTuple):
+    """Whether each value lies past each of its ``marks``, shape (q, p, marks), toward the nearer tail."""
+
+    model: Traced
+    marks: Array
+    upper: Array
+
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        values, _, _, wrap = _opened(self.model(u))
+        past = (values[:, None] > self.marks) == self.upper[:, None, None]
+        return flatten(wrap(jnp.where(jnp.isnan(values)[:, None], jnp.nan, past.astype(real()))), weights=True)
+
+
+class _Excess(NamedTuple):
+    model: Traced
+    start: Array
+    q: Array
+
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        values, _, _, wrap = _opened(self.model(u))
+        return flatten(wrap(jnp.maximum(values - self.start, 0) / (1 - self.q[:, None])), weights=True)
+
+
+class _Problem:
+    def __init__(self, key: Any, model: Any, q: Any, n: Any, dim: Any, sampler: Sampler, args: Any, mesh: Any):
+        self.key, (self.model, self.dim) = checks.key_words(key), entry.traced("model", model, args, dim)
+        self.n, self.sampler, self.mesh = checks.count("n", n), sampler, mesh
+        # The short runs must still see some hundreds of values in the tail.
+        rarest = 0.0 if checks.is_traced(q) else float(np.min(np.minimum(q, 1 - np.asarray(q)), initial=1))
+        with own_rules():
+            self.shape, self.q = np.shape(q), jnp.ravel(checked("q", q, _INSIDE))
+            self.short = int(min(self.n, max(self.n / 16, 2**16, 400 / max(rarest, 1 / self.n))))
+            layouts = []
+            jax.eval_shape(lambda model, u: layouts.append(_opened(model(u))[2]), self.model, uniforms_of(self.dim))
+            shapes = tuple(self.shape + shape for shape in layouts[0].shapes)
+            self.values, self.layout = layouts[0], dataclasses.replace(layouts[0], shapes=shapes, derived=True)
+
+    def run(self, rows: Any, n: int) -> Estimate:
+        return dispatch.run(*entry.prepare(self.key, rows, self.dim, n, self.sampler, mesh=self.mesh))
+
+    def measure(self, marks: Array, n: int) -> tuple[Estimate, crossing.Curve]:
+        result = self.run(_Indicators(lax.stop_gradient(self.model), marks, self.q > 0.5), n)
+        return result, crossing.curve(marks, self.q, result.mean, result.stderr)
+
+    def search(self) -> tuple[Array, Estimate, crossing.Curve]:
+        """Marks close around the quantiles, and the last short run."""
+        at_once = Portable().points(describe(entry.Model(self.model), uniforms_of(self.dim))[1])
+        pilot = _pilot(self.key, lax.stop_gradient(self.model), self.dim, min(self.n, _PILOT), at_once)
+        marks = crossing.first_marks(pilot, self.q)
+        for _ in range(_SEARCHES):
+            result, curve = self.measure(marks, self.short)
+            marks = crossing.closer_marks(pilot, curve)
+        return marks, result, curve
+
+    def shaped(self, x: Any) -> Any:
+        """From shape (q, p, ...) to the value's pytree, with q's shape in front of each leaf."""
+        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), self.values.unflatten(x))
+
+    def finished(self, run: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:
+        ess = None if run.ess is None else jnp.full(fields["mean"].shape, run.ess.ravel()[0])
+        fields = {"_unseen": 0 * fields["mean"], "ess": ess, **fields}
+        shaped: dict[str, Any] = {name: None if x is None else self.shaped(x) for name, x in fields.items()}
+        bare = dataclasses.replace(run, _problems={}, _layout=self.layout, alpha=None, **shaped)
+        return flagged(bare, {name: jnp.any(flag) for name, flag in flags.items()})
+
+
+@jax.jit(static_argnums=(2, 3, 4))
+def _pilot(key: Array, model: Traced, dim: int, count: int, at_once: int) -> crossing.Pilot:
+    def one(number: Array) -> tuple[Array, Array]:
+        values, log_weight, _, _ = _opened(model(draw(key, Stream.PROBE, dim, (np.uint32(0), number))))
+        return values, jnp.exp(log_weight)
+
+    return crossing.Pilot.of(*lax.map(one, jnp.arange(count, dtype=jnp.uint32), batch_size=min(at_once, count)))
+
+
+@jax.custom_jvp
+def _refusing_gradients(x: Any, inputs: Any) -> Any:
+    return x
+
+
+@_refusing_gradients.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "`quantile` has no gradient, since it is found by counting. `shortfall` has one; or take a difference "
+        "of two quantiles with one key."
+    )
+
+
+def quantile(
+    key: Array,
+    model: Any,
+    q: Any,
+    *,
+    n: float,
+    dim: int | None = None,
+    sampler: Sampler = CRUDE,
+    args: tuple[Any, ...] = (),
+    mesh: jax.sharding.Mesh | None = None,
+) -> Estimate:
+    """Estimate the least x with P[model(u, *args) ≤ x] ≥ q, for each output and each entry of ``q``.
+
+    Each leaf of the result has q's shape in front of its own. Controls and the weights of a ``Weighted`` act
+    on the probability. Memory does not grow with n; finding the place takes up to three more runs of a part
+    of the points. ``variance_reduction`` is that of the probability. It cannot be differentiated.
+    """
+    problem = _Problem(key, model, q, n, dim, sampler, args, mesh)
+    with own_rules():
+        marks, run, curve = problem.search()
+        run, curve = (run, curve) if problem.short == problem.n else problem.measure(marks, problem.n)
+        found = crossing.read(curve, run.df, run.variance_reduction, run._problems)
+        flags = {name: run._problems[name] for name in ("not finite", "too few groups", "wrong mean")}
+        x, few = _refusing_gradients(found.x, (problem.model, problem.q)), found.unsure & ~flags["not finite"].any()
+        fields = {"stderr": found.stderr, "variance_reduction": found.gain, "_skew": 0 * x}
+        result = problem.finished(
+            run, flags | {"extreme": few}, mean=x, _rounding=np.finfo(real()).eps * abs(x), **fields
+        )
+        more = 2 * tails.ENOUGH_EVENTS / (problem.n * jnp.minimum(problem.q, 1 - problem.q).min())
+        return dataclasses.replace(result, _more=jnp.maximum(more, 4))
+
+
+def shortfall(
+    key: Array,
+    model: Any,
+    q: Any,
+    *,
+    n: float,
+    dim: int | None = None,
+    sampler: Sampler = CRUDE,
+    args: tuple[Any, ...] = (),
+    mesh: jax.sharding.Mesh | None = None,
+) -> Estimate:
+    """Estimate the mean of the highest 1 − q of the outcomes: x + E[(Y − x)⁺]/(1 − q), with x the q-quantile.
+
+    An error in x is of second order here (Rockafellar and Uryasev 2000), so the gradient in ``args`` is
+    the true one. For the lowest outcomes, negate the model. The arguments are those of ``quantile``.
+    """
+    problem = _Problem(key, model, q, n, dim, sampler, args, mesh)
+    with own_rules():
+        _, short, curve = problem.search()
+        found = lax.stop_gradient(crossing.read(curve, short.df, short.variance_reduction, short._problems))
+        run = problem.run(_Excess(problem.model, found.x, problem.q), problem.n)
+        flags = run._problems | {"extreme": found.unsure & ~run._problems["not finite"].any()}
+        fields = {name: getattr(run, name) for name in ("stderr", "variance_reduction", "_skew")}
+        rounding = run._rounding + np.finfo(real()).eps * abs(found.x)
+        return problem.finished(run, flags, mean=found.x + run.mean, _rounding=rounding, **fields)
