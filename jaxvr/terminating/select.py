@@ -1,0 +1,164 @@
+"""The best of several models, by the fully sequential procedure of Kim and Nelson (2001)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxvr import checks
+from jaxvr.arrays import own_rules, to_host
+from jaxvr.engine import dispatch, entry
+from jaxvr.engine.plan import describe
+from jaxvr.engine.portable import Portable
+from jaxvr.engine.tracing import uniforms_of
+from jaxvr.engine.transforms import at_top_level
+from jaxvr.ppf.domain import POSITIVE, checked
+from jaxvr.sampling.deal import group_size, traits_of
+from jaxvr.sampling.generator import Stream, derive
+from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.stats import tails
+from jaxvr.stats.merging import merge
+from jaxvr.stats.result import Estimate, flat, matched
+from jaxvr.terminating.estimate import uniforms
+
+_FIRST = 64  # groups from which the variances are taken, unless these rest on too few of them
+_LARGEST_FIRST = 2**16
+_GROWTH = 0.25  # of the groups so far, between two looks
+_NET = 64  # points in each net, when the sampler deals nets
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Selection:
+    """``best`` is an index into the models, ``estimates`` has one for each, and ``n`` counts all evaluations.
+
+    A model's estimate is from the points that it ran until it was dropped, so a loser's tends to look worse than it is.
+    """
+
+    best: int
+    estimates: tuple[Estimate, ...]
+    n: int
+    warnings: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.warnings
+
+    def __repr__(self) -> str:
+        lines = [f"{'model':>5}{'evaluations':>14}  mean ± standard error"]
+        for j, result in enumerate(to_host(self.estimates)):
+            mean, error = float(flat(result.mean)[0]), float(flat(result.stderr)[0])
+            lines.append(
+                f"{j:5}{result.n:14,}  {matched(mean, error)} ± {matched(error, error)}" + "  best" * (j == self.best)
+            )
+        return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
+
+
+class _Entrant:
+    def __init__(self, model: Any, dim: Any, args: Any, sampler: Any, mesh: Any):
+        own = isinstance(model, checks.Simulator) or getattr(model, "dim", None) is not None
+        traced, self.dim = entry.traced("models", model, args, None if own else dim)
+        self.model, self.sampler, self.mesh = entry.Model(traced), sampler, mesh
+        self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
+        if self.layout.p != 1:
+            raise ValueError("`select` needs models with one number as their value.")
+        self.nets = traits_of(sampler).nets is not None
+        self.k, self.runs = _NET if self.nets else group_size(sampler, self.dim), list[Estimate]()
+
+    def _options(self, groups: int) -> dict[str, Any]:
+        return {
+            "n": groups * self.k,
+            "sampler": dataclasses.replace(self.sampler, replicates=groups) if self.nets else self.sampler,
+        }
+
+    def group_means(self, key: Array, groups: int) -> np.ndarray:
+        points = uniforms(key, dim=self.dim, **self._options(groups)).reshape(-1, self.dim)
+        values = _values(self.model, points, self.layout.q, min(Portable().points(self.footprint), len(points)))
+        return np.asarray(values, float).reshape(groups, -1).mean(1)
+
+    def run(self, key: Array, groups: int) -> float:
+        """The sum of the groups' means. Controls are left out, since the bounds are for independent sums."""
+        alpha = 0.0 if self.layout.q else "regression"
+        job = entry.prepare(key, self.model, self.dim, alpha=alpha, mesh=self.mesh, **self._options(groups))
+        self.runs.append(to_host(dispatch.run(*job)))
+        return groups * float(flat(self.runs[-1].mean)[0])
+
+
+@jax.jit(static_argnums=(2, 3))
+def _values(model: entry.Model, points: Array, row: int, at_once: int) -> Array:
+    return lax.map(lambda u: model.rows(u)[0][row], points, batch_size=at_once)
+
+
+def _variances(values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Of each difference of two models' values, and whether all can be trusted."""
+    centred = values - values.mean(1, keepdims=True)
+    squares, fourths = (np.array([((centred - row) ** power).sum(1) for row in centred]) for power in (2, 4))
+    events = np.where(fourths > 0, squares**2 / fourths, np.inf)
+    shape = tails.Tails(events, values.shape[1] / events, values.shape[1], 0, False)
+    return squares / (values.shape[1] - 1), bool(centred.any() and not shape.thin.any())
+
+
+def select(
+    key: Array,
+    models: Sequence[Any],
+    *,
+    delta: float,
+    max_n: float,
+    dim: int | None = None,
+    level: float = 0.95,
+    minimize: bool = False,
+    sampler: Sampler = CRUDE,
+    args: tuple[Any, ...] = (),
+    mesh: jax.sharding.Mesh | None = None,
+) -> Selection:
+    """Find the model with the highest mean, or with ``minimize`` the lowest, on common random numbers.
+
+    The pick is right with probability ``level`` whenever the best leads by ``delta`` or more. A model is
+    dropped as soon as it trails another by more than a bound that shrinks to zero. ``max_n`` caps the
+    evaluations of all models together. It runs on the host.
+    """
+    key, max_n = checks.key_words(key), checks.count("max_n", max_n)
+    if not at_top_level():
+        raise TypeError("`select` chooses its runs as it goes, so it cannot be traced. Call it outside jit.")
+    if not isinstance(models, Sequence) or len(models) < 2:
+        raise ValueError("`models` must be a list of at least two models.")
+    checks.level(level)
+    checked("delta", delta, POSITIVE)
+    entrants = [_Entrant(model, dim, args, sampler, mesh) for model in models]
+    cost, first, warnings = np.array([x.k for x in entrants]), _FIRST, []
+    if first * cost.sum() > max_n:
+        raise ValueError(f"`max_n` must be at least {first * cost.sum():,}, for a first look at every model.")
+    with own_rules():
+        keys = (derive(key, Stream.LEVELS, stage) for stage in range(2**30))
+        opening = next(keys)
+        while True:
+            variances, sound = _variances(np.array([x.group_means(opening, first) for x in entrants]))
+            if sound or not np.isfinite(variances).all() or 4 * first > min(_LARGEST_FIRST, max_n / cost.sum() / 2):
+                break
+            first *= 4
+        reach = ((2 * (1 - level) / (len(models) - 1)) ** (-2 / (first - 1)) - 1) * (first - 1) * variances / delta
+        sums, alive, done, spent = np.zeros(len(models)), np.ones(len(models), bool), 0, 0
+        stage, groups = opening, first
+        while groups:
+            sums[alive] += [(-1 if minimize else 1) * entrants[j].run(stage, groups) for j in np.flatnonzero(alive)]
+            done, spent = done + groups, spent + groups * int(cost[alive].sum())
+            bounds = np.maximum(reach - delta * done, 0) / 2
+            alive &= ~((sums - sums[:, None] > bounds) & alive).any(1)
+            if not bounds[np.ix_(alive, alive)].any() or not np.isfinite(sums).all():
+                break
+            stage, groups = next(keys), min(int(done * _GROWTH), (max_n - spent) // int(cost[alive].sum()))
+    if not np.isfinite(sums).all():
+        warnings.append(f"Model {np.argmin(np.isfinite(sums))} gave NaN or infinity, so the models cannot be ranked.")
+    elif not groups:
+        warnings.append(
+            f"At max_n, models {np.flatnonzero(alive).tolist()} could not yet be told apart. Raise max_n or delta."
+        )
+    elif not sound:
+        warnings.append(
+            "The differences between the models rest on very few evaluations, so the pick may be wrong. Raise max_n."
+        )
+    return Selection(
+        int(np.argmax(np.where(alive, sums, -np.inf))), tuple(merge(*x.runs) for x in entrants), spent, warnings
+    )
