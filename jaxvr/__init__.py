@@ -4,8 +4,10 @@ from jaxvr import models, plot, ppf
 from jaxvr.engine.dispatch import backend
 from jaxvr.inputs.keys import from_key
 from jaxvr.inputs.normals import from_normals
+from jaxvr.learning.adapt import adapt
 from jaxvr.learning.advise import advise
 from jaxvr.learning.polynomial import polynomial_controls
+from jaxvr.learning.probability import probability
 from jaxvr.learning.tune import shifted_normal, tune
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
@@ -21,12 +23,15 @@ from jaxvr.steady.transient import Transient
 from jaxvr.steady.warmup import mser, welch
 from jaxvr.terminating.compare import compare, decompose
 from jaxvr.terminating.estimate import estimate, uniforms
+from jaxvr.terminating.multilevel import multilevel
+from jaxvr.terminating.quantile import quantile, shortfall
+from jaxvr.terminating.select import select
 from jaxvr.terminating.until import estimate_until
 
 __all__ = [
     "Antithetic", "Controlled", "Estimate", "Event", "Independent", "LatinHypercube", "Reflections", "Rotation",
-    "Sampler", "Sobol", "Traits", "Transient", "Weighted", "advise", "backend", "compare", "decompose", "estimate",
-    "estimate_until", "from_key", "from_normals",
-    "merge", "models", "mser", "optimal_alpha", "plot", "polynomial_controls", "ppf", "replicate",
-    "replicate_timed", "shifted_normal", "steady_state", "summarize", "trajectories", "tune", "uniforms", "welch",
+    "Sampler", "Sobol", "Traits", "Transient", "Weighted", "adapt", "advise", "backend", "compare", "decompose",
+    "estimate", "estimate_until", "from_key", "from_normals", "merge", "models", "mser", "multilevel", "optimal_alpha",
+    "plot", "polynomial_controls", "ppf", "probability", "quantile", "replicate", "replicate_timed", "select",
+    "shifted_normal", "shortfall", "steady_state", "summarize", "trajectories", "tune", "uniforms", "welch",
 ]  # fmt: skip

@@ -19,6 +19,7 @@ from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
 from jaxvr.engine.tracing import uniforms_of
 from jaxvr.engine.transforms import at_top_level
+from jaxvr.learning import adapt
 from jaxvr.learning.polynomial import polynomial_controls, term_count
 from jaxvr.numerics import real
 from jaxvr.sampling import sobol
@@ -106,7 +107,11 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
 
     trials: list[Trial] = []
     pace: list[float] = []
-    for j, (method, variant, sampler) in enumerate(_methods(model, dim, n, layout.q, monotone)):
+    methods = list(_methods(model, dim, n, layout.q, monotone))
+    if n >= adapt.LEAST:
+        found = adapt.adapt(keys[-1], model, n=n, dim=dim, args=args)
+        methods += [("adapt", found.model, found.sampler)]
+    for j, (method, variant, sampler) in enumerate(methods):
         for _ in range(2):  # the first run compiles
             began = time.perf_counter()
             result = jax.block_until_ready(estimate(keys[j], variant, n=n, sampler=sampler, args=args))

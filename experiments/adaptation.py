@@ -1,0 +1,86 @@
+"""What `adapt` gains and how `probability` does, over repeated searches, with a picture."""
+
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import integrate, stats
+
+import jaxvr as vr
+
+
+def asian(fixings, strike):
+    def payoff(z):
+        path = 100 * jnp.exp(jnp.cumsum((0.05 - 0.5**2 / 2) / fixings + 0.5 / fixings**0.5 * z))
+        return np.exp(-0.05) * jnp.maximum(path.mean() - strike, 0)
+
+    return vr.from_normals(payoff, dim=fixings)
+
+
+def peak(u):
+    return (100 / np.pi) ** 2 * jnp.exp(-100 * ((u - np.array([0.3, 0.5, 0.6, 0.45])) ** 2).sum())
+
+
+MEANS = {
+    "Asian call, 12 fixings": (asian(12, 100), None, 13.122079),
+    "Asian call, 64 fixings": (asian(64, 100), None, 12.47131),
+    "Asian call, 64 fixings, strike 200": (asian(64, 200), None, 0.234897),
+    "narrow peak": (peak, 4, 0.99998895),
+}
+_PARABOLA = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.sf(5 - 0.3 * x * x), -12, 12, epsabs=0)[0]
+EVENTS = {
+    "the sum of 100 normals > 60": (vr.from_normals(jnp.sum, dim=100), None, 60, 9.8659e-10),
+    "|z₁z₂| > 12.5": (vr.from_normals(lambda z: abs(z[0] * z[1]), dim=2), None, 12.5, 8.035e-7),
+    "the sum of 20 exponentials < 8.951": (lambda u: -vr.ppf.exponential(u).sum(), 20, -8.951, 9.906e-4),
+    "z₁ + 0.3 z₂² > 5, a parabola": (vr.from_normals(lambda z: z[0] + 0.3 * z[1] ** 2, dim=2), None, 5, _PARABOLA),
+    "the largest of 8 normals > 6": (vr.from_normals(jnp.max, dim=8), None, 6, 8 * stats.norm.sf(6)),
+    "|z|² > 50 in 5 dimensions": (vr.from_normals(lambda z: z @ z, dim=5), None, 50, stats.chi2.sf(50, 5)),
+}
+
+
+def _covers(results, truth, slack=0.0):
+    return np.mean([low - slack <= truth <= high + slack for low, high in (est.interval() for est in results)])
+
+
+def main(trials="40"):
+    keys, gains = jax.random.split(jax.random.key(13), (int(trials), 2)), {}
+    print(f"{'adapt with 2¹⁵, then 2¹⁸ points':40}{'median gain':>14}{'least':>12}{'stderr':>10}{'covers':>9}")
+    for name, (model, dim, truth) in MEANS.items():
+        found = [vr.adapt(key, model, n=2**15, dim=dim) for key in keys[:, 0]]
+        results = [
+            vr.estimate(key, x.model, n=2**18, sampler=x.sampler) for key, x in zip(keys[:, 1], found, strict=True)
+        ]
+        plain = vr.estimate(keys[0, 1], model, dim=dim, n=2**18, sampler=vr.Sobol())
+        each, error = [float(x.variance_reduction) for x in results], np.median([x.stderr for x in results])
+        gains[name] = float(plain.variance_reduction), np.median(each)
+        print(
+            f"  {name:38}{np.median(each):14,.0f}{min(each):12,.0f}{error:10.1e}{_covers(results, truth):9.0%}",
+            flush=True,
+        )
+
+    network = vr.models.ActivityNetwork.elmaghraby()
+    print(f"{'probability with 2¹⁸':40}{'mean':>14}{'median error':>14}{'largest':>9}{'covers':>9}{'flagged':>9}")
+    for name, (score, dim, threshold, truth) in (
+        EVENTS | {"the network's T > 250": (network, None, 250, None)}
+    ).items():
+        results = [vr.probability(key, score, threshold=threshold, n=2**18, dim=dim) for key in keys[:, 0]]
+        mean, errors = np.mean([x.mean for x in results]), [float(x.stderr / x.mean) for x in results]
+        shares = f"{_covers(results, truth or mean):9.0%}{np.mean([not x.ok for x in results]):9.0%}"
+        print(f"  {name:38}{mean:14.4e}{np.median(errors):14.1%}{max(errors):9.1%}{shares}", flush=True)
+
+    ax = vr.plot._detached_axes()
+    for j, (label, colour) in enumerate({"Sobol": "#56B4E9", "Sobol, after adapt": "#0072B2"}.items()):
+        ax.barh(
+            np.arange(len(gains)) + 0.4 * j, [x[j] for x in gains.values()], 0.4, label=label, color=colour, log=True
+        )
+    ax.set_yticks(np.arange(len(gains)) + 0.2, list(gains))
+    ax.set_xlabel("gain over crude sampling at 2¹⁸ evaluations")
+    ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    Path("figures").mkdir(exist_ok=True)
+    ax.figure.savefig("figures/adaptation.png", dpi=150)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,171 @@
+"""Learning a change of variables under which Sobol points do best.
+
+A pilot's gradients give the directions that matter, largest first (the active subspace; Liu and Owen 2022),
+and its values give where to sample (Rubinstein's cross-entropy method). Each step must then win on fresh points.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxvr import checks
+from jaxvr.arrays import own_rules, to_host
+from jaxvr.learning import mixtures
+from jaxvr.learning.changed import Changed, Rotation
+from jaxvr.learning.mixtures import Mixture
+from jaxvr.learning.probing import Probe
+from jaxvr.sampling import sobol
+from jaxvr.sampling.samplers import LatinHypercube, Sampler
+from jaxvr.stats.result import Estimate, flat
+from jaxvr.terminating.estimate import estimate
+
+_ROUNDS, _TRIALS = 4, 6  # of the pilot, which takes a quarter of n; and the most that follow it
+_DIRECTIONS = 24
+_MARGIN = 1.4  # a step must cut the variance by this much, since a trial's own is good to about a quarter
+LEAST = 2**11
+
+
+class Step(NamedTuple):
+    name: str
+    gain: float  # over the best before it
+    kept: bool
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Adaptation:
+    """``model`` and ``sampler`` are ready for ``estimate``, with a new key. ``n`` is the evaluations spent."""
+
+    model: Any
+    sampler: Sampler
+    n: int
+    steps: tuple[Step, ...]
+    warnings: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.warnings
+
+    def __repr__(self) -> str:
+        lines = [f"From {self.n:,} evaluations, each step's gain over the best before it:"]
+        for name, gain, kept in self.steps:
+            shown = f"{gain:,.0f}" if 100 <= gain < 1e9 else f"{gain:.2g}" if gain < 10 else f"{gain:.3g}"
+            lines.append(f"  {name:<44}{shown:>9}  {'kept' if kept else 'left out'}")
+        return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
+
+
+class _Pilot(NamedTuple):
+    z: np.ndarray
+    values: np.ndarray  # each output over its own size
+    slopes: np.ndarray
+    weights: np.ndarray  # back to the standard normal
+
+    @property
+    def importance(self) -> np.ndarray:
+        """Weights toward the best density to sample from, which is in proportion to the size of the value."""
+        return self.weights * np.linalg.norm(self.values, axis=1)
+
+
+def _explore(probe: Probe, count: int) -> _Pilot:
+    """Rounds that each sample where the earlier ones found the value to lie. All count as draws from their blend."""
+    generator, proposals, rounds = probe.generator, [Mixture.standard(probe.dim)], []
+    sizes = np.ones(probe.layout.p)
+    while True:
+        z = proposals[-1].sample(generator, count)
+        rounds.append((z, *probe.values_and_slopes(z, generator.choice([-1, 1], (count, len(sizes))) / sizes)))
+        z, values, slopes = map(np.concatenate, zip(*rounds, strict=True))
+        weights = len(rounds) * np.exp(-special.logsumexp([proposal.log_ratio(z) for proposal in proposals], 0))
+        values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+        spread = np.sqrt(weights @ values**2 / len(z))
+        pilot = _Pilot(z, values / np.where(spread > 0, spread, 1), slopes, weights)
+        if len(rounds) == _ROUNDS:
+            return pilot
+        if len(sizes) > 1 and len(rounds) == 1:  # the first slopes were of outputs of unknown sizes
+            sizes, rounds[0] = np.where(spread > 0, spread, 1), (*rounds[0][:2], 0 * slopes)
+        if pilot.importance.any():  # weights that are too uneven to fit are tempered
+            tempered = (pilot.importance**power for power in (1, 0.5, 0.25, 0.1))
+            target = next((x for x in tempered if mixtures.effective_size(x) > 30), pilot.importance**0.1)
+            proposals.append(mixtures.best_fit(generator, z, target, narrow=True).guarded())
+        else:
+            proposals.append(Mixture.standard(probe.dim, 1 + len(rounds) * min(1, 4 / probe.dim**0.5)).guarded())
+
+
+def _directions(pilot: _Pilot) -> tuple[np.ndarray, str]:
+    """Orthonormal rows, the most important first, and what they were learnt from."""
+    rows, source = np.sqrt(pilot.weights)[:, None] * pilot.slopes, "gradients"
+    if not rows.any():  # by Stein's identity, E[f·z] is the mean gradient, even of a function that jumps
+        centred = pilot.values - np.average(pilot.values, 0, pilot.weights)
+        rows, source = (pilot.weights[:, None] * centred).T @ pilot.z, "values"
+    rows = rows[rows.any(1)] / max(abs(rows).max(), 1e-300)
+    if len(rows) > rows.shape[1]:
+        sizes, vectors = (x.T[::-1] for x in np.linalg.eigh(rows.T @ rows))
+    else:
+        _, roots, vectors = np.linalg.svd(rows, full_matrices=False)
+        sizes = roots**2
+    return vectors[sizes > 1e-10 * sizes.max(initial=0)][: min(_DIRECTIONS, rows.shape[1] - 1)], source
+
+
+class _Contest:
+    def __init__(self, probe: Probe, first: Changed, sampler: Sampler, n: int):
+        self.probe, self.sampler, self.n, self.best = probe, sampler, n, first
+        self.result = self._run(first)
+        name = "Sobol points" if isinstance(sampler, sobol.Sobol) else "Latin hypercubes"
+        self.steps = [Step(f"{name}, over crude sampling", float(flat(self.result.variance_reduction).min()), True)]
+
+    def _run(self, model: Changed) -> Estimate:
+        result = to_host(estimate(next(self.probe.keys), model, n=self.n, sampler=self.sampler, args=self.probe.args))
+        self.probe.spent += result.n
+        return result
+
+    def enter(self, name: str, **changes: Any) -> None:
+        model = dataclasses.replace(self.best, **changes)
+        new, old = self._run(model), self.result
+        errors = [np.hypot(flat(x.stderr), flat(x._rounding)).astype(float) for x in (old, new)]
+        if not (old.ok or new.ok):  # a run that has missed what matters has a small mean as well as a small error
+            errors = [e / abs(flat(x.mean)) for e, x in zip(errors, (old, new), strict=True)]
+        gains = np.nan_to_num((errors[0] / errors[1]) ** 2, nan=1)
+        gain = float(np.exp(np.log(gains).mean()))
+        kept = bool(new.ok) if new.ok != old.ok else gain > _MARGIN and gains.min() > 1 / _MARGIN
+        self.steps.append(Step(name, gain, kept))
+        self.best, self.result = (model, new) if kept else (self.best, old)
+
+
+def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tuple[Any, ...] = ()) -> Adaptation:
+    """Spend up to n evaluations on finding a model with the same mean and less variance, and a sampler for it.
+
+    It tries a rotation of the normal scores, a shift, a change of scale, a mixture for several peaks, and
+    controls. Each is kept only if it wins on fresh points. Print the result to see what was found. The
+    new model takes the same ``args``, and its ``variance_reduction`` is over crude sampling of the original.
+    The search runs on the host; what it returns works under ``jit``, ``vmap`` and ``grad``.
+    """
+    probe, n = Probe("adapt", key, model, dim, args), checks.count("n", n, minimum=LEAST)
+    each = 1 << (n * 3 // 4 // _TRIALS).bit_length() - 1
+    sampler: Sampler = sobol.Sobol() if probe.dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
+    with own_rules():
+        pilot = _explore(probe, min((n - _TRIALS * each) // _ROUNDS, max(2**24 // probe.dim, 256)))
+        contest = _Contest(probe, Changed(model, None, None, probe.dim), sampler, each)
+        if pilot.importance.any():
+            _try_all(contest, pilot)
+    return Adaptation(contest.best, sampler, probe.spent, tuple(contest.steps), contest.result.warnings)
+
+
+def _try_all(contest: _Contest, pilot: _Pilot) -> None:
+    generator, (directions, source), importance = contest.probe.generator, _directions(pilot), pilot.importance
+    rotation = Rotation.onto(directions) if len(directions) else None
+    if rotation is not None:
+        count = f"{len(directions)} direction{'s' * (len(directions) > 1)}"
+        contest.enter(f"a rotation onto {count}, from {source}", rotation=rotation)
+    shift = np.zeros((1, contest.probe.dim))
+    shift[0, 0] = np.average((pilot.z if rotation is None else rotation.back(pilot.z))[:, 0], weights=importance)
+    along = Mixture(np.ones(1), shift, np.ones_like(shift)).guarded()
+    contest.enter(f"a shift of {abs(shift[0, 0]):.2f} along the first direction", rotation=rotation, mixture=along)
+    # A peak that lies along the model's own axes is best left there.
+    turned = contest.best.rotation if contest.steps[1].kept else None
+    z = pilot.z if turned is None else turned.back(pilot.z)
+    one = mixtures.fit(generator, z, importance, 1, narrow=True)
+    contest.enter("a shift and a scale in every direction", rotation=turned, mixture=one.guarded())
+    if len((several := mixtures.best_fit(generator, z, importance, narrow=True)).shares) > 1:
+        contest.enter(f"a mixture of {len(several.shares)} parts", rotation=turned, mixture=several.guarded())
+    contest.enter("controls", controls=True)

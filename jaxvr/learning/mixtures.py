@@ -1,0 +1,105 @@
+"""Mixtures of normals to sample from, fitted on the host to weighted points."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxvr.numerics import real
+
+_SLOTS = 256  # shares are whole numbers of these, so that no uniform falls on the edge between two parts
+_DEFENSIVE = 1  # slots that the standard normal keeps, which holds every weight below 256
+_CLEAR = 3.0  # standard errors by which a mean must differ from 0, or a variance from 1, to count in full
+
+
+class Mixture(NamedTuple):
+    """Parts with independent coordinates: shapes (parts,), (parts, dim) and (parts, dim)."""
+
+    shares: Any
+    means: Any
+    scales: Any
+
+    @classmethod
+    def standard(cls, dim: int, scale: float = 1.0) -> "Mixture":
+        return cls(np.ones(1), np.zeros((1, dim)), np.full((1, dim), scale))
+
+    def guarded(self) -> "Mixture":
+        """With the standard normal as a first, defensive part (Hesterberg 1995), in the working precision."""
+        slots = np.maximum(np.floor(self.shares * (_SLOTS - _DEFENSIVE - len(self.shares))), 1)
+        slots[slots.argmax()] += _SLOTS - _DEFENSIVE - slots.sum()
+        parts = Mixture(np.array([_DEFENSIVE]), *Mixture.standard(self.means.shape[1])[1:]), self._replace(shares=slots)
+        shares, means, scales = (np.concatenate(each).astype(real()) for each in zip(*parts, strict=True))
+        return Mixture(shares / _SLOTS, means, scales)
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        part = generator.choice(len(self.shares), count, p=np.float64(self.shares) / np.float64(self.shares).sum())
+        return self.means[part] + self.scales[part] * generator.standard_normal((count, self.means.shape[1]))
+
+    def log_parts(self, z: np.ndarray) -> np.ndarray:
+        """Each part's share of the density over the standard normal's, shape (points, parts)."""
+        precision = np.float64(self.scales) ** -2
+        quadratic = z * z @ (1 - precision).T + 2 * z @ (precision * self.means).T - (precision * self.means**2).sum(1)
+        return np.log(self.shares) - np.log(self.scales).sum(1) + quadratic / 2
+
+    def log_ratio(self, z: np.ndarray) -> np.ndarray:
+        return special.logsumexp(self.log_parts(z), 1)
+
+
+def effective_size(weights: np.ndarray) -> Any:
+    return weights.sum(0) ** 2 / np.maximum((weights**2).sum(0), 1e-300)
+
+
+def _shrunk(offset: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Each row less its noise: as a whole (James and Stein 1961), but for the entries that stand out alone."""
+    scores = offset / error
+    alone = scores**2 > _CLEAR**2 + 2 * np.log(offset.shape[1])
+    rest = np.where(alone, 0, scores**2).sum(1, keepdims=True)
+    return offset * np.where(alone, 1, np.maximum(1 - (~alone).sum(1, keepdims=True) / np.maximum(rest, 1e-300), 0))
+
+
+def _refitted(z: np.ndarray, belonging: np.ndarray, narrow: bool, worth: float) -> Mixture:
+    """One step of EM, from weights of shape (points, parts). Each point is ``worth`` this many independent ones."""
+    belonging = belonging[:, belonging.sum(0) > 1e-4 * belonging.sum()]
+    mass, size = belonging.sum(0)[:, None], np.maximum(worth * effective_size(belonging)[:, None], 1)
+    means = belonging.T @ z / mass
+    # A variance from a few points is far too small, so a unit one counts as two more of them.
+    variances = (size * np.maximum(belonging.T @ (z * z) / mass - means**2, 0) + (2 / size if narrow else 2)) / (
+        size + 2 * (not narrow)
+    )
+    means = _shrunk(means, np.sqrt(variances / size))
+    if narrow:
+        scales = np.exp(_shrunk(np.log(1.15 * variances) - np.log(1.15) * (variances > 0.8), np.sqrt(2 / size)) / 2)
+    else:  # beyond a threshold, a narrower part would leave the weights with no variance
+        scales = np.broadcast_to(np.sqrt(np.maximum(variances.mean(1, keepdims=True), 1)), means.shape)
+    return Mixture(mass[:, 0] / mass.sum(), means, scales)
+
+
+def fit(
+    generator: np.random.Generator, z: np.ndarray, weights: np.ndarray, parts: int, narrow: bool, worth: float = 1
+) -> Mixture:
+    """By EM from the seeds of k-means++. Only if ``narrow`` may a part be narrower than the standard normal."""
+    weights, nearest = weights / weights.sum(), np.full((1, len(z)), np.inf)
+    for _ in range(parts):
+        chance = np.sqrt(weights) * np.minimum(nearest.min(0), 1e30) ** 2
+        if chance.any():
+            centre = z[generator.choice(len(z), p=chance / chance.sum())]
+            nearest = np.vstack([nearest, ((z - centre) ** 2).sum(1)])
+    mixture = _refitted(z, weights[:, None] * (nearest[1:] == nearest.min(0)).T, narrow, worth)
+    for _ in range(12 if parts > 1 else 0):
+        mixture = _refitted(z, weights[:, None] * special.softmax(mixture.log_parts(z), 1), narrow, worth)
+    return mixture
+
+
+def best_fit(
+    generator: np.random.Generator, z: np.ndarray, weights: np.ndarray, narrow: bool, worth: float = 1
+) -> Mixture:
+    """``fit``, with as many parts as predict the later half of the points best from the earlier."""
+    z, weights = z[weights > 0], weights[weights > 0]
+    half, scores = len(z) // 2, {1: -np.inf}
+    for parts in (1, 2, 4, 8, 16, 32):
+        if worth * effective_size(weights) > 10 * parts and parts <= 8 * max(scores, key=scores.__getitem__):
+            trial = fit(generator, z[:half], weights[:half], parts, narrow, worth)
+            scores[parts] = np.average(trial.guarded().log_ratio(z[half:]), weights=weights[half:]) - 0.02 * np.log2(
+                parts
+            )
+    return fit(generator, z, weights, max(scores, key=scores.__getitem__), narrow, worth)

@@ -1,0 +1,70 @@
+"""A model's values at normals that the host chooses."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxvr import checks
+from jaxvr.engine.entry import Model
+from jaxvr.engine.plan import describe
+from jaxvr.engine.portable import Portable
+from jaxvr.engine.tracing import trace, uniforms_of
+from jaxvr.engine.transforms import at_top_level
+from jaxvr.learning.changed import at_normals
+from jaxvr.numerics import real
+from jaxvr.sampling.generator import Stream, derive
+
+
+class Probe:
+    """``spent`` counts the evaluations, and ``generator`` gives the search its random numbers."""
+
+    def __init__(self, name: str, key: Array, model: Any, dim: Any, args: Any):
+        if not at_top_level():
+            raise TypeError(f"`{name}` searches on the host, so it cannot be traced. Call it outside jit.")
+        self.args, self.key = checks.arguments(args), checks.key_words(key)
+        self.dim = checks.dimension(dim, checks.function("model", model), self.args)
+        function = trace(
+            lambda model, args, z: at_normals(model, z, *args),
+            model,
+            self.args,
+            uniforms_of(self.dim),
+            derivatives=True,
+        )
+        self.model = Model(function)
+        self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
+        self.generator = np.random.default_rng(np.asarray(derive(self.key, Stream.PROBE)))
+        self.spent, self.keys = 0, (derive(self.key, Stream.PROBE, j) for j in range(1, 2**30))
+
+    def _mapped(self, slopes: bool, *columns: np.ndarray) -> Any:
+        at_once = min(Portable(differentiated=slopes).points(self.footprint), len(columns[0]))
+        rows = self.layout.q, self.layout.q + self.layout.p
+        found = _evaluated(self.model, rows, slopes, at_once, *(x.astype(real()) for x in columns))
+        self.spent += len(columns[0])
+        return jax.tree.map(lambda x: np.asarray(x, float), found)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """Shape (points, outputs)."""
+        return self._mapped(False, z)
+
+    def values_and_slopes(self, z: np.ndarray, blend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the gradient of each point's own ``blend`` of the outputs: 0 where there is none."""
+        try:
+            values, slopes = self._mapped(True, z, blend)
+        except (ValueError, TypeError, NotImplementedError):  # a while loop or a callback
+            return self.values(z), np.zeros_like(z)
+        return values, np.where(np.isfinite(slopes).all(1, keepdims=True), slopes, 0)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _evaluated(model: Model, rows: tuple[int, int], slopes: bool, at_once: int, *columns: Array) -> Any:
+    def values(z: Array) -> Array:
+        return model.rows(z)[0][slice(*rows)]
+
+    def both(z: Array, blend: Array) -> tuple[Array, Array]:
+        found, back = jax.vjp(values, z)
+        return found, back(blend)[0]
+
+    return lax.map(lambda each: (both if slopes else values)(*each), columns, batch_size=at_once)

@@ -1,0 +1,87 @@
+"""Quantiles, shortfall, multilevel and selection."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxvr as vr
+from experiments.beyond import EULER_CALL, euler_levels, tied_models
+from tests.support import assert_flagged, assert_near
+
+
+def erlang(u):
+    return vr.ppf.exponential(u).sum()
+
+
+def test_quantiles_keep_the_gain_of_their_sampler(key):
+    q = np.array([0.01, 0.5, 0.99])
+    crude, nets = (vr.quantile(key, erlang, q, dim=3, n=2**21, sampler=s) for s in (vr.Independent(), vr.Sobol()))
+    truth = stats.gamma.ppf(q, 3)
+    assert_near(crude, truth)
+    assert_near(nets, truth)
+    np.testing.assert_allclose(crude.stderr, np.sqrt(q * (1 - q) / 2**21) / stats.gamma.pdf(truth, 3), rtol=0.2)
+    assert (nets.stderr < crude.stderr / 1.5).all()
+    with pytest.raises(ValueError, match="not means"):
+        vr.merge(crude, crude)
+
+
+def test_ties_and_atoms_are_hit_exactly(key):
+    def model(u):
+        return {"count": vr.ppf.poisson(u[0], 4.0), "payoff": 0.37 + jnp.maximum(vr.ppf.normal(u[0]) - 1, 0)}
+
+    est = vr.quantile(key, model, [0.3, 0.8], dim=1, n=50_000)
+    assert est.ok
+    np.testing.assert_array_equal(est.mean["count"], stats.poisson.ppf([0.3, 0.8], 4))
+    np.testing.assert_array_equal(est.mean["payoff"], np.float32(0.37))
+    assert not np.any(est.stderr["count"])
+
+
+def test_weights_reach_a_q_that_is_otherwise_flagged(key):
+    def shifted(u, shift):
+        z, log_weight = vr.shifted_normal(u[0], shift)
+        return vr.Weighted(z, log_weight)
+
+    assert_near(vr.quantile(key, shifted, 1 - 2**-20, dim=1, n=20_000, args=(4.5,)), stats.norm.isf(2**-20))
+    assert_flagged(vr.quantile(key, lambda u: vr.ppf.normal(u[0]), 0.9999, dim=1, n=20_000), "too extreme")
+
+
+def test_shortfall_and_its_gradient_under_jit_and_vmap(key):
+    def run(function, scale):
+        return function(
+            key, lambda u, s: vr.ppf.normal(u[0], scale=s), 0.975, dim=1, n=2**14, sampler=vr.Sobol(), args=(scale,)
+        )
+
+    assert_near(run(vr.shortfall, 1.0), 2.337803)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda s: run(vr.shortfall, s).mean)))(jnp.array([1.0, 5.0]))
+    np.testing.assert_allclose(slopes, 2.337803, rtol=0.01)
+    with pytest.raises(NotImplementedError, match="no gradient"):
+        jax.eval_shape(jax.grad(lambda s: run(vr.quantile, s).mean), 1.0)
+
+
+@pytest.mark.parametrize("sampler", [vr.Independent(), vr.Sobol()], ids=["crude", "Sobol"])
+def test_multilevel_meets_its_tolerance_with_the_bias_included(key, sampler):
+    est = vr.multilevel(key, euler_levels, atol=0.02, sampler=sampler)
+    low, high = est.interval()
+    assert est.ok
+    assert abs(est.mean - EULER_CALL) < 4 * est.stderr + est.bias
+    assert 0.01 < (high - low) / 2 < 0.021
+    assert sum(level.n for level in est.levels) <= est.n
+    assert "evaluations" in repr(est)
+
+
+def test_levels_that_do_not_converge_are_flagged(key):
+    uncoupled = vr.multilevel(key, lambda _: vr.from_normals(lambda z: z[0] - z[1] + 0.5, dim=2), atol=0.05)
+    assert_flagged(uncoupled, "do not fall")
+    assert_flagged(vr.multilevel(key, euler_levels, atol=0.02, max_level=2), "max_level")
+
+
+def test_select_finds_the_best_and_drops_clear_losers_early(key):
+    models = [*tied_models(3, 0.1), lambda u: u[0] - 5]
+    found = vr.select(key, models, dim=3, delta=0.1, max_n=1e6, level=0.999)
+    assert (found.best, found.ok) == (0, True)
+    assert found.estimates[3].n < found.estimates[0].n / 4
+    assert found.n == sum(x.n for x in found.estimates)
+    assert vr.select(key, models, dim=3, delta=0.1, max_n=1e6, minimize=True, sampler=vr.Antithetic()).best == 3
+    assert_flagged(vr.select(key, models, dim=3, delta=1e-3, max_n=1000), "told apart")
