@@ -22,10 +22,12 @@ from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged
 from jaxvr.stats.running import Columns
 from jaxvr.stats.statistic import applied
-from jaxvr.steady import bias
+from jaxvr.steady import bias, segments
 from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, PerReplication, Runs, prepare
+from jaxvr.steady.segments import Grid
 
 _STRETCH = 128  # events at most between two looks at the clock
+_SEGMENTS = 32  # among whose starts an automatic warm-up is chosen
 _LIMB = 2**15  # events are counted in digits of this base, which cannot overflow int32
 
 
@@ -82,7 +84,7 @@ def replicate_timed(
     Args:
         step: ``step(state, u, *args) -> (next state, Event)``. A stretch that straddles either end is split.
         horizon: a time; an array with one for each replication; or a function of a key that draws one.
-        warmup: the time to delete.
+        warmup: the time to delete, or ``"auto"`` to choose up to half of the horizon.
         max_steps: the most events in a replication. If one needs more, the mean is NaN and ``ok`` false.
 
     The other arguments are those of ``replicate``. The result's ``n`` counts the events.
@@ -103,8 +105,10 @@ def replicate_timed(
         _read,
         statistic is not None,
     )
-    if isinstance(warmup, str) or np.ndim(warmup):
-        raise TypeError(f"`warmup` must be one time, got {warmup!r}. Try a tenth of the horizon; `ok` checks it.")
+    auto = isinstance(warmup, str) and warmup == "auto"
+    if (isinstance(warmup, str) and not auto) or np.ndim(warmup):
+        raise TypeError(f'`warmup` must be one time or "auto", got {warmup!r}.')
+    warmup = 0.0 if auto else warmup
     with own_rules():
         start, ends = checked("warmup", warmup, NOT_NEGATIVE), horizon
         if not callable(horizon):
@@ -114,13 +118,15 @@ def replicate_timed(
     horizons = PerReplication.of("horizon", ends, np.ndim(ends) > 0, runs.groups * runs.k, Stream.HORIZON)
     if getattr(horizons.example(), "shape", None) != ():
         raise ValueError("`horizon` must give one time for each replication.")
-    return applied(dispatch.run(_Timed(**vars(runs)), chain._replace(times=(horizons, start))), statistic)
+    return applied(dispatch.run(_Timed(**vars(runs), auto=auto), chain._replace(times=(horizons, start))), statistic)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Timed(Runs):
+    auto: bool
+
     def begin(self, backend: Backend, chain: Chain) -> Run:
-        return _Recording(self, backend, chain)
+        return (_Choosing if self.auto else _Recording)(self, backend, chain)
 
 
 class _Progress(NamedTuple):
@@ -138,7 +144,8 @@ def _until(time: Array, clock: tuple[Array, Array]) -> Array:
 class _Averages:
     """A lane's earnings for each unit of time, from the warm-up and from each later mark: shape (marks, rows, abreast).
 
-    With them come its events, what was taken from each row, and whether it ran out of steps or had no time.
+    With them come its events, what was taken from each row, and whether it ran out of steps or had no time, and
+    its horizon.
     """
 
     abreast: int
@@ -183,50 +190,85 @@ class _Averages:
         )
         left = _until(horizon, end.clock)
         averages = jnp.where((left <= 0) & (horizon > warmup), earned / (horizon - marks)[:, None], jnp.nan)
-        return averages, end.events, end.taken.T, jnp.stack([left > 0, ~(horizon > warmup)])
+        return averages, end.events, end.taken.T, jnp.stack([left > 0, ~(horizon > warmup)]), horizon
 
 
 class _Recording(Blocks):
+    """Its state is what it records of the averages, the count of events, the failures, and the least horizon."""
+
+    fractions: tuple[float, ...] = (0, *bias.FRACTIONS)
+
     def __init__(self, job: _Timed, backend: Backend, chain: Chain):
-        fractions = (0, *bias.FRACTIONS)
-        super().__init__(job, backend, chain, (len(fractions) + 3) * job.layout.rows)
+        super().__init__(job, backend, chain, (len(self.fractions) + 3) * job.layout.rows)
         length = self.stretch(min(_STRETCH, job.steps))
-        self.body = _Averages(self.abreast, job.layout.rows, length, job.steps, fractions)
+        self.body = _Averages(self.abreast, job.layout.rows, length, job.steps, self.fractions)
 
     def start(self) -> Any:
-        layout = self.runs.layout
-        found, shifts = (
-            moments.empty(layout.rows, layout.crossed, self.runs.folds),
-            moments.empty(len(bias.FRACTIONS) * layout.p, 0),
-        )
-        return found, shifts, np.zeros(3, np.int32), np.zeros(2, bool)
+        return self._empty(), np.zeros(3, np.int32), np.zeros(2, bool), np.full((), np.inf, real())
 
     def advance(self, i: Any, tiles: int, state: Any) -> Any:
-        (found, shifts, digits, flags), layout = state, self.runs.layout
-        (averages, events, taken, failed), count = self.block(i)
-        columns = running.of_groups(averages, 2)
-        common = {"first": self.passes == 1 or i == 0, "count": count}
-        found = moments.add(found, jax.tree.map(lambda x: x[0], columns), taken=taken[:, 0, 0], **common)
-        moves = (columns.mean[0] - columns.mean[1:])[:, layout.q : layout.q + layout.p]
-        shifts = moments.add(shifts, Columns(moves.reshape(-1, self.tiling.across)), **common)
+        (record, digits, flags, least), ((averages, events, taken, failed, horizons), count) = state, self.block(i)
+        record = self._add(record, averages, taken[:, 0, 0], first=self.passes == 1 or i == 0, count=count)
         events = xp.where(places(events, 1) < count, events, 0)
         low, middle = (
             digits[0] + (events % _LIMB).sum(dtype=np.int32),
             digits[1] + (events // _LIMB).sum(dtype=np.int32),
         )
         digits = xp.stack([low % _LIMB, middle % _LIMB + low // _LIMB, digits[2] + middle // _LIMB])
-        return found, shifts, digits, flags | failed.any((1, 2))
+        return record, digits, flags | failed.any((1, 2)), xp.minimum(least, frozen(horizons).min())
 
     def finish(self, state: Any) -> Estimate:
-        (found, shifts, digits, flags), runs, chain = state, self.runs, self.chain
-        team, layout = runs.team, runs.layout
-        n = Count(0, (1, _LIMB, _LIMB**2), tuple(team.gather(digits).sum(0)))
-        k = np.asarray(runs.k, real())
-        result = conclude(
-            Evidence(team.pool(found), chain.alpha, k, Count(runs.groups), n, (chain.dealer.key,)), layout, False
+        (record, digits, flags, least), team = state, self.runs.team
+        result = self._concluded(record, team.gather(least).min())
+        n, (capped, empty) = (
+            Count(0, (1, _LIMB, _LIMB**2), tuple(team.gather(digits).sum(0))),
+            team.gather(flags).any(0),
         )
-        capped, empty = team.gather(flags).any(0)
         unexplained = result._problems["not finite"] & ~capped & ~empty
-        result = flagged(result, {"step cap": capped, "horizon": empty, "not finite": unexplained})
-        shift, error = (x.reshape(-1, layout.p) for x in moments.column_means(team.pool(shifts))[:2])
-        return bias.judged(result, shift, error, runs.groups - 1, warmup=chain.times[1])
+        flags = {"step cap": capped, "horizon": empty, "not finite": unexplained}
+        return flagged(result, flags, _evidence=result._evidence._replace(n=n))
+
+    def _empty(self) -> Any:
+        layout = self.runs.layout
+        return moments.empty(layout.rows, layout.crossed, self.runs.folds), moments.empty(
+            len(bias.FRACTIONS) * layout.p, 0
+        )
+
+    def _add(self, record: Any, averages: Any, taken: Any, **block: Any) -> Any:
+        layout, columns = self.runs.layout, running.of_groups(averages, 2)
+        moves = (columns.mean[0] - columns.mean[1:])[:, layout.q : layout.q + layout.p]
+        found = moments.add(record[0], jax.tree.map(lambda x: x[0], columns), taken=taken, **block)
+        return found, moments.add(record[1], Columns(moves.reshape(-1, self.tiling.across)), **block)
+
+    def _concluded(self, record: Any, horizon: Any) -> Estimate:
+        runs, chain = self.runs, self.chain
+        found, shifts = map(runs.team.pool, record)
+        evidence = Evidence(
+            found, chain.alpha, np.asarray(runs.k, real()), Count(runs.groups), Count(0), (chain.dealer.key,)
+        )
+        shift, error = (x.reshape(-1, runs.layout.p) for x in moments.column_means(shifts)[:2])
+        return bias.judged(conclude(evidence, runs.layout, False), shift, error, runs.groups - 1, warmup=chain.times[1])
+
+
+class _Choosing(_Recording):
+    """Each run is cut into segments of equal time, from which the warm-up is chosen as it is for steps."""
+
+    fractions = tuple(j / _SEGMENTS for j in range(_SEGMENTS))
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(_SEGMENTS, "auto", self.runs.groups)
+
+    def _empty(self) -> Any:
+        return segments.empty(self.grid, self.runs.layout, self.runs.folds)
+
+    def _add(self, record: Any, averages: Any, taken: Any, **block: Any) -> Any:
+        last, left = averages[-1:], np.arange(_SEGMENTS, 0, -1, dtype=real())[:, None, None, None]
+        totals = (averages - last) * left
+        means = last + totals - xp.concatenate([totals[1:], 0 * last])
+        return segments.add(record, self.grid, self.runs.layout.q, means, 0 * frozen(means), taken=taken, **block)
+
+    def _concluded(self, record: Any, horizon: Any) -> Estimate:
+        runs, chain = self.runs, self.chain
+        result = segments.finish(record, self.grid, runs.layout, runs.team, runs.k, chain.alpha, 0, (chain.dealer.key,))
+        return dataclasses.replace(result, warmup=result.warmup * horizon / _SEGMENTS, ess=None)
