@@ -7,7 +7,7 @@ import numpy as np
 from jaxvr.cli.tables import Table, listed
 from jaxvr.cli.text import InputError
 
-_INDEX_NAME = re.compile(r"(^|[^a-z])(steps?|timestep|time|t|index|id|iter|iteration|frame|cycle|row)([^a-z]|$)")
+INDEX_NAME = re.compile(r"(^|[^a-z])(steps?|ticks?|timestep|time|t|index|id|iter|iteration|frame|cycle|row)([^a-z]|$)")
 
 
 def _is_index(table: Table, j: int) -> bool:
@@ -16,7 +16,7 @@ def _is_index(table: Table, j: int) -> bool:
     if len(gaps) > 1 and gaps[0] != 0 and np.allclose(gaps, gaps[0], rtol=1e-3, atol=0):
         return True
     rises = len(gaps) > 0 and (gaps >= 0).all() and gaps.any()
-    named = bool(_INDEX_NAME.search(table.names[j].lower()))
+    named = bool(INDEX_NAME.search(table.names[j].lower()))
     return bool(rises and (named or (j == 0 and len(table.columns) > 1 and len(gaps) > 8 and (gaps > 0).all())))
 
 

@@ -5,7 +5,7 @@ import csv
 import dataclasses
 import re
 
-from jaxvr.cli.text import MISSING, NUMBER, InputError, Line, is_comment, legible
+from jaxvr.cli.text import MISSING, NUMBER, InputError, Line, is_comment, legible, numbered
 
 SPACES, NONE = " ", ""
 _DELIMITERS = ("\t", ";", ",", "|", SPACES, NONE)
@@ -26,6 +26,10 @@ class Shape:
     names: list[list[str]]  # for each column, what the header lines call it, nearest first
     numeric: list[int]
     notes: list[str]
+
+    @property
+    def shown(self) -> list[str]:
+        return [aliases[0] if aliases else str(j + 1) for j, aliases in enumerate(self.names)]
 
 
 def split(text: str, delimiter: str) -> list[str]:
@@ -93,7 +97,9 @@ def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, l
     values = [cells[j] for j in numeric if j < len(cells) and cells[j]]
     numbers = [cell for cell in values if _FIGURES.fullmatch(cell) or MISSING.fullmatch(cell)]
     if named and len(cells) == width:  # only a line of units may follow a header
-        return not numbers and not any(re.search(r"^[-+.]?\d|\d[.,]\d", cell) for cell in values)
+        units = [cell for j, cell in enumerate(values) if cell != "-" and not (j and cell == "1")]
+        plain = not any(cell in numbers or re.search(r"^[-+.]?\d(?![/^]|0\^)|\d[.,]\d", cell) for cell in units)
+        return plain and (bool(units) or not values)
     if not numbers:
         return not any(re.fullmatch(r"[-+.]?\d[\d.,_-]*", cell) for cell in values)
     if len(cells) != width:
@@ -103,6 +109,16 @@ def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, l
     # Columns may be numbered 0, 1, 2. That is told from a row only if no column holds whole numbers.
     fractional = all(any(not row[j].lstrip("-").isdecimal() for row in late) for j in numeric)
     return width > 1 and fractional and any(cells == [str(j + start) for j in range(width)] for start in (0, 1))
+
+
+def _preamble(rows: list[Line], table: list[tuple[int, list[str]]], width: int) -> int:
+    """How many lines of quoted settings stand above the header. They may hold numbers, but differ in width."""
+    headers = [
+        j for j, (_, cells) in enumerate(table[:30]) if len(cells) == width and not any(map(_FIGURES.fullmatch, cells))
+    ]
+    start = max((j for j in headers if j - 1 not in headers and all(table[j][1])), default=0)
+    quoted = all(text.startswith('"') for _, text in rows[:start])
+    return start if quoted and any(len(cells) != width for _, cells in table[:start]) else 0
 
 
 def sniff(head: list[Line], mark: str | None) -> Shape:
@@ -120,8 +136,8 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
     numeric = [j for j in range(width) if any(_FIGURES.fullmatch(cells[j]) for cells in late)]
 
     headers: list[list[str]] = []
-    titles = []
-    for first, cells in table:
+    titles = [number for number, _ in table[: _preamble(rows, table, width)]]
+    for first, cells in table[len(titles) :]:
         if not _is_heading(cells, numeric, width, bool(headers), late):
             break
         text = dict(rows)[first]
@@ -130,7 +146,7 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
         titles.append(first)
     else:
         raise InputError("found a header but no row of numbers under it", first)
-    titles = titles[:-1] if headers and names else titles
+    titles = titles[:-1] if len(headers) == 1 and names else titles
     comments = [text for number, text in head if number < first and is_comment(text)]
     if not headers:
         legends = {int(found[1]) + 1: found[2] for found in map(_LEGEND.match, comments) if found}
@@ -144,9 +160,7 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
         )
     if mark is None and delimiter == ";" and any("," in cells[j] for cells in late for j in numeric):
         mark = ","
-    notes = (
-        [f"line{'s' * (len(titles) > 1)} {', '.join(map(str, titles))} read as a title, not as data"] if titles else []
-    )
+    notes = [f"{numbered(titles)} read as a title{' or as names' * (len(headers) > 1)}, not as data"] if titles else []
     if headers and all(name.isdecimal() for name in headers[-1]):
         notes.append("the line of column numbers was read as a header, not as data")
     names_by_column = [[legible(names[j]) for names in reversed(headers) if names[j]] for j in range(width)]

@@ -1,34 +1,42 @@
 """Reading chosen columns of a text table or a .npy file, without losing a row."""
 
-import array
-import collections
-import contextlib
-import csv
 import dataclasses
 import io
-import itertools
-import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxvr.cli import text
-from jaxvr.cli.sniff import NONE, SPACES, Shape, sniff, split
+from jaxvr.cli import rows, source, steps, text
+from jaxvr.cli.rows import Columns
+from jaxvr.cli.sniff import Shape, sniff
 from jaxvr.cli.text import InputError, Line
 
 MAX_BYTES = 2**31
 MAX_VALUES = 2 * 10**8
-_SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg):?\s*", re.IGNORECASE)
 _HEAD = 400  # lines, besides comments, from which the shape is worked out
 
 
 @dataclasses.dataclass
 class Table:
-    columns: dict[int, np.ndarray]  # by position from 0, in the order asked for
-    names: list[str]  # of every column; its number from 1 where it has no name
+    columns: Columns  # those asked for, by position from 0 and in that order
+    every: Columns  # all that were read, as numbers or as text
+    aliases: list[list[str]]
     notes: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        """Of every column; its number from 1 where it has no name."""
+        return _shown(self.aliases)
+
+    def find(self, name: str, numeric: bool) -> int:
+        j = _find(name, self.aliases)
+        if j not in self.every or (numeric and self.every[j].dtype.kind != "f"):
+            raise InputError(
+                f"column {name!r} must have a finite number{'' if numeric else ' or a label'} in every row"
+            )
+        return j
 
 
 def _key(name: str) -> str:
@@ -58,22 +66,25 @@ def _find(wanted: str, names: list[list[str]]) -> int:
     return found[0] if found else int(wanted) - 1
 
 
-def read(path: str, wanted: Sequence[str] = (), *, mark: str | None = None, ragged: bool = False) -> Table:
+def read(
+    path: str, wanted: Sequence[str] = (), *, mark: str | None = None, ragged: bool = False, section: int | None = None
+) -> Table:
     """The ``wanted`` columns as float64, or else all that hold numbers.
 
     ``mark`` fixes the decimal mark. With ``ragged``, a column may end before the others do.
     """
-    try:
-        with open(path, "rb") as stream:
-            if (size := os.fstat(stream.fileno()).st_size) > MAX_BYTES:
-                raise InputError(
-                    f"the file has {size:,} bytes, past the limit of {MAX_BYTES:,}. Keep fewer columns or rows"
-                )
-            if stream.peek(6).startswith(b"\x93NUMPY") or path.lower().endswith(".npy"):
-                return _read_npy(path, wanted)
-            return _read_text(stream, wanted, mark, ragged)
-    except OSError as error:
-        raise InputError(str(error.strerror or error)) from None
+    data = source.read(path, MAX_BYTES)
+    if data.startswith(b"\x93NUMPY") or path.lower().endswith(".npy"):
+        return _read_npy(data, wanted)
+    data, notes = source.without_a_cut_line(data)
+    table = (section in (None, 1) and _read_clean(data, wanted, mark)) or _read_text(
+        data, wanted, mark, ragged, section
+    )
+    if sum(map(len, table.columns.values())) > MAX_VALUES:
+        raise _too_many()
+    skipped = [name for j, name in enumerate(table.names) if not wanted and j not in table.columns and table.aliases[j]]
+    table.notes += notes + ([f"left out {listed(skipped)}, without numbers"] if skipped else [])
+    return table
 
 
 def _too_many(line: int | None = None) -> InputError:
@@ -82,9 +93,9 @@ def _too_many(line: int | None = None) -> InputError:
     )
 
 
-def _read_npy(path: str, wanted: Sequence[str]) -> Table:
+def _read_npy(content: bytes, wanted: Sequence[str]) -> Table:
     try:
-        data = np.lib.format.open_memmap(path, mode="r")
+        data = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # NumPy's header parser raises many kinds
         raise InputError(
             f"this is not a whole .npy file of plain numbers ({error}). Pickles are never loaded"
@@ -104,72 +115,63 @@ def _read_npy(path: str, wanted: Sequence[str]) -> Table:
             raise InputError(
                 f"row {bad[0] + 1} of column {_shown(names)[j]!r} is {columns[j][bad[0]]}, not a finite number"
             )
-    return Table(columns, _shown(names), [])
+    others = {
+        j: part.astype(float) for j, part in enumerate(parts[:64]) if part.dtype.kind in "biuf" and part.ndim == 1
+    }
+    return Table(columns, others | columns, names, [])
 
 
-def _rows(lines: Iterator[Line], shape: Shape) -> Iterator[tuple[int, list[str]]]:
-    kept = (line for line in lines if line[0] >= shape.first and not text.is_comment(line[1]))
-    if shape.delimiter in (SPACES, NONE):
-        yield from ((number, split(content, shape.delimiter)) for number, content in kept)
-        return
-    spanned: list[int] = []  # a quoted cell may span lines
+def _head(lines: Iterable[Line]) -> list[Line]:
+    """The opening lines, as far as the first header holds."""
+    head, words, count, begun = [], set[str](), 0, False
+    for number, content in lines:
+        cells = set(re.findall(r"[^\s,;|#!]+", content))
+        figures = any(map(text.NUMBER.fullmatch, cells))
+        count += not text.is_comment(content)
+        if count > _HEAD or (begun and not figures and len(cells & words) >= max(len(cells) / 2, 2)):
+            break
+        head.append((number, content))
+        begun |= count > 8 and figures
+        words |= set() if figures else cells
+    return head
 
-    def contents() -> Iterator[str]:
-        for number, content in kept:
-            spanned.append(number)
-            yield content
 
+def _chosen(wanted: Sequence[str], shape: Shape) -> list[int]:
+    return list(dict.fromkeys(_find(name, shape.names) for name in wanted)) or shape.numeric
+
+
+def _read_clean(data: bytes, wanted: Sequence[str], mark: str | None) -> Table | None:
+    """Most large files need none of the steps, and NumPy reads those many times as fast."""
     try:
-        for cells in csv.reader(contents(), delimiter=shape.delimiter, skipinitialspace=True, strict=True):
-            yield spanned[0], cells
-            spanned.clear()
-    except csv.Error as error:
-        raise InputError(f"the row cannot be split ({error}). Is a quotation mark left open?", spanned[0]) from None
+        shape = sniff(_head(text.lines(data)), mark)
+        chosen = _chosen(wanted, shape)
+    except InputError:
+        return None
+    every = rows.at_once(data, shape) if set(chosen) <= set(shape.numeric) else None
+    return None if every is None else Table({j: every[j] for j in chosen}, every, shape.names, shape.notes)
 
 
-def _refuse_summary(last: Sequence[tuple[int, list[str]]]) -> None:
-    """A spreadsheet's closing row of totals has numbers where the data do."""
-    labelled = [line for line, cells in last if any(map(_SUMMARY.fullmatch, cells))]
-    if labelled and labelled[0] != last[0][0]:
-        raise InputError("the row looks like a total or a mean, not an observation. Remove it", labelled[0])
-
-
-def _read_text(stream: io.BufferedReader, wanted: Sequence[str], mark: str | None, ragged: bool) -> Table:
-    lines, head, rows = text.lines(stream), [], 0
-    with contextlib.suppress(StopIteration):
-        while rows < _HEAD:
-            head.append(next(lines))
-            rows += not text.is_comment(head[-1][1])
-    shape = sniff(head, mark)
-    names, width, numbers = _shown(shape.names), len(shape.names), text.Numbers(shape.mark)
-    columns = {j: array.array("d") for j in [_find(name, shape.names) for name in wanted] or shape.numeric}
-    ended: dict[int, int] = {}
-    last: collections.deque[tuple[int, list[str]]] = collections.deque(maxlen=8)
-    for count, (line, cells) in enumerate(_rows(itertools.chain(head, lines), shape), 1):
-        if not "".join(cells).strip():
-            continue
-        last.append((line, cells))
-        if len(cells) != width:
-            short = len(cells) <= shape.numeric[-1] and not (ragged and shape.delimiter != SPACES)
-            if short or "".join(cells[width:]).strip():
-                raise InputError(f"the row has {len(cells)} cells, but the table has {width} columns", line)
-            cells += [""] * (width - len(cells))
-        if count * len(columns) > MAX_VALUES:
-            raise _too_many(line)
-        for j, values in columns.items():
-            try:
-                if ragged and not cells[j].strip():
-                    ended.setdefault(j, line)
-                elif j in ended:
-                    raise InputError("the cell is empty, but the column goes on. Mend or remove the row", ended[j])
-                else:
-                    values.append(numbers.read(cells[j], line))
-            except InputError as error:
-                raise InputError(f"in column {names[j]!r}, {error}", error.line) from None
+def _read_text(data: bytes, wanted: Sequence[str], mark: str | None, ragged: bool, section: int | None) -> Table:
+    notes: list[str] = []
+    lines = steps.one_section(list(text.lines(data)), section, notes)
+    lines = steps.with_vectors_spread(steps.without_messages(lines, notes), notes)
+    shape = sniff(_head(lines), mark)
+    chosen, numbers, parts = _chosen(wanted, shape), text.Numbers(shape.mark), []
+    for block, own in rows.blocks(lines, shape):
+        places = {j: j if own is shape else _place(shape.names[j], own) for j in range(len(shape.names))}
+        if missing := [shape.shown[j] for j in chosen if places[j] is None]:
+            raise InputError(f"the header above this row no longer has {listed(missing)}", block[0][0])
+        found = rows.one_by_one(block, own, [places[j] or 0 for j in chosen], numbers, ragged)
+        parts.append({j: found[place] for j, place in places.items() if place is not None and place in found})
+        if own.shown != shape.shown:
+            notes.append(f"the header changes before line {block[0][0]}, so columns were followed by name")
     numbers.finish()
-    _refuse_summary(last)
-    skipped = [names[j] for j in range(width) if not wanted and j not in columns and shape.names[j]]
-    notes = shape.notes + ([f"left out {listed(skipped)}, without numbers"] if skipped else [])
-    if width == 1 and (gaps := last[-1][0] - shape.first + 1 - len(columns[0])):  # maybe missing values
+    every = {j: np.concatenate([part[j] for part in parts]) for j in parts[0] if all(j in part for part in parts)}
+    last = next(number for number, content in reversed(lines) if not text.is_comment(content))
+    if len(shape.names) == 1 and (gaps := last - shape.first + 1 - len(every[0])):  # maybe missing values
         notes.append(f"skipped {gaps:,} blank or comment line{'s' * (gaps > 1)} between the rows")
-    return Table({j: np.array(values) for j, values in columns.items()}, names, notes)
+    return Table({j: every[j] for j in chosen}, every, shape.names, shape.notes + notes)
+
+
+def _place(aliases: list[str], shape: Shape) -> int | None:
+    return next((j for j, names in enumerate(shape.names) if set(names) & set(aliases)), None)

@@ -29,9 +29,13 @@ class InputError(Exception):
         self.line = line
 
 
-def lines(stream: io.BufferedReader) -> Iterator[Line]:
+def numbered(lines: list[int]) -> str:
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:8]))}{', ...' * (len(lines) > 8)}"
+
+
+def lines(data: bytes) -> Iterator[Line]:
     """The lines that are not blank. Bytes that are not UTF-8 are kept, for ``legible`` to read."""
-    head = stream.peek(4096)[:4096]
+    head = data[:4096]
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig":
         even, odd = head[::2].count(0), head[1::2].count(0)
@@ -41,7 +45,7 @@ def lines(stream: io.BufferedReader) -> Iterator[Line]:
             raise InputError("this is not a text table or a .npy file. Unpack it, or save it as CSV")
     number = 0
     try:
-        for number, text in enumerate(io.TextIOWrapper(stream, encoding, "surrogateescape"), 1):
+        for number, text in enumerate(io.TextIOWrapper(io.BytesIO(data), encoding, "surrogateescape"), 1):
             if not text.isspace():
                 yield number, text
     except UnicodeError:

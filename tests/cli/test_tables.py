@@ -78,7 +78,7 @@ def test_files_as_people_save_them(read, content, wanted):
         ("x\n1.5\n1e999\n", 3, "1e999"),
         ("t x\n0 1.5\n1 2.5\n2 3.5\n3\n", 5, "1 cells"),
         ("t,x\n0,1.5\n1,2,5\n2,3.5\n3,4.5\n", 3, "3 cells"),
-        ("t,x\n0,1.5\n1,2.5\nt,x\n2,3.5\n", 4, "'t'"),
+        ("t,x\n0,1.5\n1,2.5\nt,y\n2,3.5\n", 5, "no longer has 'x'"),
         ('t,x,note\n0,1.5,"open\n1,2.5,b\n2,3.5,c\n', 2, "quotation"),
         ("t;x\n0;1,5\n1;1.234\n", 3, "decimal mark"),
         ("t\tx\n0\t1,234\n1\t12,345\n", 2, "thousands"),

@@ -1,0 +1,127 @@
+"""The shapes of file that simulators write."""
+
+import gzip
+import io
+import json
+import sys
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxvr as vr
+from jaxvr.cli.main import main
+
+X = np.random.default_rng(0).normal(5, 1, 120).round(4)
+RUNS = [X[:50], X[50:80] + 1, X[80:]]
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(content, *flags, command="steady"):
+        path = tmp_path / "output"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        status = main([command, str(path), *flags, "--json"])
+        printed = capsys.readouterr()
+        return json.loads(printed.out) if status == 0 else printed.err
+
+    return run
+
+
+def rows(form, values=X, start=0):
+    return "".join(form.format(i=i, x=x) + "\n" for i, x in enumerate(values, start))
+
+
+def interleaved(form):
+    return "".join(form.format(r=r, i=i, x=x[i]) + "\n" for i in range(50) for r, x in enumerate(RUNS) if i < len(x))
+
+
+LOG = (
+    "Some program 2.1\n 1 by 1 by 2 grid\nStep Temp x\n"
+    + rows("{i} 9.5 0.{i}", X[:9])
+    + "Loop time of 1.2 on 1 procs\n"
+)
+LOG += "run 500\nStep x Press\n" + rows("{i} {x} 1.5", X[:60]) + "WARNING: Bond atoms missing at step 60\n"
+LOG += rows("{i} {x} 1.5", X[60:], 60) + "Loop time of 9.1 on 1 procs\nHistogram: 1 0\n"
+FIRST_FIELDS = "#! FIELDS time x y\n" + rows("{i} {x} 0.5", X[:9])
+ONE_RUN = {
+    "a cut exponent": ("# t x\n" + rows("{i} {x:.4e}") + "120 5.1234e", "cut short"),
+    "cut decimals": ("t,x\n" + rows("{i},{x:.4f}") + "120,5.1", "cut short"),
+    "a missing cell": ("t,x,y\n" + rows("{i},{x},1.5") + "120,5.1234", "cut short"),
+    "a whole last line": (("t,x\n" + rows("{i},{x:.4f}")).rstrip(), None),
+    "a restart": ("#! FIELDS time x\n" + rows("{i} {x}", [*X[:70], 9, 9]) + rows("{i} {x}", X[70:], 70), "restart"),
+    "a changing header": (FIRST_FIELDS + "#! FIELDS time z y x\n" + rows("{i} 7 0.5 {x}", X[9:], 9), "by name"),
+    "a log": (LOG, "--section"),
+    "a preamble": ('"Results"\n"low","high"\n"-16","16"\n"[step]","x"\n' + rows('"{i}","{x}"'), "title"),
+    "units": ("t,x,y\ns,1/s,-\n" + rows("{i},{x},0.5"), "names"),
+    "vectors": ("# step r x\n" + rows("{i} ( 1.5 , -2.5 ) {x}"), "vector"),
+    "an xvg": ('@ s0 legend "x"\n' + rows("{i} {x}") + "&\n", None),
+    "gzip": (gzip.compress(("t x\n" + rows("{i} {x}")).encode()), None),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ONE_RUN)
+def test_one_run_comes_back_whole_with_a_note_of_what_was_done(run, name):
+    content, note = ONE_RUN[name]
+    found = run(content, "--column", "x", "--warmup", "0")
+    assert (found["mean"], found["n"]) == pytest.approx((X.mean(), 120), rel=1e-5)
+    assert any(note in line for line in found["notes"]) if note else found["notes"] == []
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "note"),
+    [
+        ("run,step,x\n" + interleaved("{r},{i},{x}"), [], "run number"),
+        ("who,step,x\n" + interleaved("lab {r},{i},{x}"), ["--run", "who"], None),
+        ("step,x\n" + "".join(rows("{i},{x}", x) for x in RUNS), [], "starts again"),
+        ("".join("step,x\n" + rows("{i},{x}", x) for x in RUNS), [], "starts again"),
+        ("run,rate,step,x\n" + interleaved("{r},0.{r}5,{i},{x}"), [], "differ in 'rate'"),
+    ],
+)
+def test_runs_in_one_file_each_lose_their_own_warmup(run, content, flags, note):
+    found, means = run(content, "--warmup", "10", *flags), [x[10:].mean() for x in RUNS]
+    assert (found["mean"], found["stderr"], found["replications"]) == pytest.approx(
+        (np.mean(means), stats.sem(means), 3)
+    )
+    assert note is None or any(note in line for line in found["notes"])
+
+
+def test_what_is_unclear_or_missing_names_the_flag(run):
+    assert "--run" in run("who,step,x\n" + interleaved("{r},{i},{x}"), "--column", "x")
+    assert "2 tables" in run(LOG, "--column", "x", "--section", "3")
+    assert run(LOG, "--column", "Temp", "--section", "1", "--warmup", "0")["mean"] == 9.5
+    assert "--time" in run(rows("{i} {x}"), "--warmup-time", "3")
+    assert "cut short" in run(gzip.compress(rows("{x}").encode())[:-20])
+
+
+def test_an_event_log_is_averaged_over_time(run):
+    times = np.cumsum(np.random.default_rng(1).exponential(1 / X**3)).round(6)
+    log = "time,x\n" + "".join(f"{t},{x}\n" for t, x in zip(times, X, strict=True))
+    found = run(log, "--time", "time", "--warmup-time", "0.2")
+    assert found["mean"] == pytest.approx(np.average(X[:-1], weights=np.diff(np.maximum(times, times[0] + 0.2))))
+    assert any("--time" in note for note in run(log)["notes"])
+
+
+def test_time_averages_choose_their_own_warmup(key):
+    generator = np.random.default_rng(2)
+    times = [np.cumsum(generator.exponential(size=size)) for size in (4000, 5000, 4500)]
+    est = vr.steady_state([20 * np.exp(-t / 100) + generator.normal(size=len(t)) for t in times], times=times)
+    assert 400 < est.warmup < 2000
+    assert abs(est.mean) < 4 * np.sqrt(2 / 9000)
+    timed = vr.replicate_timed(key, vr.models.Queue().event, 100, dim=2, horizon=8000.0, warmup="auto", replications=64)
+    assert timed.ok
+    assert 500 <= timed.warmup <= 4000
+    assert abs(timed.mean - 4) < 4 * timed.stderr
+
+
+def test_independent_trials_several_columns_and_standard_input(run, monkeypatch, capsys):
+    table = "trial,x,y\n" + "".join(f"{i},{x},{2 * x}\n" for i, x in enumerate(X))
+    found = run(table, "--column", "y", "--column", "x", "--group-size", "2", command="mean")
+    assert found["columns"] == ["y", "x"]
+    assert found["stderr"] == pytest.approx(stats.sem(X.reshape(-1, 2).mean(1)) * np.array([2, 1]))
+    assert run(table, "--column", "x", "--column", "y", "--warmup", "0")["mean"] == pytest.approx(
+        [X.mean(), 2 * X.mean()]
+    )
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(table.encode())))
+    assert main(["mean", "-", "--column", "x"]) == 0
+    assert f"{X.mean():.3f} ±" in capsys.readouterr().out
