@@ -7,7 +7,19 @@ import sys
 
 import jax
 
-SECTIONS = ["headline", "cold", "styles", "workloads", "features", "tolerance", "steady", "scaling"]
+SECTIONS = [
+    "headline",
+    "cold",
+    "styles",
+    "workloads",
+    "features",
+    "simulators",
+    "tolerance",
+    "searches",
+    "files",
+    "steady",
+    "scaling",
+]
 
 if __name__ == "__main__":
     versions = f"JAX {jax.__version__}, Python {platform.python_version()}"

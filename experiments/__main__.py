@@ -3,7 +3,20 @@
 import subprocess
 import sys
 
-ALL = ["disc", "integral", "network", "inventory", "mm1", "asian", "tuning", "coverage", "steady_coverage", "honesty"]
+ALL = [
+    "disc",
+    "integral",
+    "network",
+    "inventory",
+    "mm1",
+    "asian",
+    "tuning",
+    "coverage",
+    "steady_coverage",
+    "honesty",
+    "adaptation",
+    "beyond",
+]
 
 for name in sys.argv[1:] or ALL:
     print(f"\n=== {name} ===", flush=True)

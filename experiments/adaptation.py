@@ -78,8 +78,8 @@ def main(trials="40"):
     ax.set_yticks(np.arange(len(gains)) + 0.2, list(gains))
     ax.set_xlabel("gain over crude sampling at 2¹⁸ evaluations")
     ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
-    Path("figures").mkdir(exist_ok=True)
-    ax.figure.savefig("figures/adaptation.png", dpi=150)
+    Path("build").mkdir(exist_ok=True)
+    ax.figure.savefig("build/adaptation.png", dpi=150)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,14 @@ class Mixture(NamedTuple):
         shares, means, scales = (np.concatenate(each).astype(real()) for each in zip(*parts, strict=True))
         return Mixture(shares / _SLOTS, means, scales)
 
+    def with_a_broad_part(self) -> "Mixture":
+        """One more part spans all the others, for regions that are too slight to have had their own."""
+        mean = self.shares @ self.means
+        scale = np.sqrt(self.shares @ (self.scales**2 + (self.means - mean) ** 2) * (1 + 1.5 / len(mean) ** 0.5))
+        return Mixture(
+            np.append(0.8 * self.shares, 0.2), np.vstack([self.means, mean]), np.vstack([self.scales, scale])
+        )
+
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         part = generator.choice(len(self.shares), count, p=np.float64(self.shares) / np.float64(self.shares).sum())
         return self.means[part] + self.scales[part] * generator.standard_normal((count, self.means.shape[1]))

@@ -89,7 +89,7 @@ def _refined(probe: Probe, threshold: float, z: np.ndarray, chains: int, count: 
         log_weights = np.where(_scores(probe, z, chains) > threshold, -even.log_ratio(z), -np.inf)
         weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
         if mixtures.effective_size(weights) > 30:
-            mixture = mixtures.best_fit(generator, z, weights, narrow=False)
+            mixture = mixtures.best_fit(generator, z, weights, narrow=False).with_a_broad_part()
             at_the_end = np.average(abs(z).max(1) > -special.ndtri(2 * np.finfo(real()).eps), weights=weights)
     return mixture, at_the_end
 

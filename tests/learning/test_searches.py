@@ -1,0 +1,72 @@
+"""``adapt`` and ``probability``. experiments/adaptation.py repeats them over many keys."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxvr as vr
+from experiments.adaptation import EVENTS, MEANS
+from jaxvr.learning.changed import Rotation
+from tests.support import assert_flagged, assert_near
+
+
+def test_a_few_reflections_take_the_first_axes_to_the_directions():
+    directions = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 4)))[0].T
+    rotation = Rotation.onto(directions)
+    matrix = rotation(np.eye(50))
+    assert rotation.v.shape == (50, 4)
+    np.testing.assert_allclose(matrix.T @ matrix, np.eye(50), atol=1e-6)
+    np.testing.assert_allclose(abs(directions @ matrix[:, :4]), np.eye(4), atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "gain"), [("Asian call, 64 fixings, strike 200", 50_000), ("narrow peak", 2700)])
+def test_adapt_keeps_the_mean_and_gains(key, name, gain):
+    """For the peak, that gain is the standard error of 5.9·10⁻⁴ that vegas reaches."""
+    (model, dim, truth), (first, second) = MEANS[name], jax.random.split(key)
+    found = vr.adapt(first, model, n=2**15, dim=dim)
+    with vr.backend("native"):
+        est = vr.estimate(second, found.model, n=2**18, sampler=found.sampler)
+    assert found.ok
+    assert found.n <= 2**15
+    assert "kept" in repr(found)
+    assert_near(est, truth, 1e-5)
+    assert est.variance_reduction > gain
+
+
+def test_adapt_with_a_key_arguments_controls_and_no_gradient(key):
+    def simulate(key, level):
+        z = jax.random.normal(key, (6,))
+        return vr.Controlled({"late": z.sum() > level, "excess": jax.lax.stop_gradient(z.sum()) * level}, z[0], 0.0)
+
+    first, second = jax.random.split(key)
+    found = vr.adapt(first, vr.from_key(simulate), n=2**14, args=(4.0,))
+    assert "from values" in repr(found)
+
+    def run(model, level):
+        est = vr.estimate(second, model, n=2**14, sampler=found.sampler, args=(level,))
+        return est.mean["late"], est.stderr["late"], est.variance_reduction["late"]
+
+    mean, stderr, gain = run(found.model, 4.0)
+    assert abs(mean - stats.norm.sf(4 / 6**0.5)) < 4 * stderr
+    assert gain > 3
+
+
+@pytest.mark.parametrize("name", list(EVENTS)[:3])
+def test_probability_reaches_rare_events(key, name):
+    score, dim, threshold, truth = EVENTS[name]
+    est = vr.probability(key, score, threshold=threshold, n=2**18, dim=dim)
+    assert_near(est, truth)
+    assert est.stderr < 0.03 * truth
+    assert est.n == 2**18
+
+
+def test_a_common_event_just_works_and_a_stalled_search_says_why(key):
+    def run(score, threshold, n=2**14):
+        return vr.probability(key, vr.from_normals(score, dim=2), threshold=threshold, n=n)
+
+    assert_near(run(jnp.sum, 0.5), stats.norm.sf(0.5 / 2**0.5))
+    assert_flagged(run(lambda z: 1.0 * (z[0] > 7), 0.5), "flat")
+    assert_flagged(run(jnp.sum, 80.0), "budget")
+    assert_flagged(vr.probability(key, lambda u: vr.ppf.normal(u[0]), dim=1, threshold=5.1, n=2**15), "grid")
