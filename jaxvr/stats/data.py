@@ -34,7 +34,7 @@ def as_array(data: Any, name: str) -> Any:
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind in "mMSU":
-        raise TypeError(f"`{name}` must hold numbers, got dtype {array.dtype}. Convert it first.")
+        raise TypeError(f"`{name}` must hold real numbers or complex ones, got dtype {array.dtype}. Convert it first.")
     return array
 
 
