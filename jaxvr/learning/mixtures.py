@@ -9,6 +9,7 @@ from jaxvr.numerics import real
 
 _SLOTS = 256  # shares are whole numbers of these, so that no uniform falls on the edge between two parts
 _DEFENSIVE = 1  # slots that the standard normal keeps, which holds every weight below 256
+_WIDER = 1.6  # than its fitted variance, for a narrow part: a peak is not quite normal, and its tails get the weights
 _CLEAR = 3.0  # standard errors by which a mean must differ from 0, or a variance from 1, to count in full
 
 
@@ -76,7 +77,7 @@ def _refitted(z: np.ndarray, belonging: np.ndarray, narrow: bool, worth: float) 
     )
     means = _shrunk(means, np.sqrt(variances / size))
     if narrow:
-        scales = np.exp(_shrunk(np.log(1.15 * variances) - np.log(1.15) * (variances > 0.8), np.sqrt(2 / size)) / 2)
+        scales = np.exp(_shrunk(np.log(_WIDER * variances) - np.log(_WIDER) * (variances > 0.8), np.sqrt(2 / size)) / 2)
     else:  # beyond a threshold, a narrower part would leave the weights with no variance
         scales = np.broadcast_to(np.sqrt(np.maximum(variances.mean(1, keepdims=True), 1)), means.shape)
     return Mixture(mass[:, 0] / mass.sum(), means, scales)
