@@ -1,22 +1,19 @@
 """Telling output from an index, when the user has not named a column."""
 
-import re
-
 import numpy as np
 
+from jaxvr.cli import counters
 from jaxvr.cli.tables import Table, listed
 from jaxvr.cli.text import InputError
-
-INDEX_NAME = re.compile(r"(^|[^a-z])(steps?|ticks?|timestep|time|t|index|id|iter|iteration|frame|cycle|row)([^a-z]|$)")
 
 
 def _is_index(table: Table, j: int) -> bool:
     """It moves evenly; or it only rises, and its place or its name says so too."""
     gaps = np.diff(table.columns[j])
-    if len(gaps) > 1 and gaps[0] != 0 and np.allclose(gaps, gaps[0], rtol=1e-3, atol=0):
+    if len(gaps) > 1 and counters.usual(gaps * np.sign(gaps[0]), 1e-3).all():
         return True
     rises = len(gaps) > 0 and (gaps >= 0).all() and gaps.any()
-    named = bool(INDEX_NAME.search(table.names[j].lower()))
+    named = counters.name_rank(table.names[j]) is not None
     return bool(rises and (named or (j == 0 and len(table.columns) > 1 and len(gaps) > 8 and (gaps > 0).all())))
 
 

@@ -53,15 +53,13 @@ class _File(NamedTuple):
 
 def _runs_in(path: str, flags: argparse.Namespace) -> _File:
     table = _read(path, flags.column, flags, ragged=flags.wide)
-    run, time = (
-        None if name is None else table.find(name, numeric)
-        for name, numeric in ((flags.run, False), (flags.time, True))
-    )
+    time = None if flags.time is None else table.find(flags.time, numeric=True)
     chosen, notes = list(table.columns) if flags.column else [], list[str]()
-    if len({len(column) for column in table.columns.values()}) > 1:  # replications side by side, of unequal length
-        found = runs.Runs([np.arange(max(map(len, table.columns.values())))], [], [])
+    # Replications side by side may be of unequal length, and then a row is no one step.
+    if (flags.run == "none" and "none" not in table.names) or len(set(map(len, table.columns.values()))) > 1:
+        found = runs.as_they_stand(table, time)
     else:
-        found = runs.arrange(table, chosen, run, time)
+        found = runs.arrange(table, chosen, None if flags.run is None else table.find(flags.run, numeric=False), time)
     if not chosen:
         first = found.rows[0]
         rest = {j: x[first[first < len(x)]] for j, x in table.columns.items() if j not in found.used}

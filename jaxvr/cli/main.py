@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     steady = choices.add_parser("steady", help="the steady-state mean of one or more runs", epilog=_FILES)
     steady.add_argument("files", nargs="+", metavar="FILE", help="one or more replications each")
     steady.add_argument("--wide", action="store_true", help="each column is a replication")
-    steady.add_argument("--run", metavar="COL", help="the column that tells the runs in a file apart")
+    steady.add_argument("--run", metavar="COL", help="the column that tells the runs in a file apart, or 'none'")
     steady.add_argument("--time", metavar="COL", help="average over time: a value holds until the next row's time")
     steady.add_argument("--warmup", type=_warmup, default="auto", metavar="N", help="rows to delete (default: auto)")
     steady.add_argument("--warmup-time", type=float, metavar="T", help="with --time, the time to delete")

@@ -5,19 +5,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr.cli.columns import INDEX_NAME
+from jaxvr.cli import counters
 from jaxvr.cli.tables import Table, listed
 from jaxvr.cli.text import InputError
 
-RUN_NAME = re.compile(
-    r"\W*(run|rep|replica|replicate|replication|repetition|seed|chain)[\W_]*(id|no|nr|num|number|index)?\W*", re.I
+_RUN_NAME = re.compile(
+    r"\W*(run|rep|replica|replicate|replication|repetition|seed|chain|sim|simulation|trial|walker|trajectory|"
+    r"reali[sz]ation)[\W_]*(id|no|nr|num|number|index)?\W*",
+    re.IGNORECASE,
 )
+_SHORTEST = 8  # rows in a run that nothing names as one
+_ADVICE = "Name the runs' column with --run, or pass --run none if the rows are one run as they stand"
 
 
 class Runs(NamedTuple):
     rows: list[np.ndarray]  # of each run, in order
     used: list[int]  # the columns that number or describe the runs, and so are no output
     notes: list[str]
+
+
+def as_they_stand(table: Table, time: int | None) -> Runs:
+    return Runs([np.arange(max(map(len, table.columns.values())))], [] if time is None else [time], [])
+
+
+def arrange(table: Table, outputs: list[int], run: int | None, time: int | None) -> Runs:
+    """``run`` and ``time`` are the columns that the user has named for those."""
+    found = as_they_stand(table, None)
+    if run is None and (run := _run_column(table, outputs)) is not None and len(np.unique(table.every[run])) > 1:
+        found.notes.append(f"took {table.names[run]!r} for the run number; choose another column with --run")
+    if run is not None:
+        found = Runs(_by_label(table.every[run]), [run], found.notes)
+    counter = time if time is not None else counters.find(table, max(found.rows, key=len), outputs + found.used)
+    if counter is not None:
+        found = _along(table, counter, found, timed=time is not None)
+    if run is None and len(found.rows) == 1:
+        clocked = counter is not None and (time is not None or counters.name_rank(table.names[counter]) == 0)
+        found.notes.extend(_other_labels(table, outputs + found.used, clocked, bool(outputs)))
+    return _with_settings(table, outputs, found)
 
 
 def _by_label(labels: np.ndarray) -> list[np.ndarray]:
@@ -29,84 +53,66 @@ def _by_label(labels: np.ndarray) -> list[np.ndarray]:
 
 def _run_column(table: Table, outputs: list[int]) -> int | None:
     """The column that is plainly a run number, if there is one."""
-    named = [j for j in table.every if j not in outputs and RUN_NAME.fullmatch(table.names[j])]
-    splits = {j: _by_label(table.every[j]) for j in named}
-    useful = [j for j in named if len(splits[j]) <= len(table.every[j]) / 2]
-    if len({tuple((rows[0], len(rows)) for rows in splits[j]) for j in useful if len(splits[j]) > 1}) > 1:
-        raise InputError(f"any of {listed([table.names[j] for j in useful])} may number the runs. Choose with --run")
-    return max(useful, key=lambda j: len(splits[j]), default=None)
+    named = [j for j in table.every if j not in outputs and _RUN_NAME.fullmatch(table.names[j])]
+    splits = {j: _by_label(table.every[j]) for j in named if 2 * len(np.unique(table.every[j])) <= len(table.every[j])}
+    if len({tuple((rows[0], len(rows)) for rows in split) for split in splits.values() if len(split) > 1}) > 1:
+        raise InputError(f"any of {listed([table.names[j] for j in splits])} may number the runs. Choose with --run")
+    return max(splits, key=lambda j: len(splits[j]), default=None)
 
 
-def _counter(table: Table, rows: np.ndarray, taken: list[int]) -> int | None:
-    """A column of steps or times: one with such a name that mostly rises, or a first that mostly rises evenly."""
+def _along(table: Table, counter: int, found: Runs, timed: bool) -> Runs:
+    """The runs, split where the counter starts again, and without the rows that a restart replaced."""
+    steps, name, notes = table.every[counter], table.names[counter], list(found.notes)
+    gaps = np.concatenate([np.diff(steps[rows]) for rows in found.rows])
+    even = not timed and counters.is_even(gaps)
+    if even and (gaps == 0).mean() > 0.25:
+        raise InputError(f"{name!r} repeats its values, so several runs seem to be mixed. {_ADVICE}")
+    pieces = [piece for rows in found.rows for piece in np.split(rows, counters.fresh_starts(steps[rows], even))]
+    gaps = np.concatenate([np.diff(steps[rows]) for rows in pieces])
+    disordered = not counters.are_rare(gaps < 0) or any(counters.strays(steps[rows]).any() for rows in pieces)
+    if disordered and not timed and all(len(np.unique(steps[rows])) == len(rows) for rows in found.rows):
+        # Records of customers come in the order in which they left. No step is there twice, so nothing restarted.
+        notes.append(f"the rows are not in the order of {name!r}; if several runs are mixed, pass --run")
+        return Runs(found.rows, [*found.used, counter], notes)
+    if disordered:
+        raise InputError(f"{name!r} goes back and forth, so rows are out of order or runs are mixed. {_ADVICE}")
+    if len(pieces) > len(found.rows):
+        if found.used or min(map(len, pieces)) < 2 or len(pieces) > max(4 * max(map(len, pieces)), _SHORTEST):
+            raise InputError(f"{name!r} starts again, but it is unclear where the runs are. {_ADVICE}")
+        notes.append(f"{name!r} starts again, so {len(pieces)} runs were read; if that is wrong, pass --run")
+    ties = not even or not counters.are_rare(gaps == 0)  # a clock may be printed with too few digits
+    runs = [rows[counters.not_replaced(steps[rows], ties)] for rows in pieces]
+    if replaced := len(steps) - sum(map(len, runs)):
+        notes.append(f"{name!r} goes back, as at a restart, so later rows replaced {replaced:,} earlier")
+    if not timed and not even and counters.name_rank(name) == 0:
+        notes.append(f"{name!r} moves unevenly, but each row counts once. For a time average, pass --time")
+    return Runs(runs, [*found.used, counter], notes)
+
+
+def _other_labels(table: Table, taken: list[int], clocked: bool, chosen: bool) -> list[str]:
+    """Notes on columns that may tell runs apart. One that is laid out just as runs are needs the user's word,
+    unless a clock runs through all the rows."""
+    notes = []
     for j, column in table.every.items():
-        if j in taken or column.dtype.kind != "f" or len(gaps := np.diff(column[rows])) < 4 or not (gaps > 0).any():
+        textual = column.dtype.kind != "f"
+        if j in taken or not (textual or (chosen and (column == column.round()).all())):
             continue
-        even = np.isclose(gaps, np.median(gaps[gaps > 0]), rtol=1e-3, atol=0).sum() > 0.8 * (gaps != 0).sum() > 4
-        if (INDEX_NAME.search(table.names[j].lower()) and (gaps < 0).mean() < 0.25) or (
-            even and len(table.every) > 1 and j <= len(taken)
-        ):
-            return j
-    return None
+        if not 1 < (count := len(np.unique(column))) <= len(column) / _SHORTEST:
+            continue
+        stacked = (column[1:] != column[:-1]).sum() == count - 1 and min(map(len, _by_label(column))) >= _SHORTEST
+        in_turn = (column[count:] == column[:-count])[: len(column) // 2].all()
+        if (stacked or in_turn) and not clocked:
+            raise InputError(f"{table.names[j]!r} may tell {count} runs apart. {_ADVICE}")
+        if stacked or in_turn or textual:
+            notes.append(f"read all {count} values of {table.names[j]!r} as one run; if they are several, pass --run")
+    return notes
 
 
-def _without_repeats(steps: np.ndarray, even: bool) -> np.ndarray:
-    """Which rows no later row replaces. Events may share a time, but steps do not."""
-    later = np.append(np.minimum.accumulate(steps[::-1])[::-1][1:], np.inf)
-    if even:
-        return steps < later
-    restarts = np.append(np.where(np.diff(steps) < 0, steps[1:], np.inf), np.inf)
-    return steps < np.minimum.accumulate(restarts[::-1])[::-1]
-
-
-def arrange(table: Table, outputs: list[int], run: int | None, time: int | None) -> Runs:
-    """``run`` and ``time`` are the columns that the user has named for those."""
-    names, notes, count = table.names, [], len(next(iter(table.columns.values())))
-    if run is None and (run := _run_column(table, outputs)) is not None and len(np.unique(table.every[run])) > 1:
-        notes.append(f"took {names[run]!r} for the run number; choose another column with --run")
-    runs, used = [np.arange(count)] if run is None else _by_label(table.every[run]), [] if run is None else [run]
-    counter = time if time is not None else _counter(table, max(runs, key=len), outputs + used)
-    if counter is not None:
-        steps, name = table.every[counter], names[counter]
-        gaps = np.concatenate([np.diff(steps[rows]) for rows in runs])
-        rises = gaps[gaps > 0]
-        even = time is None and len(rises) > 0 and np.isclose(rises, np.median(rises), rtol=0.02, atol=0).mean() > 0.9
-        if even and (gaps == 0).mean() > 0.25:
-            raise InputError(
-                f"{name!r} repeats its values, so several runs seem to be mixed. Name their column with --run"
-            )
-        pieces = [piece for rows in runs for piece in _started_afresh(rows, steps[rows])]
-        if len(pieces) > len(runs):
-            if run is not None or min(map(len, pieces)) < 2:
-                raise InputError(
-                    f"{name!r} starts again within a run, so the runs are unclear. Name their column with --run"
-                )
-            notes.append(f"{name!r} starts again, so {len(pieces)} runs were read; if that is wrong, pass --run")
-        runs = [rows[_without_repeats(steps[rows], even)] for rows in pieces]
-        if (replaced := count - sum(map(len, runs))) > 0:
-            if (gaps < 0).sum() > 2 + len(pieces) + count / 20:
-                raise InputError(
-                    f"{name!r} keeps going back, so several runs seem to be mixed. Name their column with --run"
-                )
-            notes.append(f"{name!r} goes back, as at a restart, so later rows replaced {replaced:,} earlier")
-        if time is None and not even and len(rises):
-            notes.append(f"{name!r} moves unevenly, but each row counts once. For a time average, pass --time")
-        used.append(counter)
-    settings = [
-        j for j, column in table.every.items()
-        if len(runs) > 1 and j not in used + outputs and all((column[rows] == column[rows[0]]).all() for rows in runs)
-    ]  # fmt: skip
-    differing = [j for j in settings if len(np.unique(table.every[j])) > 1 and not RUN_NAME.fullmatch(names[j])]
-    if differing:
-        notes.append(
-            f"the runs differ in {listed([names[j] for j in differing])}, so they may be of different settings"
-        )
-    return Runs(runs, used + settings, notes)
-
-
-def _started_afresh(rows: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
-    """Split where the counter falls to where it began. Times of events only come near that."""
-    near = (
-        steps[min(8, len(steps) // 20)] if len(steps) and len(np.unique(np.diff(steps[:20]).round(9))) > 3 else steps[0]
-    )
-    return np.split(rows, np.flatnonzero((np.diff(steps) < 0) & (steps[1:] <= max(near, steps[0]))) + 1)
+def _with_settings(table: Table, outputs: list[int], found: Runs) -> Runs:
+    """A column that is constant within each of several runs is a setting."""
+    runs, names = found.rows, table.names
+    others = {j: x for j, x in table.every.items() if len(runs) > 1 and j not in found.used + outputs}
+    settings = [j for j, x in others.items() if all((x[rows] == x[rows[0]]).all() for rows in runs)]
+    differing = [names[j] for j in settings if (others[j] != others[j][0]).any() and not _RUN_NAME.fullmatch(names[j])]
+    notes = [f"the runs differ in {listed(differing)}, so they may be of different settings"] if differing else []
+    return Runs(runs, found.used + settings, found.notes + notes)

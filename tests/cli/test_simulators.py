@@ -75,6 +75,7 @@ def test_one_run_comes_back_whole_with_a_note_of_what_was_done(run, name):
         ("who,step,x\n" + interleaved("lab {r},{i},{x}"), ["--run", "who"], None),
         ("step,x\n" + "".join(rows("{i},{x}", x) for x in RUNS), [], "starts again"),
         ("".join("step,x\n" + rows("{i},{x}", x) for x in RUNS), [], "starts again"),
+        (",step,x\n" + rows("{i},{x}", "".join(rows("{i},{x}", x) for x in RUNS).split()), [], "starts again"),
         ("run,rate,step,x\n" + interleaved("{r},0.{r}5,{i},{x}"), [], "differ in 'rate'"),
     ],
 )
@@ -125,3 +126,35 @@ def test_independent_trials_several_columns_and_standard_input(run, monkeypatch,
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(table.encode())))
     assert main(["mean", "-", "--column", "x"]) == 0
     assert f"{X.mean():.3f} ±" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "scenario,x\n" + "".join(f"s{i // 50},{x}\n" for i, x in enumerate(X)),
+        "who,x\n" + "".join(f"{i % 3},{x}\n" for i, x in enumerate(X)),
+        "who,x\n" + "".join(f"{i % 24},{x}\n" for i, x in enumerate(np.tile(X, 24))),
+        "step,x\n" + "".join(f"{1 if i == 70 else i},{x}\n" for i, x in enumerate(X)),
+    ],
+    ids=["stacked labels", "labels in turn", "many labels in turn", "a stray row"],
+)
+def test_a_column_that_may_tell_runs_apart_needs_a_word_from_the_user(run, content):
+    assert "--run none" in run(content, "--column", "x")
+    found = run(content, "--column", "x", "--run", "none", "--warmup", "0")
+    assert (found["mean"], found["replications"]) == pytest.approx((X.mean(), 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "note"),
+    [
+        ("id", np.argsort(np.arange(120) + X), "not in the order"),
+        ("time", (0.09 * np.arange(120)).round(1), None),
+        ("wait_time", np.maximum(X - 5.8, 0), None),
+        ("server", np.where(X > 5, "a", "b"), "as one run"),
+    ],
+)
+def test_what_only_resembles_a_restart_or_several_runs_loses_no_row(run, name, column, note):
+    content = f"{name},x\n" + "".join(f"{cell},{x}\n" for cell, x in zip(column, X, strict=True))
+    found = run(content, "--column", "x", "--warmup", "0")
+    assert (found["mean"], found["n"], found["replications"]) == pytest.approx((X.mean(), 120, 1))
+    assert any(note in line for line in found["notes"]) if note else found["notes"] == []
