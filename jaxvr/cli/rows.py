@@ -19,13 +19,12 @@ from jaxvr.cli.text import InputError, Line
 Columns = dict[int, np.ndarray]
 
 _SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg):?\s*", re.IGNORECASE)
-_LEAD = re.compile(r"^\s*#+(! FIELDS)?\s*")
 _KEPT_ASIDE = 64  # columns besides the wanted ones, which may tell of runs, steps and settings
 
 
 def at_once(data: bytes, shape: Shape) -> Columns | None:
     """Every column, if each line from the first row on is a plain row of finite numbers and labels."""
-    if shape.mark == "," or b"\0" in data[:4096] or (b'"' in data and shape.delimiter in (SPACES, NONE)):
+    if shape.mark == "," or (b'"' in data and shape.delimiter in (SPACES, NONE)):
         return None
     width = len(shape.names)
     kinds = np.dtype([(str(j), float if j in shape.numeric else object) for j in range(width)])
@@ -33,7 +32,7 @@ def at_once(data: bytes, shape: Shape) -> Columns | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            stream = io.TextIOWrapper(io.BytesIO(data), "utf-8-sig")
+            stream = io.TextIOWrapper(io.BytesIO(data), "utf-8")
             rows = np.loadtxt(stream, kinds, comments=None, skiprows=shape.first - 1, ndmin=1, **options)  # type: ignore[call-overload]
     except (ValueError, Warning):
         return None
@@ -48,26 +47,26 @@ def at_once(data: bytes, shape: Shape) -> Columns | None:
     )
 
 
-def blocks(lines: list[Line], shape: Shape) -> Iterator[tuple[list[Line], Shape]]:
-    """The rows under each header. A later line is one if it shares names with the first, and fits its rows."""
-    lines, start, known = (
-        [line for line in lines if line[0] >= shape.first],
-        0,
-        {x for each in shape.names for x in each},
-    )
+def blocks(lines: list[Line], shape: Shape, notes: list[str]) -> Iterator[tuple[list[Line], Shape]]:
+    """The rows under each header. A later line is one if it fits its rows, and is marked so or shares names."""
+    lines, start = [line for line in lines if line[0] >= shape.first], 0
+    known, leading = {name for each in shape.names for name in each}, shape.names[0]
     labels = [shape.names[j] for j in range(len(shape.names)) if j not in shape.numeric]
-    for j, (_, content) in enumerate(lines):
+    for j, (number, content) in enumerate(lines):
         if not known or content.lstrip()[0] in "-+.0123456789":
             continue
-        names = [text.legible(name) for name in split(_LEAD.sub("", content), shape.delimiter)]
-        if 2 * len(known.intersection(names)) >= min(len(names), len(shape.names)) and not any(
-            map(text.NUMBER.fullmatch, names)
-        ):
-            below = next((row for _, row in lines[j + 1 : j + 100] if not text.is_comment(row)), "")
-            if names and len(names) == len(split(below, shape.delimiter)):
-                yield lines[start:j], shape
-                numeric = [k for k, name in enumerate(names) if not any(name in each for each in labels)]
-                start, shape = j + 1, dataclasses.replace(shape, names=[[name] for name in names], numeric=numeric)
+        names = [text.legible(name) for name in split(text.LEAD.sub("", content), shape.delimiter)]
+        if not names or any(map(text.NUMBER.fullmatch, names)):
+            continue
+        below = next((row for _, row in lines[j + 1 : j + 100] if not text.is_comment(row)), "")
+        if len(names) != len(split(below, shape.delimiter)):
+            continue
+        if text.FIELDS in content or 2 * len(known.intersection(names)) >= min(len(names), len(shape.names)):
+            yield lines[start:j], shape
+            numeric = [k for k, name in enumerate(names) if not any(name in each for each in labels)]
+            start, shape = j + 1, dataclasses.replace(shape, names=[[name] for name in names], numeric=numeric)
+        elif names[0] in leading:
+            notes.append(f"line {number} may be a new header, but it has few of the old names and was read as a remark")
     yield lines[start:], shape
 
 

@@ -5,7 +5,7 @@ import csv
 import dataclasses
 import re
 
-from jaxvr.cli.text import MISSING, NUMBER, InputError, Line, is_comment, legible, numbered
+from jaxvr.cli.text import LEAD, MISSING, NUMBER, InputError, Line, is_comment, legible, numbered
 
 SPACES, NONE = " ", ""
 _DELIMITERS = ("\t", ";", ",", "|", SPACES, NONE)
@@ -150,11 +150,7 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
     comments = [text for number, text in head if number < first and is_comment(text)]
     if not headers:
         legends = {int(found[1]) + 1: found[2] for found in map(_LEGEND.match, comments) if found}
-        written = (
-            _names(re.sub(r"^\s*#+(! FIELDS)?\s*", "", text), delimiter, width, numeric[-1])
-            for text in comments
-            if "#" in text[:8]
-        )
+        written = (_names(LEAD.sub("", text), delimiter, width, numeric[-1]) for text in comments if "#" in text[:8])
         headers = (
             [[legends.get(j, "") for j in range(width)]] if legends else [names for names in written if names][-1:]
         )

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import itertools
 import os
 import re
 import sys
@@ -45,26 +46,32 @@ def _digits(cell: bytes) -> tuple[int, ...] | None:
 
 
 def without_a_cut_line(data: bytes) -> tuple[bytes, list[str]]:
-    """A last line with no line end is cut if it has fewer cells, or fewer digits, than all the rows before it."""
+    """A last line with no line end is left out if the rows before it show that it is cut."""
     *before, last = data[-(2**16) :].splitlines()[-_COMPARED:] or [b""]
-    rows = [cells for line in before[1:] if (cells := _CELL.findall(line)) and any(map(_digits, cells))]
-    cells = _CELL.findall(last)
-    if data.endswith((b"\n", b"\r")) or (last[-1:].isspace() and len(cells) >= min(map(len, rows), default=0)):
-        return data, []
-    if (
-        len(rows) < 8
-        or not cells
-        or last.lstrip()[:1] in b"#@&"
-        or last.lstrip()[:1].isalpha() > rows[-1][0][:1].isalpha()
-    ):
-        return data, []
-    forms, mine = [_digits(row[-1]) for row in rows], _digits(cells[-1])
-    cut = len(cells) < min(map(len, rows)) or last.count(b'"') % 2 == 1
-    if all(forms):
-        whole, decimals, exponent = map(min, zip(*filter(None, forms), strict=True))
-        # Where rows vary in length, a whole one is now and then a digit shorter than any before it.
-        uneven = len({form[1] for form in forms if form}) > 1
-        cut |= mine is None or mine[2] < exponent or mine[1] < decimals - uneven or (not decimals and mine[0] < whole)
-    if not cut:
+    if data.endswith((b"\n", b"\r")) or not _is_cut(last, _last_rows(before[1:])):
         return data, []
     return data[: -len(last)], [f"left out the last line, which is cut short: {last.decode('latin-1').strip()[-40:]!r}"]
+
+
+def _last_rows(lines: list[bytes]) -> list[list[bytes]]:
+    """The cells of the closing lines that hold numbers, as far back as they are equally many."""
+    rows = [cells for line in reversed(lines) if (cells := _CELL.findall(line)) and any(map(_digits, cells))]
+    return list(itertools.takewhile(lambda cells: len(cells) == len(rows[0]), rows))
+
+
+def _is_cut(line: bytes, rows: list[list[bytes]]) -> bool:
+    """Whether it has fewer cells, or its last has fewer digits, than all the rows."""
+    cells, start = _CELL.findall(line), line.lstrip()[:1]
+    if len(rows) < 3 or not cells or start in b"#@&" or start.isalpha() > rows[0][0][:1].isalpha():
+        return False
+    if len(cells) < len(rows[0]) or line.count(b'"') % 2 == 1:
+        return True
+    forms, mine = [_digits(row[-1]) for row in rows], _digits(cells[-1])
+    if line[-1:].isspace() or not all(forms):
+        return False
+    if mine is None or len(rows) < 8:  # a few rows may well have been typed, with any digits
+        return mine is None
+    (whole, _), (decimals, most), (exponent, _) = ((min(x), max(x)) for x in zip(*filter(None, forms), strict=True))
+    # Where rows vary in length, a whole one is now and then a digit shorter than any before it.
+    shorter = mine[2] < exponent or mine[1] < decimals - (most > decimals) or (not decimals and mine[0] < whole)
+    return shorter and mine[1] <= most

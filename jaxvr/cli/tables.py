@@ -76,7 +76,7 @@ def read(
     data = source.read(path, MAX_BYTES)
     if data.startswith(b"\x93NUMPY") or path.lower().endswith(".npy"):
         return _read_npy(data, wanted)
-    data, notes = source.without_a_cut_line(data)
+    data, notes = source.without_a_cut_line(text.as_utf8(data))
     table = (section in (None, 1) and _read_clean(data, wanted, mark)) or _read_text(
         data, wanted, mark, ragged, section
     )
@@ -154,10 +154,11 @@ def _read_clean(data: bytes, wanted: Sequence[str], mark: str | None) -> Table |
 def _read_text(data: bytes, wanted: Sequence[str], mark: str | None, ragged: bool, section: int | None) -> Table:
     notes: list[str] = []
     lines = steps.one_section(list(text.lines(data)), section, notes)
-    lines = steps.with_vectors_spread(steps.without_messages(lines, notes), notes)
+    for step in (steps.without_messages, steps.without_rows_cut_by_a_restart, steps.with_vectors_spread):
+        lines = step(lines, notes)
     shape = sniff(_head(lines), mark)
     chosen, numbers, parts = _chosen(wanted, shape), text.Numbers(shape.mark), []
-    for block, own in rows.blocks(lines, shape):
+    for block, own in rows.blocks(lines, shape, notes):
         places = {j: j if own is shape else _place(shape.names[j], own) for j in range(len(shape.names))}
         if missing := [shape.shown[j] for j in chosen if places[j] is None]:
             raise InputError(f"the header above this row no longer has {listed(missing)}", block[0][0])

@@ -10,6 +10,8 @@ Line = tuple[int, str]  # its number from 1, and its text
 
 NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
 MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|[-?*.]+|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
+FIELDS = "#! FIELDS"  # how PLUMED marks a header
+LEAD = re.compile(rf"^\s*({FIELDS}|#+)?\s*")  # what stands before the names in a header
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _PLAIN = str.maketrans({",": ".", "−": "-", "d": "e", "D": "e"})
@@ -33,23 +35,29 @@ def numbered(lines: list[int]) -> str:
     return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:8]))}{', ...' * (len(lines) > 8)}"
 
 
-def lines(data: bytes) -> Iterator[Line]:
-    """The lines that are not blank. Bytes that are not UTF-8 are kept, for ``legible`` to read."""
+def as_utf8(data: bytes) -> bytes:
+    """The text, if it was UTF-16 or UTF-32. Other bytes that are not UTF-8 are kept, for ``legible`` to read."""
     head = data[:4096]
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig":
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if encoding is None:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 8 * min(even, odd):
             encoding = "utf-16-be" if even > odd else "utf-16-le"
         elif head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")) or b"\0" in head.partition(b"\n")[0]:
             raise InputError("this is not a text table or a .npy file. Unpack it, or save it as CSV")
-    number = 0
+        else:
+            return data.removeprefix(codecs.BOM_UTF8)
     try:
-        for number, text in enumerate(io.TextIOWrapper(io.BytesIO(data), encoding, "surrogateescape"), 1):
-            if not text.isspace():
-                yield number, text
-    except UnicodeError:
-        raise InputError(f"the file stops being valid {encoding} after this line. Is it cut short?", number) from None
+        return data.decode(encoding).encode()
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n")
+        raise InputError(f"the file stops being valid {encoding} after this line. Is it cut short?", line) from None
+
+
+def lines(data: bytes) -> Iterator[Line]:
+    """The lines that are not blank."""
+    every = enumerate(io.TextIOWrapper(io.BytesIO(data), "utf-8", "surrogateescape"), 1)
+    return (line for line in every if not line[1].isspace())
 
 
 def legible(text: str) -> str:

@@ -48,6 +48,11 @@ ONE_RUN = {
     "a cut exponent": ("# t x\n" + rows("{i} {x:.4e}") + "120 5.1234e", "cut short"),
     "cut decimals": ("t,x\n" + rows("{i},{x:.4f}") + "120,5.1", "cut short"),
     "a missing cell": ("t,x,y\n" + rows("{i},{x},1.5") + "120,5.1234", "cut short"),
+    "a cut line in UTF-16": (("t,x\n" + rows("{i},{x:.4f}") + "120,5.1").encode("utf-16"), "cut short"),
+    "a cut log": ("Program\nthermo 1\nrun 900\nStep x P\n" + rows("{i} {x} 1.5") + "120 5.1", "cut short"),
+    "a restart on a cut row": (FIRST_FIELDS + "9 4.#! FIELDS time x y\n" + rows("{i} {x} 0.5", X[5:], 5), "cut short"),
+    "a restart under a cut row": (FIRST_FIELDS + "9 4.\n#! FIELDS time x\n" + rows("{i} {x}", X[9:], 9), "cut short"),
+    "a report in a log": (LOG.replace("WARNING", "SHAKE stats on step 59\n  1  0.97  1e-6  100\nWARNING"), "within"),
     "a whole last line": (("t,x\n" + rows("{i},{x:.4f}")).rstrip(), None),
     "a restart": ("#! FIELDS time x\n" + rows("{i} {x}", [*X[:70], 9, 9]) + rows("{i} {x}", X[70:], 70), "restart"),
     "a changing header": (FIRST_FIELDS + "#! FIELDS time z y x\n" + rows("{i} 7 0.5 {x}", X[9:], 9), "by name"),
@@ -89,6 +94,9 @@ def test_runs_in_one_file_each_lose_their_own_warmup(run, content, flags, note):
 
 def test_what_is_unclear_or_missing_names_the_flag(run):
     assert "--run" in run("who,step,x\n" + interleaved("{r},{i},{x}"), "--column", "x")
+    assert "no longer has 'x'" in run(
+        FIRST_FIELDS + "#! FIELDS time a b\n" + rows("{i} {x} 1", start=9), "--column", "x"
+    )
     assert "2 tables" in run(LOG, "--column", "x", "--section", "3")
     assert run(LOG, "--column", "Temp", "--section", "1", "--warmup", "0")["mean"] == 9.5
     assert "--time" in run(rows("{i} {x}"), "--warmup-time", "3")
