@@ -5,12 +5,13 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvr import plot
 from jaxvr.cli import columns, runs, tables
+from jaxvr.cli.reports import Output, Report
 from jaxvr.cli.tables import Table
 from jaxvr.cli.text import InputError
 from jaxvr.stats.data import summarize
@@ -18,18 +19,6 @@ from jaxvr.stats.result import Estimate
 from jaxvr.steady.series import steady_state
 
 _MARKS = {"point": ".", "comma": ",", None: None}
-
-
-class Output(NamedTuple):
-    title: str
-    result: Estimate
-    fields: dict[str, Any]  # for --json, besides those that every result has
-
-
-class Report(NamedTuple):
-    outputs: list[Output]
-    columns: list[str]
-    notes: list[str]
 
 
 @contextlib.contextmanager

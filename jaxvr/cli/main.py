@@ -3,14 +3,12 @@
 import argparse
 import contextlib
 import io
-import json
 import math
 import sys
 from collections.abc import Sequence
 from typing import Any
 
-from jaxvr.cli import commands, tables
-from jaxvr.cli.commands import Output, Report
+from jaxvr.cli import commands, reports, tables
 
 _FILES = (
     "Files are CSV, TSV or whitespace tables, logs with such tables, or .npy arrays, gzipped or not; "
@@ -76,42 +74,6 @@ def _control(given: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"expected a column and its mean, as in weight=0.5, got {given!r}")
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _fields(output: Output) -> dict[str, Any]:
-    result = output.result
-    low, high = result.interval()
-    common = {"mean": result.mean, "stderr": result.stderr, "low": low, "high": high, "df": result.df, "n": result.n}
-    return common | output.fields
-
-
-def _as_json(report: Report) -> str:
-    """With several outputs, each field of a result is a list in the order of ``columns``."""
-    each, alone = [_fields(output) for output in report.outputs], len(report.outputs) == 1
-    fields = each[0] if alone else {name: [one[name] for one in each] for name in each[0]}
-    warnings = [
-        ("" if alone else f"{title}: ") + line for title, result, _ in report.outputs for line in result.warnings
-    ]
-    fields |= {"columns": report.columns, "ok": not warnings, "warnings": warnings, "notes": report.notes}
-    return json.dumps({name: _plain(value) for name, value in fields.items()}, allow_nan=False)
-
-
-def _as_text(report: Report) -> str:
-    lines = []
-    for title, result, fields in report.outputs:
-        lines += [f"Mean of {title}", repr(result)]
-        if "alpha" in fields:
-            pairs = zip(report.columns[1:], fields["alpha"], strict=True)
-            lines.append("alpha: " + ", ".join(f"{name!r} {alpha:.5g}" for name, alpha in pairs))
-    return "\n".join(lines + [f"Note: {note}" for note in report.notes])
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 when there is a result, with or without warnings, and with 2 for bad input."""
     flags = _parser().parse_args(argv)
@@ -122,5 +84,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, ImportError) as error:
         print(f"jaxvr: {error}", file=sys.stderr)
         return 2
-    print(_as_json(report) if flags.json else _as_text(report))
+    print(reports.as_json(report) if flags.json else reports.as_text(report))
     return 0

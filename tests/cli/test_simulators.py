@@ -136,6 +136,16 @@ def test_independent_trials_several_columns_and_standard_input(run, monkeypatch,
     assert f"{X.mean():.3f} ±" in capsys.readouterr().out
 
 
+def test_several_columns_print_as_one_table(tmp_path, capsys):
+    (tmp_path / "x.csv").write_text("x,y\n" + rows("{x},2"))
+    assert main(["mean", str(tmp_path / "x.csv"), "--column", "x", "--column", "y"]) == 0
+    head, first, second, warning = capsys.readouterr().out.splitlines()
+    assert head.split()[:2] == ["column", "mean"]
+    assert first.split()[:3] == ["'x'", f"{X.mean():.3f}", f"{stats.sem(X):.3f}"]
+    assert len(head) == len(first) == len(second)
+    assert warning.startswith("Warning: 'y': No variation")
+
+
 @pytest.mark.parametrize(
     "content",
     [
