@@ -15,7 +15,7 @@ from jaxvr.cli.reports import Output, Report
 from jaxvr.cli.tables import Table
 from jaxvr.cli.text import InputError
 from jaxvr.stats.data import summarize
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.result import Estimate, flagged
 from jaxvr.steady.series import steady_state
 
 _MARKS = {"point": ".", "comma": ",", None: None}
@@ -132,9 +132,18 @@ def mean(flags: argparse.Namespace) -> Report:
     with _about(flags.file):
         table = _read(flags.file, flags.column, flags)
         chosen, notes = (list(table.columns), []) if flags.column else columns.outputs(table, False)
-    results = {table.names[j]: summarize(table.columns[j], group_size=flags.group_size) for j in chosen}
-    outputs = [Output(tables.listed([name]), result, {}) for name, result in results.items()]
-    return Report(outputs, list(results), [f"{flags.file}: {note}." for note in table.notes + notes])
+    names = [table.names[j] for j in chosen]
+    results = [_of_trials(table.columns[j], flags.group_size) for j in chosen]
+    outputs = [Output(tables.listed([name]), result, {}) for name, result in zip(names, results, strict=True)]
+    return Report(outputs, names, [f"{flags.file}: {note}." for note in table.notes + notes])
+
+
+def _of_trials(values: np.ndarray, group_size: int) -> Estimate:
+    """Flagged if neighbouring groups are alike: by four standard errors, and enough to add a tenth to the error."""
+    result = summarize(values, group_size=group_size)
+    centred = values.reshape(-1, group_size).mean(1) - values.mean()
+    alike = centred[1:] @ centred[:-1] > max(4 / len(centred) ** 0.5, 0.1) * (centred @ centred)
+    return flagged(result, {"dependent": alike & (result.stderr > 0)})
 
 
 def controls(flags: argparse.Namespace) -> Report:

@@ -49,6 +49,8 @@ SENTENCES = {
     "{enough} steps, or use several replications.",
     "switching": "The run stays at one level for long stretches{outputs}, as one does that seldom switches between "
     "states, so it is too short for an error bar. Run about {enough} steps, or start several replications apart.",
+    "dependent": "Neighbouring rows are alike, so unless they were sorted they are not independent trials, and the "
+    "error bar is too small. Use `jaxvr steady` for the steps of a run, or --group-size for rows that belong together.",
     "transposed": "The array has far more replications than steps, so it looks transposed. The shape must be "
     "(replications, steps); if it is, give `warmup` and more than 32 steps.",
     "step cap": "A replication reached max_steps before its horizon, so there is no estimate. Raise "

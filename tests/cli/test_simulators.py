@@ -136,6 +136,12 @@ def test_independent_trials_several_columns_and_standard_input(run, monkeypatch,
     assert f"{X.mean():.3f} ±" in capsys.readouterr().out
 
 
+def test_rows_that_are_not_independent_trials_are_flagged(run):
+    assert run(rows("{x}"), command="mean")["ok"]
+    assert "not independent" in run(rows("{x}", X.repeat(3)), command="mean")["warnings"][0]
+    assert run(rows("{x}", X.repeat(3)), "--group-size", "3", command="mean")["ok"]
+
+
 def test_several_columns_print_as_one_table(tmp_path, capsys):
     (tmp_path / "x.csv").write_text("x,y\n" + rows("{x},2"))
     assert main(["mean", str(tmp_path / "x.csv"), "--column", "x", "--column", "y"]) == 0
