@@ -30,46 +30,60 @@ MEANS = {
     "narrow peak": (peak, 4, 0.99998895),
 }
 _PARABOLA = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.sf(5 - 0.3 * x * x), -12, 12, epsabs=0)[0]
+_FORTY = 40 * stats.norm.sf(5.5)
 EVENTS = {
     "the sum of 100 normals > 60": (vr.from_normals(jnp.sum, dim=100), None, 60, 9.8659e-10),
     "|z₁z₂| > 12.5": (vr.from_normals(lambda z: abs(z[0] * z[1]), dim=2), None, 12.5, 8.035e-7),
     "the sum of 20 exponentials < 8.951": (lambda u: -vr.ppf.exponential(u).sum(), 20, -8.951, 9.906e-4),
+    # This value is from conditional Monte Carlo in NumPy, with a standard error of 1.2e-8.
+    "the activity network's T > 250": (vr.models.ActivityNetwork.elmaghraby(), None, 250, 1.9721e-5),
+    "max(z₁, 2 z₂ − 5.4) > 5, a late riser": (
+        vr.from_normals(lambda z: jnp.maximum(z[0], 2 * z[1] - 5.4), dim=4),
+        None,
+        5,
+        stats.norm.sf([5, 5.2]).sum(),
+    ),
+    "the largest of 20 |normals| > 5.5": (vr.from_normals(lambda z: abs(z).max(), dim=20), None, 5.5, _FORTY),
     "z₁ + 0.3 z₂² > 5, a parabola": (vr.from_normals(lambda z: z[0] + 0.3 * z[1] ** 2, dim=2), None, 5, _PARABOLA),
-    "the largest of 8 normals > 6": (vr.from_normals(jnp.max, dim=8), None, 6, 8 * stats.norm.sf(6)),
     "|z|² > 50 in 5 dimensions": (vr.from_normals(lambda z: z @ z, dim=5), None, 50, stats.chi2.sf(50, 5)),
 }
 
 
-def _covers(results, truth, slack=0.0):
-    return np.mean([low - slack <= truth <= high + slack for low, high in (est.interval() for est in results)])
+def _covers(results, truth):
+    return np.mean([low <= truth <= high for low, high in (est.interval() for est in results)])
 
 
-def main(trials="40"):
-    keys, gains = jax.random.split(jax.random.key(13), (int(trials), 2)), {}
-    print(f"{'adapt with 2¹⁵, then 2¹⁸ points':40}{'median gain':>14}{'least':>12}{'stderr':>10}{'covers':>9}")
+def _flagged(results):
+    return np.mean([not est.ok for est in results])
+
+
+def _adapt(keys):
+    """Returns the gains of Sobol points, without adapt and with it."""
+    print(f"{'adapt with 2¹⁵, then 2¹⁸':40}{'median gain':>14}{'least':>12}{'stderr':>10}{'covers':>9}{'flagged':>9}")
+    gains = {}
     for name, (model, dim, truth) in MEANS.items():
-        found = [vr.adapt(key, model, n=2**15, dim=dim) for key in keys[:, 0]]
-        results = [
-            vr.estimate(key, x.model, n=2**18, sampler=x.sampler) for key, x in zip(keys[:, 1], found, strict=True)
-        ]
+        results = []
+        for first, second in keys:
+            found = vr.adapt(first, model, n=2**15, dim=dim)
+            results.append(vr.estimate(second, found.model, n=2**18, sampler=found.sampler))
         plain = vr.estimate(keys[0, 1], model, dim=dim, n=2**18, sampler=vr.Sobol())
         each, error = [float(x.variance_reduction) for x in results], np.median([x.stderr for x in results])
         gains[name] = float(plain.variance_reduction), np.median(each)
-        print(
-            f"  {name:38}{np.median(each):14,.0f}{min(each):12,.0f}{error:10.1e}{_covers(results, truth):9.0%}",
-            flush=True,
-        )
+        shares = f"{_covers(results, truth):9.1%}{_flagged(results):9.1%}"
+        print(f"  {name:38}{np.median(each):14,.0f}{min(each):12,.0f}{error:10.1e}{shares}", flush=True)
+    return gains
 
-    network = vr.models.ActivityNetwork.elmaghraby()
+
+def _probability(keys):
     print(f"{'probability with 2¹⁸':40}{'mean':>14}{'median error':>14}{'largest':>9}{'covers':>9}{'flagged':>9}")
-    for name, (score, dim, threshold, truth) in (
-        EVENTS | {"the network's T > 250": (network, None, 250, None)}
-    ).items():
-        results = [vr.probability(key, score, threshold=threshold, n=2**18, dim=dim) for key in keys[:, 0]]
+    for name, (score, dim, threshold, truth) in EVENTS.items():
+        results = [vr.probability(key, score, threshold=threshold, n=2**18, dim=dim) for key in keys]
         mean, errors = np.mean([x.mean for x in results]), [float(x.stderr / x.mean) for x in results]
-        shares = f"{_covers(results, truth or mean):9.0%}{np.mean([not x.ok for x in results]):9.0%}"
+        shares = f"{_covers(results, truth):9.1%}{_flagged(results):9.1%}"
         print(f"  {name:38}{mean:14.4e}{np.median(errors):14.1%}{max(errors):9.1%}{shares}", flush=True)
 
+
+def _draw(gains):
     ax = vr.plot._detached_axes()
     for j, (label, colour) in enumerate({"Sobol": "#56B4E9", "Sobol, after adapt": "#0072B2"}.items()):
         ax.barh(
@@ -80,6 +94,12 @@ def main(trials="40"):
     ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     Path("build").mkdir(exist_ok=True)
     ax.figure.savefig("build/adaptation.png", dpi=150)
+
+
+def main(trials="100"):
+    keys = jax.random.split(jax.random.key(13), (int(trials), 2))
+    _draw(_adapt(keys))
+    _probability(keys[:, 0])
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ from jaxvr.numerics import real
 _SLOTS = 256  # shares are whole numbers of these, so that no uniform falls on the edge between two parts
 _DEFENSIVE = 1  # slots that the standard normal keeps, which holds every weight below 256
 _WIDER = 1.6  # than its fitted variance, for a narrow part: a peak is not quite normal, and its tails get the weights
+_PATCHES, _PATCH = 64, 0.02  # the most parts that are added to cover an event, and the share of each
+_UNCOVERED = 20  # times the usual weight
 _CLEAR = 3.0  # standard errors by which a mean must differ from 0, or a variance from 1, to count in full
 
 
@@ -24,13 +26,17 @@ class Mixture(NamedTuple):
     def standard(cls, dim: int, scale: float = 1.0) -> "Mixture":
         return cls(np.ones(1), np.zeros((1, dim)), np.full((1, dim), scale))
 
+    @classmethod
+    def joined(cls, *mixtures: "Mixture") -> "Mixture":
+        shares, means, scales = map(np.concatenate, zip(*mixtures, strict=True))
+        return cls(shares / shares.sum(), means, scales)
+
     def guarded(self) -> "Mixture":
         """With the standard normal as a first, defensive part (Hesterberg 1995), in the working precision."""
         slots = np.maximum(np.floor(self.shares * (_SLOTS - _DEFENSIVE - len(self.shares))), 1)
         slots[slots.argmax()] += _SLOTS - _DEFENSIVE - slots.sum()
-        parts = Mixture(np.array([_DEFENSIVE]), *Mixture.standard(self.means.shape[1])[1:]), self._replace(shares=slots)
-        shares, means, scales = (np.concatenate(each).astype(real()) for each in zip(*parts, strict=True))
-        return Mixture(shares / _SLOTS, means, scales)
+        defensive = Mixture.standard(self.means.shape[1])._replace(shares=np.array([_DEFENSIVE]))
+        return Mixture(*(x.astype(real()) for x in Mixture.joined(defensive, self._replace(shares=slots))))
 
     def with_a_broad_part(self) -> "Mixture":
         """One more part spans all the others, for regions that are too slight to have had their own."""
@@ -112,3 +118,25 @@ def best_fit(
                 parts
             )
     return fit(generator, z, weights, max(scores, key=scores.__getitem__), narrow, worth)
+
+
+def covering(generator: np.random.Generator, z: np.ndarray, weights: np.ndarray, worth: float = 1) -> Mixture:
+    """A mixture that leaves no point of an event far from every part.
+
+    A likelihood hardly minds a region that holds a hundredth of the event, but a sample that misses the region is
+    that much too low and cannot tell. So parts are added where the points' shares of the variance are largest.
+    """
+    mixture = best_fit(generator, z, weights, narrow=False, worth=worth).with_a_broad_part()
+    z, weights = z[weights > 0], weights[weights > 0] / weights.sum()
+    log_weights, log_ratio, patches = np.log(weights), mixture.log_ratio(z), []
+    for _ in range(_PATCHES):
+        cost = special.softmax(log_weights - log_ratio)
+        if cost[cost > _UNCOVERED * weights].sum() < 1e-4:
+            break
+        patch = Mixture(np.array([_PATCH]), _shrunk(z[None, cost.argmax()], np.ones(1)), np.ones((1, z.shape[1])))
+        for _ in range(4):
+            belonging = np.sqrt(cost) * special.expit(patch.log_ratio(z) - log_ratio)
+            patch = _refitted(z, belonging[:, None], False, 1)._replace(shares=patch.shares)
+        log_ratio = np.logaddexp(log_ratio, patch.log_ratio(z))
+        patches.append(patch)
+    return Mixture.joined(mixture, *patches)

@@ -53,7 +53,7 @@ def test_adapt_with_a_key_arguments_controls_and_no_gradient(key):
     assert gain > 3
 
 
-@pytest.mark.parametrize("name", list(EVENTS)[:3])
+@pytest.mark.parametrize("name", list(EVENTS)[:6])
 def test_probability_reaches_rare_events(key, name):
     score, dim, threshold, truth = EVENTS[name]
     est = vr.probability(key, score, threshold=threshold, n=2**18, dim=dim)
