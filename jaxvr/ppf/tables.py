@@ -123,7 +123,7 @@ class Stepped:
 
     guide: Any
     thresholds: Any
-    values: Any
+    values: Any  # or the first alone, where they count up from it
     rows: Rows = dataclasses.field(metadata={"static": True})
     steps: int = dataclasses.field(metadata={"static": True})
     error: float = dataclasses.field(metadata={"static": True})
@@ -147,7 +147,7 @@ class Stepped:
         return cls(
             first.astype(np.int32),
             np.append(thresholds, np.inf).astype(real()),
-            values.astype(real()),
+            np.asarray(values[0] if (np.diff(values) == 1).all() else values, real()),
             rows,
             steps,
             error,
@@ -159,4 +159,5 @@ def _searched(table: Stepped, u: Array) -> Array:
     place = _read(table.guide, table.rows.find(u)[0])
     for step in reversed(range(table.steps)):
         place += jnp.where(_read(table.thresholds, place + (2**step - 1)) < u, 2**step, 0)
-    return jnp.where((u >= 0) & (u <= 1), _read(table.values, place).astype(u.dtype), jnp.nan)
+    x = _read(table.values, place) if table.values.ndim else table.values + place.astype(table.values.dtype)
+    return jnp.where((u >= 0) & (u <= 1), x.astype(u.dtype), jnp.nan)
