@@ -1,6 +1,7 @@
 """The best of several models, by the fully sequential procedure of Kim and Nelson (2001)."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
 from jaxvr.engine.tracing import uniforms_of
 from jaxvr.engine.transforms import at_top_level
+from jaxvr.numerics import real
 from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.deal import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
@@ -25,14 +27,15 @@ from jaxvr.stats.result import Estimate, flat, matched
 from jaxvr.terminating.estimate import uniforms
 
 _FIRST = 64  # groups from which the variances are taken, unless these rest on too few of them
-_LARGEST_FIRST = 2**16
+_ALIKE = 2**10  # groups after which a difference that never varied is taken to be constant
+_PATIENCE = 2**16  # groups after which a doubted variance is used as it is
 _GROWTH = 0.25  # of the groups so far, between two looks
 _NET = 64  # points in each net, when the sampler deals nets
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Selection:
-    """``best`` is an index into the models, ``estimates`` has one for each, and ``n`` counts all evaluations.
+    """``best`` is an index into the models, ``estimates`` has one for each, and ``n`` counts the points of all.
 
     A model's estimate is from the points that it ran until it was dropped, so a loser's tends to look worse than it is.
     """
@@ -91,13 +94,37 @@ def _values(model: entry.Model, points: Array, row: int, at_once: int) -> Array:
     return lax.map(lambda u: model.rows(u)[0][row], points, batch_size=at_once)
 
 
-def _variances(values: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Of each difference of two models' values, and whether all can be trusted."""
-    centred = values - values.mean(1, keepdims=True)
-    squares, fourths = (np.array([((centred - row) ** power).sum(1) for row in centred]) for power in (2, 4))
-    events = np.where(fourths > 0, squares**2 / fourths, np.inf)
-    shape = tails.Tails(events, values.shape[1] / events, values.shape[1], 0, False)
-    return squares / (values.shape[1] - 1), bool(centred.any() and not shape.thin.any())
+class _Bounds:
+    """How far each model's sum may trail each other's, from the variance of their differences in the first groups.
+
+    A pair whose variance rests on too few groups drops neither model, and goes on collecting them.
+    """
+
+    def __init__(self, count: int, level: float, delta: float):
+        self.values, self.delta, self.risk = np.zeros((count, 0)), delta, 2 * (1 - level) / (count - 1)
+        self.reach, self.doubted = np.zeros((count, count)), ~np.eye(count, dtype=bool)
+
+    def open(self, alive: np.ndarray) -> np.ndarray:
+        """The models that are still in a doubted pair."""
+        return alive & self.doubted[:, alive].any(1)
+
+    def add(self, members: np.ndarray, values: np.ndarray) -> None:
+        self.values = np.pad(self.values, [(0, 0), (0, values.shape[1])])
+        self.values[members, -values.shape[1] :] = values
+        groups, block = self.values.shape[1], np.ix_(members, members)
+        centred = self.values[members] - self.values[members].mean(1, keepdims=True)
+        squares, fourths = (np.array([((centred - row) ** power).sum(1) for row in centred]) for power in (2, 4))
+        events = np.where(fourths > 0, squares**2 / fourths, np.inf)
+        # Two models that have never differed may do so rarely, so they too wait for more.
+        sizes = (self.values[members] ** 2).sum(1)
+        alike = squares <= (sizes + sizes[:, None]) * np.finfo(real()).eps ** 2
+        thin = np.where(alike, groups < _ALIKE, tails.Tails(events, groups / events, groups, 0, False).thin)
+        reach = (self.risk ** (-2 / (groups - 1)) - 1) * squares / self.delta
+        self.reach[block] = np.where(self.doubted[block], reach, self.reach[block])
+        self.doubted[block] &= thin | (not centred.any())
+
+    def after(self, groups: int, patient: bool) -> np.ndarray:
+        return np.where(self.doubted & patient, np.inf, np.maximum(self.reach - self.delta * groups, 0) / 2)
 
 
 def select(
@@ -127,35 +154,34 @@ def select(
     checks.level(level)
     checked("delta", delta, POSITIVE)
     entrants = [_Entrant(model, dim, args, sampler, mesh) for model in models]
-    cost, first, warnings = np.array([x.k for x in entrants]), _FIRST, []
-    if first * cost.sum() > max_n:
-        raise ValueError(f"`max_n` must be at least {first * cost.sum():,}, for a first look at every model.")
+    cost, bounds, warnings = np.array([x.k for x in entrants]), _Bounds(len(models), level, delta), []
+    if _FIRST * cost.sum() > max_n:
+        raise ValueError(f"`max_n` must be at least {_FIRST * cost.sum():,}, for a first look at every model.")
+    sums, alive, done, spent = np.zeros(len(models)), np.ones(len(models), bool), 0, 0
+    groups, patient, sound = _FIRST, True, True
     with own_rules():
-        keys = (derive(key, Stream.LEVELS, stage) for stage in range(2**30))
-        opening = next(keys)
-        while True:
-            variances, sound = _variances(np.array([x.group_means(opening, first) for x in entrants]))
-            if sound or not np.isfinite(variances).all() or 4 * first > min(_LARGEST_FIRST, max_n / cost.sum() / 2):
-                break
-            first *= 4
-        reach = ((2 * (1 - level) / (len(models) - 1)) ** (-2 / (first - 1)) - 1) * (first - 1) * variances / delta
-        sums, alive, done, spent = np.zeros(len(models)), np.ones(len(models), bool), 0, 0
-        stage, groups = opening, first
-        while groups:
+        for stage in (derive(key, Stream.LEVELS, number) for number in itertools.count()):
+            if patient and (members := bounds.open(alive)).any():
+                bounds.add(members, np.array([entrants[j].group_means(stage, groups) for j in np.flatnonzero(members)]))
             sums[alive] += [(-1 if minimize else 1) * entrants[j].run(stage, groups) for j in np.flatnonzero(alive)]
             done, spent = done + groups, spent + groups * int(cost[alive].sum())
-            bounds = np.maximum(reach - delta * done, 0) / 2
-            alive &= ~((sums - sums[:, None] > bounds) & alive).any(1)
-            if not bounds[np.ix_(alive, alive)].any() or not np.isfinite(sums).all():
+            patient &= done < _PATIENCE and 2 * spent < max_n
+            allowed = bounds.after(done, patient)
+            beaten = (sums - sums[:, None] > allowed) & alive & alive[:, None]
+            sound &= np.array_equal(beaten.any(1), (beaten & ~bounds.doubted).any(1))
+            alive &= ~beaten.any(1)
+            if not allowed[np.ix_(alive, alive)].any() or not np.isfinite(sums).all():
                 break
-            stage, groups = next(keys), min(int(done * _GROWTH), (max_n - spent) // int(cost[alive].sum()))
+            growth = 1 if patient and bounds.open(alive).any() else _GROWTH
+            if not (groups := min(int(done * growth), (max_n - spent) // int(cost[alive].sum()))):
+                break
     if not np.isfinite(sums).all():
         warnings.append(f"Model {np.argmin(np.isfinite(sums))} gave NaN or infinity, so the models cannot be ranked.")
     elif not groups:
         warnings.append(
             f"At max_n, models {np.flatnonzero(alive).tolist()} could not yet be told apart. Raise max_n or delta."
         )
-    elif not sound:
+    elif not sound or bounds.open(alive).any():
         warnings.append(
             "The differences between the models rest on very few evaluations, so the pick may be wrong. Raise max_n."
         )

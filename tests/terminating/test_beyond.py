@@ -85,3 +85,12 @@ def test_select_finds_the_best_and_drops_clear_losers_early(key):
     assert found.n == sum(x.n for x in found.estimates)
     assert vr.select(key, models, dim=3, delta=0.1, max_n=1e6, minimize=True, sampler=vr.Antithetic()).best == 3
     assert_flagged(vr.select(key, models, dim=3, delta=1e-3, max_n=1000), "told apart")
+
+
+def test_select_waits_only_for_the_pairs_that_differ_rarely(key):
+    """The second model is the best, but only through one point in 200."""
+    models = [lambda u: u[0], lambda u: u[0] - 0.05 + 40 * (u[1] < 0.005), lambda u: u[1] - 500]
+    found = vr.select(key, models, dim=2, delta=0.1, max_n=1e6, level=0.999)
+    assert (found.best, found.ok) == (1, True)
+    assert found.estimates[2].n == 64
+    assert_flagged(vr.select(key, [lambda u: u[0] < 1e-9] * 2, dim=1, delta=0.1, max_n=1e4), "very few")
