@@ -116,7 +116,7 @@ class _Problem:
 @jax.jit(static_argnums=(2, 3, 4))
 def _pilot(key: Array, model: Traced, dim: int, count: int, at_once: int) -> crossing.Pilot:
     def one(number: Array) -> tuple[Array, Array]:
-        values, log_weight, _, _ = _opened(model(draw(key, Stream.PROBE, dim, (np.uint32(0), number))))
+        values, log_weight, _, _ = _opened(model(draw(key, Stream.PROBE, dim, (np.uint32(0), number), Portable().keep)))
         return values, jnp.exp(log_weight)
 
     return crossing.Pilot.of(*lax.map(one, jnp.arange(count, dtype=jnp.uint32), batch_size=min(at_once, count)))
