@@ -68,7 +68,7 @@ def read_off(found: Moments, alpha: Any, k: Any, kind: Kind) -> dict[str, Any]:
         "ess": None if ess is None else xp.broadcast_to(ess, (p,)),
         "_rounding": rounding,
         "_skew": xp.where(exact, 0, tails.lean(shape.skewness, shape.kurtosis, size)),
-        "_unseen": frozen(unseen),
+        "_unseen": frozen(unseen).astype(mean.dtype),
     }
     fields = {name: None if x is None else layout.unflatten(x) for name, x in each.items()}
     return fields | {"df": fit.df, "ok": problems.none_of(flags), "_more": more.max(), "_problems": flags}

@@ -91,3 +91,12 @@ def test_each_output_may_have_its_own_tolerance(key):
     assert est.n == pytest.approx(1.96**2 / 12e-6, rel=0.15)
     with pytest.raises(ValueError, match="value's structure"):
         run({"a": 1e-3})
+
+
+@pytest.mark.parametrize("sampler", [vr.Antithetic(), vr.LatinHypercube(16), vr.Sobol()], ids=str)
+def test_complex_values_take_any_sampler_and_steps(key, sampler):
+    truth = (np.exp(2j) - 1) / 2j
+    once = vr.estimate(key, lambda u: jnp.exp(2j * u[0]), dim=1, n=2**10, sampler=sampler)
+    runs = vr.replicate(key, lambda x, u: (x, jnp.exp(2j * u[0])), 0.0, dim=1, steps=500, replications=32, warmup=0)
+    for est in (once, runs):
+        assert abs(est.mean - truth) < 4 * abs(est.stderr)
