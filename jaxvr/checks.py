@@ -80,6 +80,11 @@ def function(name: str, value: Any) -> Any:
     return value
 
 
+def as_pytree(function: Any) -> Any:
+    """A function that can be part of an argument of ``jit``: a plain one becomes static."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
 def own_dimension(model: Any, others: Any = None) -> Any:
     """The model's ``dim`` attribute, or None. That of a simulator may depend on its ``others`` arguments."""
     return (

@@ -138,7 +138,8 @@ class FromKey(checks.Simulator):
         return vars(self)["last"].dim if "last" in vars(self) else None
 
     def __repr__(self) -> str:
-        name = getattr(self.simulate, "__name__", type(self.simulate).__name__)
+        simulate = getattr(self.simulate, "func", self.simulate)
+        name = getattr(simulate, "__name__", type(simulate).__name__)
         return (
             f"from_key({name}): {vars(self)['last'] if self.dim else 'its draws are counted once it has its arguments'}"
         )
@@ -151,4 +152,4 @@ def from_key(simulate: Any, *, argnum: int = 0) -> Any:
     coordinate each, in the order of use, and pairs are antithetic in all draws. The model's ``repr``
     says how many were counted. For a step ``(state, key, *args)`` of ``replicate``, pass ``argnum=1``.
     """
-    return FromKey(checks.function("simulate", simulate), checks.count("argnum", argnum, minimum=0))
+    return FromKey(checks.as_pytree(checks.function("simulate", simulate)), checks.count("argnum", argnum, minimum=0))

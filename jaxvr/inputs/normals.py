@@ -24,4 +24,4 @@ def from_normals(f: Any, *, dim: int) -> Any:
 
     ``adapt`` and ``probability`` then work on z itself, and so reach tails that no float32 uniform can.
     """
-    return FromNormals(checks.function("f", f), checks.count("dim", dim))
+    return FromNormals(checks.as_pytree(checks.function("f", f)), checks.count("dim", dim))

@@ -156,7 +156,7 @@ def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tup
     sampler: Sampler = sobol.Sobol() if probe.dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
     with own_rules():
         pilot = _explore(probe, min((n - _TRIALS * each) // _ROUNDS, max(2**24 // probe.dim, 256)))
-        contest = _Contest(probe, Changed(model, None, None, probe.dim), sampler, each)
+        contest = _Contest(probe, Changed(checks.as_pytree(model), None, None, probe.dim), sampler, each)
         if pilot.importance.any():
             _try_all(contest, pilot)
     warnings = [] if _sound(contest.result) else contest.result.warnings

@@ -70,3 +70,24 @@ def test_a_common_event_just_works_and_a_stalled_search_says_why(key):
     assert_flagged(run(lambda z: 1.0 * (z[0] > 7), 0.5), "flat")
     assert_flagged(run(jnp.sum, 80.0), "budget")
     assert_flagged(vr.probability(key, lambda u: vr.ppf.normal(u[0]), dim=1, threshold=5.1, n=2**15), "grid")
+
+
+@pytest.mark.parametrize("kind", ["uniforms", "normals", "key"])
+def test_an_adapted_model_is_an_argument_of_jit_vmap_and_grad(key, kind):
+    def grown(z, scale):
+        return jnp.exp(scale * z.sum() / 2)
+
+    model = {
+        "uniforms": lambda u, scale: grown(vr.ppf.normal(u), scale),
+        "normals": vr.from_normals(grown, dim=4),
+        "key": vr.from_key(lambda key, scale: grown(jax.random.normal(key, (4,)), scale)),
+    }[kind]
+    first, second = jax.random.split(key)
+    found, scales = vr.adapt(first, model, n=2**12, dim=4, args=(1.0,)), jnp.array([0.9, 1.0])
+
+    def slope(scale, model):
+        return jax.grad(lambda s: vr.estimate(second, model, n=2**12, sampler=found.sampler, args=(s,)).mean)(scale)
+
+    slopes = jax.jit(jax.vmap(slope, (0, None)))(scales, found.model)
+    crude_error = 5.8 / 2**6  # one standard error of z·exp(z) without any variance reduction
+    np.testing.assert_allclose(slopes, scales * np.exp(scales**2 / 2), atol=crude_error)
