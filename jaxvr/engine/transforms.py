@@ -16,6 +16,13 @@ def at_top_level() -> bool:
         return here == get_opaque_trace_state()
 
 
+def require_top_level(name: str) -> None:
+    if not at_top_level():
+        raise TypeError(
+            f"`{name}` chooses its runs on the host as it goes, so it cannot be traced. Call it outside jit."
+        )
+
+
 def batch_size(*operands: Any) -> int:
     """How many copies of a call the ``vmap``s directly around it make. One outside a ``jit`` goes unseen."""
     sizes = []

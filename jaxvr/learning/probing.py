@@ -12,7 +12,7 @@ from jaxvr.engine.entry import Model
 from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
 from jaxvr.engine.tracing import trace, uniforms_of
-from jaxvr.engine.transforms import at_top_level
+from jaxvr.engine.transforms import require_top_level
 from jaxvr.learning.changed import at_normals
 from jaxvr.numerics import real
 from jaxvr.sampling.generator import Stream, derive
@@ -22,8 +22,7 @@ class Probe:
     """``spent`` counts the evaluations, and ``generator`` gives the search its random numbers."""
 
     def __init__(self, name: str, key: Array, model: Any, dim: Any, args: Any):
-        if not at_top_level():
-            raise TypeError(f"`{name}` searches on the host, so it cannot be traced. Call it outside jit.")
+        require_top_level(name)
         self.args, self.key = checks.arguments(args), checks.key_words(key)
         self.dim = checks.dimension(dim, checks.function("model", model), self.args)
         function = trace(

@@ -14,7 +14,7 @@ from scipy import special
 from jaxvr import checks
 from jaxvr.arrays import canonical, own_rules, to_host
 from jaxvr.engine import dispatch, entry
-from jaxvr.engine.transforms import at_top_level
+from jaxvr.engine.transforms import require_top_level
 from jaxvr.sampling.deal import traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -106,8 +106,7 @@ def multilevel(
     double if that does not grow. The result also has ``bias`` and ``levels``, and prints them. It runs on the host.
     """
     key, max_level = checks.key_words(key), checks.count("max_level", max_level, minimum=2)
-    if not at_top_level():
-        raise TypeError("`multilevel` chooses its runs as it goes, so it cannot be traced. Call it outside jit.")
+    require_top_level("multilevel")
     make = functools.partial(
         _Level, key, levels=checks.function("levels", levels), sampler=sampler, args=args, mesh=mesh
     )

@@ -15,7 +15,7 @@ from jaxvr.engine import dispatch, entry
 from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
 from jaxvr.engine.tracing import uniforms_of
-from jaxvr.engine.transforms import at_top_level
+from jaxvr.engine.transforms import require_top_level
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.deal import group_size, traits_of
@@ -147,8 +147,7 @@ def select(
     evaluations of all models together. It runs on the host.
     """
     key, max_n = checks.key_words(key), checks.count("max_n", max_n)
-    if not at_top_level():
-        raise TypeError("`select` chooses its runs as it goes, so it cannot be traced. Call it outside jit.")
+    require_top_level("select")
     if not isinstance(models, Sequence) or len(models) < 2:
         raise ValueError("`models` must be a list of at least two models.")
     checks.level(level)
