@@ -14,6 +14,8 @@ from jaxvr.arrays import xp
 
 BIAS_LIMIT = 0.5  # standard errors; at this bias a 95% interval covers 92% of the time
 
+THIN = ("heavy tail", "rare event", "weights")  # the ways in which a variance rests on too few evaluations
+
 SENTENCES = {
     "not finite": "NaN or infinity turned up{outputs}, so there is no estimate. Look for a log, a root or "
     "a division at extreme inputs, or for overflow.",
@@ -80,6 +82,10 @@ SENTENCES = {
 def none_of(problems: dict[str, Any]) -> Any:
     """Whether no flag is raised."""
     return ~functools.reduce(xp.logical_or, map(xp.any, problems.values()))
+
+
+def thin(problems: dict[str, Any]) -> Any:
+    return functools.reduce(xp.logical_or, (problems[name] for name in THIN))
 
 
 def _listed(names: list[str]) -> str:

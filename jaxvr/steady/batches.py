@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvr.arrays import frozen, xp
 from jaxvr.numerics import dot, power_of_two, ratio, real, root
-from jaxvr.stats import tails
+from jaxvr.stats import problems, tails
 from jaxvr.stats.result import Estimate, flagged, flat
 from jaxvr.steady.spectral import LEAST_ESS
 
@@ -102,6 +102,6 @@ def judged(result: Estimate, curve: Any, lengths: np.ndarray, cut: Any, chosen: 
     skewed = ~short & ~switching & (ess < needed)
     more = xp.where(switching, 10, xp.where(short | skewed, ratio(2 * xp.maximum(needed, 2 * LEAST_ESS), ess), 1))
     # The columns that stand in for groups have the run's mean and variance, but not its shape.
-    flags = dict.fromkeys(("heavy tail", "rare event", "weights"), np.zeros(ess.shape, bool))
+    flags = dict.fromkeys(problems.THIN, np.zeros(ess.shape, bool))
     flags |= {"short": short, "skewed": skewed, "switching": switching}
     return flagged(result, flags, _skew=result._layout.unflatten(lean), _more=more.max())

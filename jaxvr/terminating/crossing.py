@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr.numerics import ratio
+from jaxvr.stats import problems
 
 _PAIRS = 6
 _SURE = 6.0  # standard errors on either side that the next marks span
@@ -124,8 +125,7 @@ def read(found: Curve, df: Array, gains: Array, flags: dict[str, Any]) -> Crossi
     error = jnp.maximum(_pick(found.error, after - 1), _pick(found.error, after))
     t = 1.96 + 2.4 / jnp.maximum(df, 1)  # Student's, closely enough to choose a span by
     (low, _, no_low), (high, _, no_high) = inverse(-t * error), inverse(t * error)
-    thin = flags["rare event"] | flags["heavy tail"] | flags["weights"]
-    thin = thin.reshape(marks.shape)
+    thin = problems.thin(flags).reshape(marks.shape)
     unsure = outside | no_low | no_high | _pick(thin, after - 1) | _pick(thin, after)
     x = jnp.where(jnp.isfinite(excess).all(2), x, jnp.nan)
     return Crossing(x, jnp.maximum(high - x, x - low) / t, _pick(gains, nearer), unsure)

@@ -18,6 +18,7 @@ from jaxvr.engine.transforms import require_top_level
 from jaxvr.sampling.deal import traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.stats import problems
 from jaxvr.stats.count import Count
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate, flagged, flat, on_device
@@ -26,7 +27,6 @@ from jaxvr.terminating.tolerances import tolerance
 _FIRST = 2**11  # evaluations on a new level
 _BIAS_SHARE = 0.3  # of the tolerance
 _MOST = 2**36  # evaluations on one level
-_THIN = ("heavy tail", "rare event", "weights")
 
 
 @jax.tree_util.register_dataclass
@@ -153,7 +153,7 @@ def _improve(found: list[_Level], allowed: np.ndarray, make: Any, max_level: int
     wanted = 1.02 * np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
     short = (wanted > n) & ((errors**2).sum(0) > goal).any()
     # A level whose variance is in doubt gets more as well, while that costs less than the rest have.
-    doubted = np.array([any(x.result._problems[name].any() for name in _THIN) for x in found])
+    doubted = np.array([problems.thin(x.result._problems).any() for x in found])
     short = (short | (doubted & (n * costs < (n * costs).sum() / 2))) & (n < _MOST)
     for level, more, count in zip(found, short, np.where(wanted > n, wanted, 2 * n), strict=True):
         if more:

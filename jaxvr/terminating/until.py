@@ -19,7 +19,7 @@ from jaxvr.engine.transforms import at_top_level
 from jaxvr.numerics import ratio, real
 from jaxvr.sampling.generator import multiply_add
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.stats import tails
+from jaxvr.stats import problems, tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import flatten
 from jaxvr.stats.reading import apart
@@ -120,7 +120,7 @@ class _Looking:
             "tolerance": (half > allowed) | xp.isnan(atol + rtol),
             "rare": (events < tails.ENOUGH_EVENTS) & ~constant,
         }
-        flags["rare"] &= ~(means._problems["rare event"] | means._problems["heavy tail"] | means._problems["weights"])
+        flags["rare"] &= ~problems.thin(means._problems)
         result = flagged(result, flags, _skew=result._layout.unflatten(skewness))
         return result if statistic is None else flagged(means, flags), result, ratio(flat(result.stderr), allowed).max()
 
