@@ -31,7 +31,7 @@ class Description:
         return isinstance(other, Description) and self.hash == other.hash and self.parts == other.parts
 
 
-class _Itself:
+class Itself:
     """Equal only to another that holds the very same object."""
 
     def __init__(self, value: Any):
@@ -41,7 +41,7 @@ class _Itself:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Itself) and self.value is other.value
+        return isinstance(other, Itself) and self.value is other.value
 
 
 def _is_jaxpr(value: Any) -> bool:
@@ -151,7 +151,7 @@ class Survey:
             shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
             return Survey(jax.make_jaxpr(differentiated)(*shapes), holes=False).description
         except Exception:  # a rule that cannot be compared is taken to differ from every other
-            return _Itself(eqn)
+            return Itself(eqn)
 
     def _value(self, value: Any, cut: bool = False) -> Any:
         if _is_jaxpr(value):
@@ -173,7 +173,7 @@ class Survey:
         try:
             hash(value)
         except TypeError:
-            return _Itself(value)
+            return Itself(value)
         return type(value), value
 
 
