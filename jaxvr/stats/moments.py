@@ -196,7 +196,8 @@ def column_means(moments: Moments) -> tuple[Any, Any, Any]:
 def projected(moments: Moments, q: int, slopes: Any) -> Moments:
     """From moments that have the products of all rows: those of the first q, and of ``slopes`` times the others.
 
-    Means, variances and products are exact. The higher powers take the frame's rows for independent.
+    Means, variances and products are exact. The higher powers take the frame's rows for independent. A frame
+    from few columns may have left them correlated, so the powers shrink as far as the rows cancel.
     """
     old = moments.frame
     scaled, eye = slopes * old.scale[q:], np.eye(old.q, dtype=real())
@@ -209,15 +210,16 @@ def projected(moments: Moments, q: int, slopes: Any) -> Moments:
     kept = (old.shift[:q], old.scale[:q], old.mix[:q, :q], old.unmix[:q, :q], old.taken[:q])
 
     def fold(sums: Sums) -> Any:
-        square, apart = (dot(a, sums.cross[q:, q:]) * a).sum(1), dot(a**4, sums.square[q:] ** 2)
-        fourth = dot(a**4, sums.fourth[q:]) + 3 * ratio(square**2 - apart, sums.size)
+        square = (dot(a, sums.cross[q:, q:]) * a).sum(1)
+        b = frozen(a * root(xp.minimum(ratio(square, dot(a**2, sums.square[q:])), 1))[:, None])
+        fourth = dot(b**4, sums.fourth[q:]) + 3 * ratio(square**2 - dot(b**4, sums.square[q:] ** 2), sums.size)
         inside = dot(scaled**2, sums.within[q:]), dot(scaled**4, sums.tails[q:])
         new = Sums(
             dot(a, sums.cross[q:, :q]),
             sums.size,
             dot(a, sums.first[q:]),
             square,
-            dot(a**3, sums.third[q:]),
+            dot(b**3, sums.third[q:]),
             fourth,
             *inside,
         )

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxvr as vr
 from tests.support import assert_flagged, assert_near
@@ -100,3 +101,13 @@ def test_complex_values_take_any_sampler_and_steps(key, sampler):
     runs = vr.replicate(key, lambda x, u: (x, jnp.exp(2j * u[0])), 0.0, dim=1, steps=500, replications=32, warmup=0)
     for est in (once, runs):
         assert abs(est.mean - truth) < 4 * abs(est.stderr)
+
+
+@pytest.mark.parametrize("n", [8, 16])
+def test_few_rows_that_move_together_do_not_pass_for_a_heavy_tail(n):
+    """Their ratio is nearly normal, so its interval is nearly Student's."""
+    x, y = np.random.default_rng(0).normal(size=(2, 2000, n)).astype(np.float32)
+    est = jax.vmap(lambda x, y: vr.summarize({"top": 10 + x + 0.1 * y, "bottom": 10 + x}, statistic=ratio))(x, y)
+    low, high = est.interval()
+    assert est.ok.all()
+    assert ((high - low) / 2 < 2 * stats.t.isf(0.025, n - 1) * est.stderr).all()
