@@ -66,6 +66,8 @@ class Tuning:
 def _split(params: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     """The numbers in ``params`` as floats, and how to put them back among its other leaves."""
     leaves, tree = jax.tree.flatten(params)
+    if any(np.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError("`params` must be real. Give a complex parameter as its real and imaginary parts.")
     tuned = [
         isinstance(leaf, jax.Array | np.ndarray | np.number | int | float) and jnp.result_type(leaf) != np.bool_
         for leaf in leaves

@@ -25,6 +25,12 @@ def test_a_linear_coefficient_reaches_the_optimum_at_any_scale(key, scale):
     assert tuned.history[-50:].mean() / scale**2 == pytest.approx(0.072165, rel=4 * np.sqrt(2 / (50 * 4096)))
 
 
+@pytest.mark.parametrize("alpha", [1j, np.array([1j]), jnp.array(1j)])
+def test_a_complex_parameter_is_refused(key, alpha):
+    with pytest.raises(TypeError, match="must be real"):
+        vr.tune(key, lambda u, p: u[0] * abs(p[0] + p[1]), (1.0, alpha), dim=1, n=64, steps=2)
+
+
 def test_a_wrong_mean_is_reported(key):
     assert_flagged(vr.tune(key, scaled, 0, dim=2, n=4096, steps=200, args=(1.0, 0.6)), "mean moves")
 
