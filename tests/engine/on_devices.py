@@ -89,6 +89,9 @@ def main():
             "tune": lambda mesh: (
                 vr.tune(key, lambda u, a: u[0] ** 2 + a * (u[0] - 0.5), 0.0, dim=1, n=101, steps=5, mesh=mesh).params
             ),
+            "a quantile of a function of a key": lambda mesh: (
+                vr.quantile(key, vr.from_key(jax.random.normal), 0.9, n=2000, mesh=mesh).mean
+            ),
             "until": lambda mesh: summary(
                 vr.estimate_until(key, jnp.sum, dim=2, max_n=50_001, atol=1e-9, mesh=mesh, progress=True)
             ),

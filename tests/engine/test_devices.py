@@ -24,7 +24,7 @@ def outputs(*commands):
 
 
 def test_eight_devices_agree_with_one():
-    assert outputs(SCRIPT) == ["6 agree on 8 devices"]
+    assert outputs(SCRIPT) == ["7 agree on 8 devices"]
 
 
 def test_two_processes_agree_with_one():

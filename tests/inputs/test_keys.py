@@ -153,5 +153,11 @@ def test_a_step_that_takes_a_key_and_a_family_to_tune(key):
     assert vr.tune(key, family, 0.0, n=1000, steps=100).params == pytest.approx(-1, abs=0.02)
 
 
+def test_a_quantile_under_jit(key):
+    """The last price is lognormal, with σ = 0.2."""
+    est = jax.jit(lambda key: vr.quantile(key, vr.from_key(prices), 0.9, n=2**13))(key)
+    assert_near(est, np.exp(0.2 * 1.281552))
+
+
 def test_a_function_of_normals(key):
     assert_near(vr.estimate(key, vr.from_normals(lambda z, s: s * z @ z, dim=3), n=10_000, args=(2.0,)), 6)
