@@ -33,16 +33,30 @@ def with_qmcpy(qmcpy):
     return float(np.ravel(mean)[0]), int(data.n_total)
 
 
+def peak_in_batches(u):
+    return (100 / np.pi) ** 2 * np.exp(-100 * ((u - [0.3, 0.5, 0.6, 0.45]) ** 2).sum(1))
+
+
 def with_vegas(vegas):
-    """Trained and then frozen in turn, as its tutorial advises, until the error is small enough."""
-    integrand = vegas.lbatchintegrand(
-        lambda u: (100 / np.pi) ** 2 * np.exp(-100 * ((u - [0.3, 0.5, 0.6, 0.45]) ** 2).sum(1))
-    )
-    integrator, each = vegas.Integrator(4 * [[0, 1]]), 2**16
+    """Trained first, as its tutorial advises, and then run until the error is small enough."""
+    integrand, integrator, each = vegas.lbatchintegrand(peak_in_batches), vegas.Integrator(4 * [[0, 1]]), 2**16
     spent = integrator(integrand, nitn=10, neval=2**13).sum_neval
     while 1.96 * (result := integrator(integrand, nitn=10, neval=each)).sdev > PEAK:
         spent, each = spent + result.sum_neval, int(1.1 * each * (1.96 * result.sdev / PEAK) ** 1.5)
     return result.mean, int(spent + result.sum_neval)
+
+
+def at_equal_evaluations(trials=10):
+    """The median standard errors of jaxvr and vegas on the peak, from 2¹⁵ evaluations to learn and 2¹⁸ to measure."""
+    import vegas
+
+    errors, integrand = [], vegas.lbatchintegrand(peak_in_batches)
+    for first, second in jax.random.split(jax.random.key(0), (trials, 2)):
+        found, integrator = vr.adapt(first, peak, n=2**15, dim=4), vegas.Integrator(4 * [[0, 1]])
+        est = vr.estimate(second, found.model, n=2**18, sampler=found.sampler)
+        integrator(integrand, nitn=8, neval=2**12)
+        errors.append((est.stderr, integrator(integrand, nitn=4, neval=2**16).sdev))
+    return np.median(errors, 0)
 
 
 def timed(name):
@@ -63,6 +77,9 @@ def main():
     for name in ("Asian, 64 fixings: jaxvr", "Asian, 64 fixings: QMCPy", "narrow peak: jaxvr", "narrow peak: vegas"):
         mean, n, seconds = in_fresh_process(timed, name)
         print(f"  {name:28}{mean:12.5f}{n:14,} evaluations{seconds:7.2f} s", flush=True)
+    print(
+        "  The peak's standard error at equal evaluations: jaxvr {:.1e}, vegas {:.1e}".format(*at_equal_evaluations())
+    )
     key = jax.random.key(0)
     for atol in (0.04, 0.02, 0.01, 0.005):
         est = vr.multilevel(key, euler_levels, atol=atol)
