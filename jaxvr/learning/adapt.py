@@ -22,7 +22,7 @@ from jaxvr.sampling.samplers import LatinHypercube, Sampler
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.terminating.estimate import estimate
 
-_ROUNDS, _TRIALS = 4, 6  # of the pilot, which takes a quarter of n; and the most that follow it
+_ROUNDS, _TRIALS = 4, 6  # of the pilot, which takes at least a quarter of n; and how many trials fit in the rest
 _DIRECTIONS = 24
 _MARGIN = 1.4  # a step must cut the variance by this much, since a trial's own is good to about a quarter
 LEAST = 2**11
@@ -52,13 +52,14 @@ class Adaptation:
         lines = [f"From {self.n:,} evaluations, each step's gain over the best before it:"]
         for name, gain, kept in self.steps:
             shown = f"{gain:,.0f}" if 100 <= gain < 1e9 else f"{gain:.2g}" if gain < 10 else f"{gain:.3g}"
-            lines.append(f"  {name:<44}{shown:>9}  {'kept' if kept else 'left out'}")
+            lines.append(f"  {name:<48}{shown:>9}  {'kept' if kept else 'left out'}")
         return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
 
 
 class _Pilot(NamedTuple):
     z: np.ndarray
     values: np.ndarray  # each output over its own size
+    sizes: np.ndarray
     slopes: np.ndarray
     weights: np.ndarray  # back to the standard normal
 
@@ -79,11 +80,12 @@ def _explore(probe: Probe, count: int) -> _Pilot:
         weights = len(rounds) * np.exp(-special.logsumexp([proposal.log_ratio(z) for proposal in proposals], 0))
         values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
         spread = np.sqrt(weights @ values**2 / len(z))
-        pilot = _Pilot(z, values / np.where(spread > 0, spread, 1), slopes, weights)
+        spread = np.where(spread > 0, spread, 1)
+        pilot = _Pilot(z, values / spread, spread, slopes, weights)
         if len(rounds) == _ROUNDS:
             return pilot
         if len(sizes) > 1 and len(rounds) == 1:  # the first slopes were of outputs of unknown sizes
-            sizes, rounds[0] = np.where(spread > 0, spread, 1), (*rounds[0][:2], 0 * slopes)
+            sizes, rounds[0] = spread, (*rounds[0][:2], 0 * slopes)
         if pilot.importance.any():  # weights that are too uneven to fit are tempered
             tempered = (pilot.importance**power for power in (1, 0.5, 0.25, 0.1))
             target = next((x for x in tempered if mixtures.effective_size(x) > 30), pilot.importance**0.1)
@@ -92,9 +94,22 @@ def _explore(probe: Probe, count: int) -> _Pilot:
             proposals.append(Mixture.standard(probe.dim, 1 + len(rounds) * min(1, 4 / probe.dim**0.5)).guarded())
 
 
-def _directions(pilot: _Pilot) -> tuple[np.ndarray, str]:
+def _differences(probe: Probe, pilot: _Pilot, budget: int) -> np.ndarray:
+    """Slopes of a model that JAX cannot differentiate, such as one of a key, unless its values show that it is flat."""
+    live = pilot.importance > 0
+    points = min(budget, 2**24 // probe.dim) // (probe.dim + 2)
+    if probe.dim == 1 or not points or 2 * len(np.unique(pilot.values[live], axis=0)) < live.sum():
+        return np.zeros((0, probe.dim))
+    odds = pilot.weights * live
+    z = pilot.z[probe.generator.choice(len(odds), points, p=odds / odds.sum())]
+    return (probe.differences(z) / pilot.sizes[:, None]).reshape(-1, probe.dim)
+
+
+def _directions(probe: Probe, pilot: _Pilot, budget: int) -> tuple[np.ndarray, str]:
     """Orthonormal rows, the most important first, and what they were learnt from."""
     rows, source = np.sqrt(pilot.weights)[:, None] * pilot.slopes, "gradients"
+    if not rows.any():
+        rows, source = _differences(probe, pilot, budget), "differences"
     if not rows.any():  # by Stein's identity, E[f·z] is the mean gradient, even of a function that jumps
         centred = pilot.values - np.average(pilot.values, 0, pilot.weights)
         rows, source = (pilot.weights[:, None] * centred).T @ pilot.z, "values"
@@ -115,8 +130,10 @@ def _sound(result: Estimate) -> bool:
 
 
 class _Contest:
-    def __init__(self, probe: Probe, first: Changed, sampler: Sampler, n: int):
-        self.probe, self.sampler, self.n, self.best = probe, sampler, n, first
+    """Trials of n evaluations each, for as long as the probe's ``budget`` lasts."""
+
+    def __init__(self, probe: Probe, first: Changed, sampler: Sampler, n: int, budget: int):
+        self.probe, self.sampler, self.n, self.budget, self.best = probe, sampler, n, budget, first
         self.result = self._run(first)
         name = "Sobol points" if isinstance(sampler, sobol.Sobol) else "Latin hypercubes"
         self.steps = [Step(f"{name}, over crude sampling", float(flat(self.result.variance_reduction).min()), True)]
@@ -127,7 +144,7 @@ class _Contest:
         return result
 
     def enter(self, name: str, **changes: Any) -> None:
-        if len(self.steps) == _TRIALS:
+        if self.probe.spent + self.n > self.budget:
             return
         model = dataclasses.replace(self.best, **changes)
         new, old = self._run(model), self.result
@@ -156,7 +173,7 @@ def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tup
     sampler: Sampler = sobol.Sobol() if probe.dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
     with own_rules():
         pilot = _explore(probe, min((n - _TRIALS * each) // _ROUNDS, max(2**24 // probe.dim, 256)))
-        contest = _Contest(probe, Changed(checks.as_pytree(model), None, None, probe.dim), sampler, each)
+        contest = _Contest(probe, Changed(checks.as_pytree(model), None, None, probe.dim), sampler, each, n)
         if pilot.importance.any():
             _try_all(contest, pilot)
     warnings = [] if _sound(contest.result) else contest.result.warnings
@@ -164,7 +181,8 @@ def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tup
 
 
 def _try_all(contest: _Contest, pilot: _Pilot) -> None:
-    generator, (directions, source), importance = contest.probe.generator, _directions(pilot), pilot.importance
+    generator, importance = contest.probe.generator, pilot.importance
+    directions, source = _directions(contest.probe, pilot, contest.n)
     rotation = Rotation.onto(directions) if len(directions) else None
     if rotation is not None:
         count = f"{len(directions)} direction{'s' * (len(directions) > 1)}"

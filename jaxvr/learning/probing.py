@@ -17,6 +17,8 @@ from jaxvr.learning.changed import at_normals
 from jaxvr.numerics import real
 from jaxvr.sampling.generator import Stream, derive
 
+_STEP = 0.02  # in normal scores: the rounding of float32 and the curvature then spoil a slope about equally little
+
 
 class Probe:
     """``spent`` counts the evaluations, and ``generator`` gives the search its random numbers."""
@@ -55,6 +57,21 @@ class Probe:
         except (ValueError, TypeError, NotImplementedError):  # a while loop or a callback
             return self.values(z), np.zeros_like(z)
         return values, np.where(np.isfinite(slopes).all(1, keepdims=True), slopes, 0)
+
+    def differences(self, z: np.ndarray) -> np.ndarray:
+        """Slopes of shape (points, outputs, dim), from dim + 2 evaluations a point.
+
+        One of them moves every coordinate at once. If the slopes do not foretell it, a step crossed a jump, and
+        they are 0.
+        """
+        signs = self.generator.choice([-1, 1], (len(z), 1, self.dim))
+        moves = np.concatenate([0 * signs, signs, np.broadcast_to(np.eye(self.dim), (*z.shape, self.dim))], 1)
+        values = self.values((z[:, None] + _STEP * moves).reshape(-1, self.dim)).reshape(*moves.shape[:2], -1)
+        with np.errstate(invalid="ignore"):
+            rises = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _STEP
+            together, slopes = rises[..., 0], rises[..., 1:]
+            smooth = abs(together - (signs * slopes).sum(2)) < 0.3 * np.linalg.norm(slopes, axis=2)
+        return np.where(smooth[..., None], slopes, 0)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -42,7 +42,7 @@ def test_adapt_with_a_key_arguments_controls_and_no_gradient(key):
 
     first, second = jax.random.split(key)
     found = vr.adapt(first, vr.from_key(simulate), n=2**14, args=(4.0,))
-    assert "from values" in repr(found)
+    assert "from differences" in repr(found)
 
     def run(model, level):
         est = vr.estimate(second, model, n=2**14, sampler=found.sampler, args=(level,))
@@ -51,6 +51,21 @@ def test_adapt_with_a_key_arguments_controls_and_no_gradient(key):
     mean, stderr, gain = run(found.model, 4.0)
     assert abs(mean - stats.norm.sf(4 / 6**0.5)) < 4 * stderr
     assert gain > 3
+
+
+def test_a_function_of_a_key_gains_as_much_as_one_of_normals(key):
+    (model, _, truth), (first, second) = MEANS["Asian call, 64 fixings, strike 200"], jax.random.split(key)
+    found = vr.adapt(first, vr.from_key(lambda key: model.function(jax.random.normal(key, (64,)))), n=2**15)
+    est = vr.estimate(second, found.model, n=2**18, sampler=found.sampler)
+    assert found.n <= 2**15
+    assert_near(est, truth, 1e-5)
+    assert est.variance_reduction > 50_000
+
+
+def test_an_indicator_gives_its_direction_by_its_values(key):
+    found = vr.adapt(key, vr.from_normals(lambda z: z.sum() > 4, dim=6), n=2**14)
+    assert found.steps[1].name.endswith("from values")
+    assert found.steps[1].kept
 
 
 @pytest.mark.parametrize("name", list(EVENTS)[:6])
