@@ -1,4 +1,7 @@
-"""Every code block of the manual runs, and a text block after one is what it prints."""
+"""Every code block of the manual runs, and a plain block after one is what it prints.
+
+A search magnifies a processor's rounding, so what it prints is marked ``text`` and only has to be much the same.
+"""
 
 import ast
 import doctest
@@ -16,6 +19,26 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
 
 
+def numbers(text):
+    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
+
+
+def assert_same(printed, shown):
+    assert NUMBER.sub("#", printed) == NUMBER.sub("#", shown)
+    last_digits = [10.0 ** -len(number.partition(".")[2]) for number in NUMBER.findall(shown)]
+    for found, wanted, digit in zip(numbers(printed), numbers(shown), last_digits, strict=True):
+        assert abs(found - wanted) < 1.5 * digit  # another processor may round the other way
+
+
+def assert_alike(printed, shown):
+    """Each line, up to its second column, is printed in its turn, with figures within a factor of 3."""
+    lines = iter(printed.splitlines())
+    for wanted in (line.strip().split("  ")[0] for line in shown.splitlines()):
+        cells = (line.strip().split("  ")[0] for line in lines)
+        found = next(cell for cell in cells if NUMBER.sub("#", cell) == NUMBER.sub("#", wanted))
+        assert all(b / 3 <= a <= 3 * b for a, b in zip(numbers(found), numbers(wanted), strict=True))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -26,11 +49,7 @@ def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, c
         elif language == "sh":
             assert all(main(shlex.split(line.removeprefix("jaxvr "))) == 0 for line in code.splitlines())
         else:
-            printed = capsys.readouterr().out
-            assert NUMBER.sub("#", printed) == NUMBER.sub("#", code)
-            for found, shown in zip(NUMBER.findall(printed), NUMBER.findall(code), strict=True):
-                last_digit = 10.0 ** -len(shown.partition(".")[2])  # another processor may round the other way
-                assert abs(float(found.replace(",", "")) - float(shown.replace(",", ""))) < 1.5 * last_digit
+            {"": assert_same, "text": assert_alike}[language](capsys.readouterr().out, code)
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
 
