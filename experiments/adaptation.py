@@ -23,10 +23,12 @@ def peak(u):
     return (100 / np.pi) ** 2 * jnp.exp(-100 * ((u - np.array([0.3, 0.5, 0.6, 0.45])) ** 2).sum())
 
 
+# The calls' values are from NumPy in float64, with the first principal component integrated in closed form and the
+# others by 2²⁰ of SciPy's Sobol points. Their standard errors are under 7e-6, and 5e-7 for the strike of 200.
 MEANS = {
-    "Asian call, 12 fixings": (asian(12, 100), None, 13.122079),
-    "Asian call, 64 fixings": (asian(64, 100), None, 12.47131),
-    "Asian call, 64 fixings, strike 200": (asian(64, 200), None, 0.234897),
+    "Asian call, 12 fixings": (asian(12, 100), None, 13.121994),
+    "Asian call, 64 fixings": (asian(64, 100), None, 12.471229),
+    "Asian call, 64 fixings, strike 200": (asian(64, 200), None, 0.2348985),
     "narrow peak": (peak, 4, 0.99998895),
 }
 _PARABOLA = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.sf(5 - 0.3 * x * x), -12, 12, epsabs=0)[0]
@@ -96,7 +98,7 @@ def _draw(gains):
     ax.figure.savefig("build/adaptation.png", dpi=150)
 
 
-def main(trials="100"):
+def main(trials="200"):
     keys = jax.random.split(jax.random.key(13), (int(trials), 2))
     _draw(_adapt(keys))
     _probability(keys[:, 0])
