@@ -198,7 +198,9 @@ def _try_all(contest: _Contest, pilot: _Pilot) -> None:
     turned = contest.best.rotation if contest.steps[1].kept else None
     z = pilot.z if turned is None else turned.back(pilot.z)
     one = mixtures.fit(generator, z, importance, 1, narrow=True)
-    contest.enter("a shift and a scale in every direction", rotation=turned, mixture=one.guarded())
+    contest.enter("a shift and a scale in every direction", rotation=turned, mixture=one.with_shoulders().guarded())
     if len((several := mixtures.best_fit(generator, z, importance, narrow=True)).shares) > 1:
-        contest.enter(f"a mixture of {len(several.shares)} parts", rotation=turned, mixture=several.guarded())
+        contest.enter(
+            f"a mixture of {len(several.shares)} parts", rotation=turned, mixture=several.with_shoulders().guarded()
+        )
     contest.enter("controls", controls=True)

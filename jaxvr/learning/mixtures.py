@@ -10,6 +10,7 @@ from jaxvr.numerics import real
 _SLOTS = 256  # shares are whole numbers of these, so that no uniform falls on the edge between two parts
 _DEFENSIVE = 1  # slots that the standard normal keeps, which holds every weight below 256
 _WIDER = 1.6  # than its fitted variance, for a narrow part: a peak is not quite normal, and its tails get the weights
+_SHOULDER = 0.1  # of a narrow part's share, for a copy twice as wide
 _PATCHES, _PATCH = 64, 0.02  # the most parts that are added to cover an event, and the share of each
 _UNCOVERED = 20  # times the usual weight
 _CLEAR = 3.0  # standard errors by which a mean must differ from 0, or a variance from 1, to count in full
@@ -37,6 +38,18 @@ class Mixture(NamedTuple):
         slots[slots.argmax()] += _SLOTS - _DEFENSIVE - slots.sum()
         defensive = Mixture.standard(self.means.shape[1])._replace(shares=np.array([_DEFENSIVE]))
         return Mixture(*(x.astype(real()) for x in Mixture.joined(defensive, self._replace(shares=slots))))
+
+    def with_shoulders(self) -> "Mixture":
+        """Each narrow part gives a share to a wider copy of itself.
+
+        Where a peak's flank outlasts its part, the defensive points alone are too few to find it. Most runs would
+        then be a little low, and their error bars would not show it.
+        """
+        narrow = (self.scales < 0.7).any(1)
+        given, wider = _SHOULDER * narrow * self.shares, np.clip(2 * self.scales, None, np.maximum(self.scales, 1))
+        return Mixture.joined(
+            self._replace(shares=self.shares - given), Mixture(given[narrow], self.means[narrow], wider[narrow])
+        )
 
     def with_a_broad_part(self) -> "Mixture":
         """One more part spans all the others, for regions that are too slight to have had their own."""

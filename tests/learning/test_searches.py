@@ -35,6 +35,15 @@ def test_adapt_keeps_the_mean_and_gains(key, name, gain):
     assert est.variance_reduction > gain
 
 
+def test_a_peaks_flanks_get_no_large_weights(key):
+    """A weighted value of 40 times the mean is too rare for a run to see, and the interval then falls short."""
+    peak, dim, _ = MEANS["narrow peak"]
+    model = vr.adapt(key, peak, n=2**15, dim=dim).model
+    u = np.random.default_rng(0).normal([0.3, 0.5, 0.6, 0.45], 200**-0.5, (10**5, dim)).clip(1e-6, 1 - 1e-6)
+    z = stats.norm.ppf(u) if model.rotation is None else model.rotation.back(stats.norm.ppf(u))
+    assert (jax.vmap(peak)(u) * np.exp(-model.mixture.log_ratio(z))).max() < 20
+
+
 def test_adapt_with_a_key_arguments_controls_and_no_gradient(key):
     def simulate(key, level):
         z = jax.random.normal(key, (6,))
