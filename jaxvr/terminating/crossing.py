@@ -13,7 +13,7 @@ from jax import Array
 from jaxvr.numerics import ratio
 from jaxvr.stats import problems
 
-_PAIRS = 6
+PAIRS = 6
 _SURE = 6.0  # standard errors on either side that the next marks span
 
 
@@ -55,9 +55,9 @@ def _pick(x: Array, place: Array) -> Array:
     return jnp.take_along_axis(x, jnp.clip(place, 0, x.shape[-1] - 1)[..., None], -1)[..., 0]
 
 
-def _marks(pilot: Pilot, low: Array, high: Array) -> Array:
-    spacing = ((high - low) / (2 * _PAIRS - 1))[..., None]
-    even = low[..., None] + spacing * jnp.arange(1, 2 * _PAIRS, 2)
+def _marks(pilot: Pilot, low: Array, high: Array, count: int = PAIRS) -> Array:
+    spacing = ((high - low) / (2 * count - 1))[..., None]
+    even = low[..., None] + spacing * jnp.arange(1, 2 * count, 2)
 
     def nearest_atom(values: Array, x: Array) -> Array:
         """The nearest value that came twice; infinity if there is none."""
@@ -91,8 +91,8 @@ def first_marks(pilot: Pilot, q: Array) -> Array:
     return _marks(pilot, *_widened(_pick(values, place - reach), _pick(values, place + reach)))
 
 
-@jax.jit
-def closer_marks(pilot: Pilot, found: Curve) -> Array:
+@jax.jit(static_argnums=2)
+def closer_marks(pilot: Pilot, found: Curve, pairs: int) -> Array:
     """Between the marks that are surely on either side. Where there is none, the marks move outward."""
     marks, margin = found.marks, _SURE * found.error
     span, count = marks[..., -1] - marks[..., 0], marks.shape[-1]
@@ -104,7 +104,7 @@ def closer_marks(pilot: Pilot, found: Curve) -> Array:
     growth = jnp.where((found.excess[..., 0] >= 0) | (found.excess[..., -1] < 0), 8, 1)
     low = jnp.where(under > 0, _pick(marks, under - 1), marks[..., 0] - growth * span)
     high = jnp.where(over > 0, _pick(marks, count - over), marks[..., -1] + growth * span)
-    return _marks(pilot, *_widened(low, high))
+    return _marks(pilot, *_widened(low, high), pairs)
 
 
 @jax.jit

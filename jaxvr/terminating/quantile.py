@@ -29,7 +29,6 @@ from jaxvr.terminating import crossing
 
 _INSIDE = Domain("strictly between 0 and 1", lambda q: (q > 0) & (q < 1))
 _PILOT = 2**14  # values that are held and sorted, to start from and to find ties in
-_SEARCHES = 3
 
 
 def _opened(output: Any) -> tuple[Array, Any, Layout, Any]:
@@ -76,6 +75,8 @@ class _Problem:
         self.n, self.sampler, self.mesh = checks.count("n", n), sampler, mesh
         # The short runs must still see some hundreds of values in the tail.
         rarest = 0.0 if checks.is_traced(q) else float(np.min(np.minimum(q, 1 - np.asarray(q)), initial=1))
+        # Each mark costs time. In a long run they lie so close that the curve is straight, and fewer will do.
+        self.last_pairs = 2 if self.n * min(rarest, 2**-6) >= 2**20 else crossing.PAIRS
         with own_rules():
             self.shape, self.q = np.shape(q), jnp.ravel(checked("q", q, _INSIDE))
             self.short = int(min(self.n, max(self.n / 16, 2**16, 400 / max(rarest, 1 / self.n))))
@@ -96,9 +97,9 @@ class _Problem:
         at_once = Portable().points(describe(entry.Model(self.model), uniforms_of(self.dim))[1])
         pilot = _pilot(self.key, lax.stop_gradient(self.model), self.dim, min(self.n, _PILOT), at_once)
         marks = crossing.first_marks(pilot, self.q)
-        for _ in range(_SEARCHES):
+        for pairs in (crossing.PAIRS, crossing.PAIRS, self.last_pairs):
             result, curve = self.measure(marks, self.short)
-            marks = crossing.closer_marks(pilot, curve)
+            marks = crossing.closer_marks(pilot, curve, pairs)
         return marks, result, curve
 
     def shaped(self, x: Any) -> Any:

@@ -38,6 +38,17 @@ def test_ties_and_atoms_are_hit_exactly(key):
     assert not np.any(est.stderr["count"])
 
 
+def test_a_long_run_needs_fewer_marks_for_curves_and_atoms_alike(key):
+    def model(u):
+        return {"smooth": vr.ppf.exponential(u[0]), "count": jnp.floor(vr.ppf.exponential(u[0], 100.0))}
+
+    est = vr.quantile(key, model, 0.9, dim=1, n=2**26)
+    assert est.ok
+    assert abs(est.mean["smooth"] - np.log(10)) < 4 * est.stderr["smooth"]
+    assert est.stderr["smooth"] == pytest.approx(3 / 2**13, rel=0.05)
+    assert est.mean["count"] == 230
+
+
 def test_weights_reach_a_q_that_is_otherwise_flagged(key):
     def shifted(u, shift):
         z, log_weight = vr.shifted_normal(u[0], shift)
