@@ -18,17 +18,22 @@ _SURE = 6.0  # standard errors on either side that the next marks span
 
 
 class Pilot(NamedTuple):
-    """For each output: its values in order, with their weights, and whether all are whole numbers."""
+    """For each output: its values in order, with their weights, whether all are whole numbers, and the least
+    gap between two that differ."""
 
     values: Array
     weights: Array
     whole: Array
+    gap: Array
 
     @classmethod
     def of(cls, values: Array, weights: Array) -> "Pilot":
         order = jnp.argsort(values.T)
         whole = (values == jnp.round(values)).all(0)
-        return cls(jnp.take_along_axis(values.T, order, 1), weights[order] / len(weights), whole)
+        ordered = jnp.take_along_axis(values.T, order, 1)
+        gaps = jnp.diff(ordered)
+        gap = gaps.min(1, where=gaps > 0, initial=jnp.inf)
+        return cls(ordered, weights[order] / len(weights), whole, jnp.where(gap < jnp.inf, gap, 0))
 
 
 class Curve(NamedTuple):
@@ -108,24 +113,26 @@ def closer_marks(pilot: Pilot, found: Curve, pairs: int) -> Array:
 
 
 @jax.jit
-def read(found: Curve, df: Array, gains: Array, flags: dict[str, Any]) -> Crossing:
+def read(found: Curve, gap: Array, df: Array, gains: Array, flags: dict[str, Any]) -> Crossing:
     marks, excess, count = found.marks, found.excess, found.marks.shape[-1]
 
-    def inverse(level: Array) -> tuple[Array, Array, Array]:
+    def inverse(level: Array) -> tuple[Array, Array, Array, Array]:
         after = (excess < level[..., None]).sum(2)
         (x0, x1), (y0, y1) = ([_pick(each, after + j) for j in (-1, 0)] for each in (marks, excess))
         part, atom = (
             ratio(level - y0, y1 - y0),
             x1 - x0 <= jnp.maximum(2 * abs(x1) * jnp.finfo(x1.dtype).eps, 8 * jnp.finfo(x1.dtype).tiny),
         )
-        return jnp.where(atom, x1, x0 + part * (x1 - x0)), after, (after == 0) | (after == count)
+        # Output on a fine lattice has steps between two marks, and the line through them may be off by one.
+        slack = jnp.where(atom, 0, jnp.minimum(gap, x1 - x0))
+        return jnp.where(atom, x1, x0 + part * (x1 - x0)), slack, after, (after == 0) | (after == count)
 
-    x, after, outside = inverse(jnp.zeros(excess.shape[:2], excess.dtype))
+    x, _, after, outside = inverse(jnp.zeros(excess.shape[:2], excess.dtype))
     nearer = jnp.where(abs(_pick(excess, after - 1)) < abs(_pick(excess, after)), after - 1, after)
     error = jnp.maximum(_pick(found.error, after - 1), _pick(found.error, after))
     t = 1.96 + 2.4 / jnp.maximum(df, 1)  # Student's, closely enough to choose a span by
-    (low, _, no_low), (high, _, no_high) = inverse(-t * error), inverse(t * error)
+    (low, under, _, no_low), (high, over, _, no_high) = inverse(-t * error), inverse(t * error)
     thin = problems.thin(flags).reshape(marks.shape)
     unsure = outside | no_low | no_high | _pick(thin, after - 1) | _pick(thin, after)
     x = jnp.where(jnp.isfinite(excess).all(2), x, jnp.nan)
-    return Crossing(x, jnp.maximum(high - x, x - low) / t, _pick(gains, nearer), unsure)
+    return Crossing(x, jnp.maximum(high + over - x, x - low + under) / t, _pick(gains, nearer), unsure)

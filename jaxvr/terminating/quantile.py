@@ -92,15 +92,15 @@ class _Problem:
         result = self.run(_Indicators(lax.stop_gradient(self.model), marks, self.q > 0.5), n)
         return result, crossing.curve(marks, self.q, result.mean, result.stderr)
 
-    def search(self) -> tuple[Array, Estimate, crossing.Curve]:
-        """Marks close around the quantiles, and the last short run."""
+    def search(self) -> tuple[Array, Array, Estimate, crossing.Curve]:
+        """Marks close around the quantiles, the pilot's least gap, and the last short run."""
         at_once = Portable().points(describe(entry.Model(self.model), uniforms_of(self.dim))[1])
         pilot = _pilot(self.key, lax.stop_gradient(self.model), self.dim, min(self.n, _PILOT), at_once)
         marks = crossing.first_marks(pilot, self.q)
         for pairs in (crossing.PAIRS, crossing.PAIRS, self.last_pairs):
             result, curve = self.measure(marks, self.short)
             marks = crossing.closer_marks(pilot, curve, pairs)
-        return marks, result, curve
+        return marks, pilot.gap, result, curve
 
     def shaped(self, x: Any) -> Any:
         """From shape (q, p, ...) to the value's pytree, with q's shape in front of each leaf."""
@@ -155,9 +155,9 @@ def quantile(
     """
     problem = _Problem(key, model, q, n, dim, sampler, args, mesh)
     with own_rules():
-        marks, run, curve = problem.search()
+        marks, gap, run, curve = problem.search()
         run, curve = (run, curve) if problem.short == problem.n else problem.measure(marks, problem.n)
-        found = crossing.read(curve, run.df, run.variance_reduction, run._problems)
+        found = crossing.read(curve, gap, run.df, run.variance_reduction, run._problems)
         flags = {name: run._problems[name] for name in ("not finite", "too few groups", "wrong mean")}
         x, few = _refusing_gradients(found.x, (problem.model, problem.q)), found.unsure & ~flags["not finite"].any()
         fields = {"stderr": found.stderr, "variance_reduction": found.gain, "_skew": 0 * x}
@@ -186,8 +186,8 @@ def shortfall(
     """
     problem = _Problem(key, model, q, n, dim, sampler, args, mesh)
     with own_rules():
-        _, short, curve = problem.search()
-        found = lax.stop_gradient(crossing.read(curve, short.df, short.variance_reduction, short._problems))
+        _, gap, short, curve = problem.search()
+        found = lax.stop_gradient(crossing.read(curve, gap, short.df, short.variance_reduction, short._problems))
         run = problem.run(_Excess(problem.model, found.x, problem.q), problem.n)
         flags = run._problems | {"extreme": found.unsure & ~run._problems["not finite"].any()}
         fields = {name: getattr(run, name) for name in ("stderr", "variance_reduction", "_skew")}

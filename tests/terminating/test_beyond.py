@@ -38,6 +38,18 @@ def test_ties_and_atoms_are_hit_exactly(key):
     assert not np.any(est.stderr["count"])
 
 
+def test_a_lattice_finer_than_the_marks_is_allowed_for(key):
+    """Nets find the crossing far more closely than one step, so a line across the steps would miss."""
+    scales = np.array([3e3, 1e4, 3e4])
+
+    def cents(u):
+        return jnp.floor(scales * vr.ppf.exponential(u[0])) / 100
+
+    est = vr.quantile(key, cents, 0.9, dim=1, n=2**22, sampler=vr.Sobol())
+    assert_near(est, np.floor(scales * np.log(10)) / 100, 3e-5)
+    assert (est.stderr < 0.01).all()
+
+
 def test_a_long_run_needs_fewer_marks_for_curves_and_atoms_alike(key):
     def model(u):
         return {"smooth": vr.ppf.exponential(u[0]), "count": jnp.floor(vr.ppf.exponential(u[0], 100.0))}
