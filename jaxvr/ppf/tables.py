@@ -134,7 +134,13 @@ class Stepped:
 
     @classmethod
     def of(cls, values: np.ndarray, thresholds: np.ndarray, error: float) -> "Stepped":
-        """Value j is taken for u above threshold j − 1 and up to threshold j."""
+        """Value j is taken for u above threshold j − 1 and up to threshold j.
+
+        Values that no uniform can reach are left out. They would crowd the end rows, and lengthen every search.
+        """
+        end, edges = float(np.finfo(real()).epsneg), np.concatenate([[0], thresholds, [1]])
+        reached = np.diff(np.clip(edges, np.nextafter(end, 0), 1 - end)) > 0
+        values, thresholds = values[reached], edges[1:][reached][:-1]
         for digits in (5, 8, 11):
             rows = Rows(digits, np.finfo(real()).nmant)
             knots = np.append(rows.knots, 0.5)
