@@ -41,9 +41,10 @@ class _File(NamedTuple):
 
 
 def _runs_in(path: str, flags: argparse.Namespace) -> _File:
-    table = _read(path, flags.column, flags, ragged=flags.wide)
+    wanted = [*flags.column, *filter(None, [flags.time])] if flags.column else []  # a bad time is then named by line
+    table = _read(path, wanted, flags, ragged=flags.wide)
     time = None if flags.time is None else table.find(flags.time, numeric=True)
-    chosen, notes = list(table.columns) if flags.column else [], list[str]()
+    chosen, notes = list(dict.fromkeys(table.find(name, numeric=True) for name in flags.column)), list[str]()
     # Replications side by side may be of unequal length, and then a row is no one step.
     if (flags.run == "none" and "none" not in table.names) or len(set(map(len, table.columns.values()))) > 1:
         found = runs.as_they_stand(table, time)
