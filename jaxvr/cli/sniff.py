@@ -3,6 +3,7 @@
 import collections
 import csv
 import dataclasses
+import itertools
 import re
 
 from jaxvr.cli.text import LEAD, MISSING, NUMBER, InputError, Line, is_comment, legible, numbered
@@ -111,14 +112,25 @@ def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, l
     return width > 1 and fractional and any(cells == [str(j + start) for j in range(width)] for start in (0, 1))
 
 
-def _preamble(rows: list[Line], table: list[tuple[int, list[str]]], width: int) -> int:
-    """How many lines of quoted settings stand above the header. They may hold numbers, but differ in width."""
-    headers = [
-        j for j, (_, cells) in enumerate(table[:30]) if len(cells) == width and not any(map(_FIGURES.fullmatch, cells))
-    ]
-    start = max((j for j in headers if j - 1 not in headers and all(table[j][1])), default=0)
-    quoted = all(text.startswith('"') for _, text in rows[:start])
-    return start if quoted and any(len(cells) != width for _, cells in table[:start]) else 0
+def _preamble(rows: list[Line], table: list[tuple[int, list[str]]], widths: set[int]) -> int:
+    """How many lines of settings stand above the header. They may hold numbers, but differ in width.
+
+    A spreadsheet pads them with empty cells and drops their quotes. Then none of them may be as wide as a row.
+    """
+    filled = [[cell for cell in cells if cell] for _, cells in table[:30]]
+    headers = [j for j, cells in enumerate(filled) if len(cells) in widths and not any(map(_FIGURES.fullmatch, cells))]
+    start = max((j for j in headers if j - 1 not in headers), default=0)
+    quoted, others = (
+        all(text.startswith('"') for _, text in rows[:start]),
+        [len(x) not in widths for x in filled[:start]],
+    )
+    return start if (any(others) if quoted else all(others) and _has_words_first(filled[:start])) else 0
+
+
+def _has_words_first(lines: list[list[str]]) -> bool:
+    """Whether the lines open with words and have no two of numbers alone together, as rows would."""
+    bare = [all(map(_FIGURES.fullmatch, cells)) for cells in lines]
+    return not any(a and b for a, b in itertools.pairwise([True, *bare]))
 
 
 def sniff(head: list[Line], mark: str | None) -> Shape:
@@ -136,7 +148,8 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
     numeric = [j for j in range(width) if any(_FIGURES.fullmatch(cells[j]) for cells in late)]
 
     headers: list[list[str]] = []
-    titles = [number for number, _ in table[: _preamble(rows, table, width)]]
+    widths = {width, max(sum(map(bool, cells)) for cells in late)}  # with the empty columns, and without
+    titles = [number for number, _ in table[: _preamble(rows, table, widths)]]
     for first, cells in table[len(titles) :]:
         if not _is_heading(cells, numeric, width, bool(headers), late):
             break

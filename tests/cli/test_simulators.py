@@ -58,6 +58,7 @@ ONE_RUN = {
     "a changing header": (FIRST_FIELDS + "#! FIELDS time z y x\n" + rows("{i} 7 0.5 {x}", X[9:], 9), "by name"),
     "a log": (LOG, "--section"),
     "a preamble": ('"Results"\n"low","high"\n"-16","16"\n"[step]","x"\n' + rows('"{i}","{x}"'), "title"),
+    "a padded preamble": ("Results,,\nlow,high,\n-16,16,\n[step],x,y\n" + rows("{i},{x},0.5"), "title"),
     "units": ("t,x,y\ns,1/s,-\n" + rows("{i},{x},0.5"), "names"),
     "vectors": ("# step r x\n" + rows("{i} ( 1.5 , -2.5 ) {x}"), "vector"),
     "an xvg": ('@ s0 legend "x"\n' + rows("{i} {x}") + "&\n", None),
@@ -109,6 +110,7 @@ def test_an_event_log_is_averaged_over_time(run):
     found = run(log, "--time", "time", "--warmup-time", "0.2")
     assert found["mean"] == pytest.approx(np.average(X[:-1], weights=np.diff(np.maximum(times, times[0] + 0.2))))
     assert any("--time" in note for note in run(log)["notes"])
+    assert "line 122: in column 'time', 'soon'" in run(log + "soon,5\n", "--time", "time", "--column", "x")
 
 
 def test_time_averages_choose_their_own_warmup(key):
