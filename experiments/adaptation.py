@@ -23,6 +23,11 @@ def peak(u):
     return (100 / np.pi) ** 2 * jnp.exp(-100 * ((u - np.array([0.3, 0.5, 0.6, 0.45])) ** 2).sum())
 
 
+def tails(z):
+    return jnp.maximum(z[0] - 3, 0) + jnp.maximum(-z[1] - 4, 0)
+
+
+_TAILS = sum(stats.norm.pdf(a) - a * stats.norm.sf(a) for a in (3, 4))
 # The calls' values are from NumPy in float64, with the first principal component integrated in closed form and the
 # others by 2²⁰ of SciPy's Sobol points. Their standard errors are under 7e-6, and 5e-7 for the strike of 200.
 MEANS = {
@@ -30,6 +35,8 @@ MEANS = {
     "Asian call, 64 fixings": (asian(64, 100), None, 12.471229),
     "Asian call, 64 fixings, strike 200": (asian(64, 200), None, 0.2348985),
     "narrow peak": (peak, 4, 0.99998895),
+    "two tails, 50 to 1": (vr.from_normals(tails, dim=4), None, _TAILS),
+    "two tails in 20 dimensions": (vr.from_normals(tails, dim=20), None, _TAILS),
 }
 _PARABOLA = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.sf(5 - 0.3 * x * x), -12, 12, epsabs=0)[0]
 _FORTY = 40 * stats.norm.sf(5.5)
@@ -49,19 +56,19 @@ EVENTS = {
     "z₁ + 0.3 z₂² > 5, a parabola": (vr.from_normals(lambda z: z[0] + 0.3 * z[1] ** 2, dim=2), None, 5, _PARABOLA),
     "|z|² > 50 in 5 dimensions": (vr.from_normals(lambda z: z @ z, dim=5), None, 50, stats.chi2.sf(50, 5)),
 }
+_SHARES = f"{'covers':>9}{'flagged':>9}{'neither':>9}"
 
 
-def _covers(results, truth):
-    return np.mean([low <= truth <= high for low, high in (est.interval() for est in results)])
-
-
-def _flagged(results):
-    return np.mean([not est.ok for est in results])
+def _shares(results, truth):
+    """Of the intervals that cover, of the results that are flagged, and of those that do neither."""
+    covers = np.array([low <= truth <= high for low, high in (est.interval() for est in results)])
+    flagged = np.array([not est.ok for est in results])
+    return "".join(f"{x.mean():9.1%}" for x in (covers, flagged, ~(covers | flagged)))
 
 
 def _adapt(keys):
     """Returns the gains of Sobol points, without adapt and with it."""
-    print(f"{'adapt with 2¹⁵, then 2¹⁸':40}{'median gain':>14}{'least':>12}{'stderr':>10}{'covers':>9}{'flagged':>9}")
+    print(f"{'adapt with 2¹⁵, then 2¹⁸':40}{'median gain':>14}{'least':>12}{'stderr':>10}{_SHARES}")
     gains = {}
     for name, (model, dim, truth) in MEANS.items():
         results = []
@@ -71,17 +78,17 @@ def _adapt(keys):
         plain = vr.estimate(keys[0, 1], model, dim=dim, n=2**18, sampler=vr.Sobol())
         each, error = [float(x.variance_reduction) for x in results], np.median([x.stderr for x in results])
         gains[name] = float(plain.variance_reduction), np.median(each)
-        shares = f"{_covers(results, truth):9.1%}{_flagged(results):9.1%}"
+        shares = _shares(results, truth)
         print(f"  {name:38}{np.median(each):14,.0f}{min(each):12,.0f}{error:10.1e}{shares}", flush=True)
     return gains
 
 
 def _probability(keys):
-    print(f"{'probability with 2¹⁸':40}{'mean':>14}{'median error':>14}{'largest':>9}{'covers':>9}{'flagged':>9}")
+    print(f"{'probability with 2¹⁸':40}{'mean':>14}{'median error':>14}{'largest':>9}{_SHARES}")
     for name, (score, dim, threshold, truth) in EVENTS.items():
         results = [vr.probability(key, score, threshold=threshold, n=2**18, dim=dim) for key in keys]
         mean, errors = np.mean([x.mean for x in results]), [float(x.stderr / x.mean) for x in results]
-        shares = f"{_covers(results, truth):9.1%}{_flagged(results):9.1%}"
+        shares = _shares(results, truth)
         print(f"  {name:38}{mean:14.4e}{np.median(errors):14.1%}{max(errors):9.1%}{shares}", flush=True)
 
 

@@ -68,6 +68,9 @@ class _Pilot(NamedTuple):
         """Weights toward the best density to sample from, which is in proportion to the size of the value."""
         return self.weights * np.linalg.norm(self.values, axis=1)
 
+    def turned(self, rotation: Rotation | None) -> np.ndarray:
+        return self.z if rotation is None else rotation.back(self.z)
+
 
 def _explore(probe: Probe, count: int) -> _Pilot:
     """Rounds that each sample where the earlier ones found the value to lie. All count as draws from their blend."""
@@ -86,12 +89,13 @@ def _explore(probe: Probe, count: int) -> _Pilot:
             return pilot
         if len(sizes) > 1 and len(rounds) == 1:  # the first slopes were of outputs of unknown sizes
             sizes, rounds[0] = spread, (*rounds[0][:2], 0 * slopes)
+        reach = min(1, 4 / probe.dim**0.5)
         if pilot.importance.any():  # weights that are too uneven to fit are tempered
             tempered = (pilot.importance**power for power in (1, 0.5, 0.25, 0.1))
             target = next((x for x in tempered if mixtures.effective_size(x) > 30), pilot.importance**0.1)
-            proposals.append(mixtures.best_fit(generator, z, target, narrow=True).guarded())
+            proposals.append(mixtures.best_fit(generator, z, target, narrow=True).with_scouts(1 + reach).guarded())
         else:
-            proposals.append(Mixture.standard(probe.dim, 1 + len(rounds) * min(1, 4 / probe.dim**0.5)).guarded())
+            proposals.append(Mixture.standard(probe.dim, 1 + len(rounds) * reach).guarded())
 
 
 def _differences(probe: Probe, pilot: _Pilot, budget: int) -> np.ndarray:
@@ -187,20 +191,23 @@ def _try_all(contest: _Contest, pilot: _Pilot) -> None:
     if rotation is not None:
         count = f"{len(directions)} direction{'s' * (len(directions) > 1)}"
         contest.enter(f"a rotation onto {count}, from {source}", rotation=rotation)
+
+    def enter(name: str, rotation: Rotation | None, mixture: Mixture) -> None:
+        whole = mixtures.completed(mixture, pilot.turned(rotation), pilot.weights, np.linalg.norm(pilot.values, axis=1))
+        contest.enter(name, rotation=rotation, mixture=whole)
+
     shift = np.zeros((1, contest.probe.dim))
-    shift[0, 0] = np.average((pilot.z if rotation is None else rotation.back(pilot.z))[:, 0], weights=importance)
+    shift[0, 0] = np.average(pilot.turned(rotation)[:, 0], weights=importance)
     # The weighted mean is best for independent points. Nets do better short of it, where the weight is smoother.
     for part in (0.8, 1.0) if abs(shift[0, 0]) > 2 else (0.8,):
-        along = Mixture(np.ones(1), part * shift, np.ones_like(shift)).guarded()
+        along = Mixture(np.ones(1), part * shift, np.ones_like(shift))
         name = f"a shift of {abs(part * shift[0, 0]):.2f} along the first direction"
-        contest.enter(name, rotation=rotation, mixture=along)
+        enter(name, rotation, along)
     # A peak that lies along the model's own axes is best left there.
     turned = contest.best.rotation if contest.steps[1].kept else None
-    z = pilot.z if turned is None else turned.back(pilot.z)
+    z = pilot.turned(turned)
     one = mixtures.fit(generator, z, importance, 1, narrow=True)
-    contest.enter("a shift and a scale in every direction", rotation=turned, mixture=one.with_shoulders().guarded())
+    enter("a shift and a scale in every direction", turned, one)
     if len((several := mixtures.best_fit(generator, z, importance, narrow=True)).shares) > 1:
-        contest.enter(
-            f"a mixture of {len(several.shares)} parts", rotation=turned, mixture=several.with_shoulders().guarded()
-        )
+        enter(f"a mixture of {len(several.shares)} parts", turned, several)
     contest.enter("controls", controls=True)

@@ -13,6 +13,7 @@ _WIDER = 1.6  # than its fitted variance, for a narrow part: a peak is not quite
 _SHOULDER = 0.1  # of a narrow part's share, for a copy twice as wide
 _PATCHES, _PATCH = 64, 0.02  # the most parts that are added to cover an event, and the share of each
 _UNCOVERED = 20  # times the usual weight
+_HUGE = 100  # times the mean
 _CLEAR = 3.0  # standard errors by which a mean must differ from 0, or a variance from 1, to count in full
 
 
@@ -58,6 +59,10 @@ class Mixture(NamedTuple):
         return Mixture(
             np.append(0.8 * self.shares, 0.2), np.vstack([self.means, mean]), np.vstack([self.scales, scale])
         )
+
+    def with_scouts(self, scale: float) -> "Mixture":
+        """A quarter of the points go everywhere, to look for regions that are not yet known."""
+        return Mixture.joined(self._replace(shares=3 * self.shares), Mixture.standard(self.means.shape[1], scale))
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         part = generator.choice(len(self.shares), count, p=np.float64(self.shares) / np.float64(self.shares).sum())
@@ -146,10 +151,32 @@ def covering(generator: np.random.Generator, z: np.ndarray, weights: np.ndarray,
         cost = special.softmax(log_weights - log_ratio)
         if cost[cost > _UNCOVERED * weights].sum() < 1e-4:
             break
-        patch = Mixture(np.array([_PATCH]), _shrunk(z[None, cost.argmax()], np.ones(1)), np.ones((1, z.shape[1])))
-        for _ in range(4):
-            belonging = np.sqrt(cost) * special.expit(patch.log_ratio(z) - log_ratio)
-            patch = _refitted(z, belonging[:, None], False, 1)._replace(shares=patch.shares)
-        log_ratio = np.logaddexp(log_ratio, patch.log_ratio(z))
-        patches.append(patch)
+        patches.append(_patch(z, cost, log_ratio))
+        log_ratio = np.logaddexp(log_ratio, patches[-1].log_ratio(z))
     return Mixture.joined(mixture, *patches)
+
+
+def completed(mixture: Mixture, z: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> Mixture:
+    """The mixture ready to sample from, with parts added as in ``covering`` where a weighted value would be huge.
+
+    ``sizes`` are those of the values at z, and ``weights`` lead back to the standard normal.
+    """
+    mixture, mean = mixture.with_shoulders(), np.mean(weights * sizes)
+    z, weights, sizes = (x[sizes > 0] for x in (z, weights, sizes))
+    for _ in range(_PATCHES // 8):
+        log_ratio = mixture.guarded().log_ratio(z)
+        weighted = sizes * np.exp(-log_ratio) / mean
+        cost = weights * sizes * weighted
+        if cost[weighted > _HUGE].sum() < 0.1 * cost.sum():
+            break
+        mixture = Mixture.joined(mixture, _patch(z, cost * (weighted > _HUGE), log_ratio))
+    return mixture.guarded()
+
+
+def _patch(z: np.ndarray, cost: np.ndarray, log_ratio: np.ndarray) -> Mixture:
+    """A small part around the costliest point, for a mixture that has this ``log_ratio``."""
+    patch = Mixture(np.array([_PATCH]), _shrunk(z[None, cost.argmax()], np.ones(1)), np.ones((1, z.shape[1])))
+    for _ in range(4):
+        belonging = np.sqrt(cost) * special.expit(patch.log_ratio(z) - log_ratio)
+        patch = _refitted(z, belonging[:, None], False, 1)._replace(shares=patch.shares)
+    return patch

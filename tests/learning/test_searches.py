@@ -44,6 +44,15 @@ def test_a_peaks_flanks_get_no_large_weights(key):
     assert (jax.vmap(peak)(u) * np.exp(-model.mixture.log_ratio(z))).max() < 20
 
 
+def test_a_region_with_a_fiftieth_of_the_mean_is_not_left_out(key):
+    model, _, truth = MEANS["two tails, 50 to 1"]
+    for first, second in jax.random.split(key, (4, 2)):
+        found = vr.adapt(first, model, n=2**15)
+        est = vr.estimate(second, found.model, n=2**18, sampler=found.sampler)
+        assert_near(est, truth)
+        assert est.stderr < truth / 500
+
+
 def test_adapt_with_a_key_arguments_controls_and_no_gradient(key):
     def simulate(key, level):
         z = jax.random.normal(key, (6,))
