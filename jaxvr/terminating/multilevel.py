@@ -15,7 +15,7 @@ from jaxvr import checks
 from jaxvr.arrays import canonical, own_rules, to_host
 from jaxvr.engine import dispatch, entry
 from jaxvr.engine.transforms import require_top_level
-from jaxvr.sampling.deal import traits_of
+from jaxvr.sampling.deal import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import problems
@@ -24,7 +24,7 @@ from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate, flagged, flat, on_device
 from jaxvr.terminating.tolerances import tolerance
 
-_FIRST = 2**11  # evaluations on a new level
+_FIRST, _GROUPS = 2**11, 32  # the fewest evaluations and groups on a new level
 _BIAS_SHARE = 0.3  # of the tolerance
 _MOST = 2**36  # evaluations on one level
 
@@ -40,7 +40,8 @@ class Multilevel(Estimate):
     def __repr__(self) -> str:
         if checks.is_traced(self):
             return super().__repr__()
-        lines = [f"{'level':>5}{'evaluations':>15}{'mean':>12}{'variance':>12}"]
+        which = "  of the first output" * (self._layout.p > 1)
+        lines = [f"{'level':>5}{'evaluations':>15}{'mean':>12}{'variance':>12}{which}"]
         for number, level in enumerate(to_host(self.levels)):
             mean, variance = flat(level.mean)[0], flat(level.stderr)[0] ** 2 * level.n
             lines.append(f"{number:5}{level.n:15,}{mean:12.4g}{variance:12.3g}")
@@ -59,7 +60,7 @@ class _Level:
             mesh,
         )
         self.runs, self.spent, self.nets = 0, 0, traits_of(sampler).nets is not None
-        self.result = self._run(_FIRST)
+        self.result = self._run(_FIRST if self.nets else max(_FIRST, _GROUPS * group_size(sampler, self.dim)))
 
     def _run(self, n: int) -> Estimate:
         key, self.runs = derive(self.key, Stream.LEVELS, self.runs), self.runs + 1
@@ -112,16 +113,15 @@ def multilevel(
     )
     found = [make(number) for number in range(3)]
     with own_rules():
-        layout = found[0].result._layout
-        if any((x.result._layout.tree, x.result._layout.shapes) != (layout.tree, layout.shapes) for x in found):
-            raise ValueError("All levels must return values of one structure.")
-        allowed = tolerance("atol", atol, layout)
+        allowed = tolerance("atol", atol, found[0].result._layout)
         while _improve(found, allowed, make, max_level):
             pass
         return _summed(found, allowed)
 
 
 def _table(found: list[_Level]) -> tuple[np.ndarray, ...]:
+    if len({(layout.tree, layout.shapes, layout.complex) for layout in (x.result._layout for x in found)}) > 1:
+        raise ValueError("All levels must return values of one structure, real or complex alike.")
     means, errors = (np.array([flat(getattr(x.result, name)) for x in found], float) for name in ("mean", "stderr"))
     n, df = (np.array([float(getattr(x.result, name)) for x in found]) for name in ("n", "df"))
     share = errors**2 / np.maximum((errors**2).sum(0), 1e-300)
@@ -166,7 +166,7 @@ def _summed(found: list[_Level], allowed: np.ndarray) -> Estimate:
     first, stderr = results[0], np.sqrt((errors**2).sum(0))
     finite = np.isfinite(means + errors).all()
     bias, half = _bias(means, errors) if finite else 0 * stderr, special.stdtrit(df, 0.975) * stderr
-    flags = {name: any(x._problems[name].any() for x in results) for name in first._problems}
+    flags = dict.fromkeys((name for x in results for name, flag in x._problems.items() if flag.any()), True)
     flags |= {"no variation": all(x._problems["no variation"].any() for x in results)}
     flags |= {"levels": finite and not _falls(means, errors, n), "last level": (half + bias > 1.001 * allowed).any()}
     flags["last level"] &= not flags["levels"]

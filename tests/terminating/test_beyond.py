@@ -100,6 +100,28 @@ def test_levels_that_do_not_converge_are_flagged(key):
     assert_flagged(vr.multilevel(key, euler_levels, atol=0.02, max_level=2), "max_level")
 
 
+def halving(value):
+    return lambda level: vr.from_normals(lambda z: value(z[0] + 1, level) / 2**level, dim=2**level)
+
+
+def test_multilevel_with_complex_values_and_with_large_groups(key):
+    est = vr.multilevel(key, halving(lambda x, _: 1j * x), atol=0.05, sampler=vr.LatinHypercube(4096))
+    assert abs(est.mean.imag - 2) < 4 * est.stderr.imag + est.bias.imag * 1.01
+    assert min(level.groups for level in est.levels) >= 32
+
+
+def test_multilevel_heeds_every_level_whichever_had_to_grow(key):
+    def wrong(level):
+        return lambda z: vr.Controlled(jnp.tanh(z[0]) / 2**level, z[0], 1.0 * (level == 2))
+
+    assert_flagged(vr.multilevel(key, lambda level: vr.from_normals(wrong(level), dim=1), atol=0.05), "stated mean")
+    first_grows = vr.multilevel(key, halving(lambda x, level: x / 8**level), atol=0.02)
+    assert first_grows.levels[0].n > first_grows.levels[2].n
+    assert_near(first_grows, 16 / 15, first_grows.bias)
+    with pytest.raises(ValueError, match="one structure"):
+        vr.multilevel(key, halving(lambda x, level: x if level < 3 else x * jnp.ones(2)), atol=0.02)
+
+
 def test_select_finds_the_best_and_drops_clear_losers_early(key):
     models = [*tied_models(3, 0.1), lambda u: u[0] - 5]
     found = vr.select(key, models, dim=3, delta=0.1, max_n=1e6, level=0.999)
