@@ -67,7 +67,8 @@ SENTENCES = {
     "that each level's fine and coarse simulations share their random numbers.",
     "last level": "The bias that is left at max_level keeps the interval wider than atol. Raise max_level or atol.",
     "flat score": "The search stalled: the score is flat, or never reaches the threshold, so the event may be "
-    "impossible. Use a score that rises toward it; if one normal must pass 5 in float32, use from_normals.",
+    "impossible. Use a score that rises toward it; if one normal must pass 5 in float32, use from_normals. "
+    "A draw that from_key cannot count cannot be steered.",
     "search cut short": "The search spent its budget before it reached the threshold: the event is too rare for this "
     "n, or impossible. Raise n.",
     "diverged": "Tuning diverged: the variance became NaN or infinite, or ended far above where it began. "
