@@ -83,11 +83,15 @@ def _thin(shape: Tails, noisy: Any, discrete: Any, effective_share: Any) -> dict
 
 
 def _unweighted(found: Moments, fit: Fit, evaluations: Any, layout: Layout) -> tuple[Any, Any]:
-    """The spread that the values would have with no weights, √(E[f²w] − E[fw]²), and Kish's effective sample size."""
+    """The spread that the values would have with no weights, √E[w·(f − mean)²], and Kish's effective sample size.
+
+    It takes the weights' own average and not 1, or their noise would swamp a spread that is small next to the mean.
+    """
     sums, frame, p = moments.pooled(found), found.frame, layout.p
     means = frozen(frame.shift + frame.scale * moments.mixed(moments.central(sums), 1, frame.unmix).mean)[layout.q :]
     size = frozen(xp.hypot(means, fit.crude))  # each row's root mean square
-    crude = size[p:-1] * root(1 - ratio(frozen(fit.mean[:p]), size[p:-1]) ** 2)
+    fitted, plain = ratio(frozen(fit.mean[:p]), size[p:-1]), ratio(means[:p], size[p:-1])
+    crude = size[p:-1] * root(1 - 2 * fitted * plain + fitted**2 * means[-1])
     return crude, evaluations * ratio(means[-1], size[-1]) ** 2
 
 
