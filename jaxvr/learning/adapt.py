@@ -58,7 +58,8 @@ class Adaptation:
 
 class _Pilot(NamedTuple):
     z: np.ndarray
-    values: np.ndarray  # each output over its own size
+    values: np.ndarray  # each output less its baseline, over its own size
+    baselines: np.ndarray
     sizes: np.ndarray
     slopes: np.ndarray
     weights: np.ndarray  # back to the standard normal
@@ -72,6 +73,15 @@ class _Pilot(NamedTuple):
         return self.z if rotation is None else rotation.back(self.z)
 
 
+def _baselines(values: np.ndarray) -> np.ndarray:
+    """The level that an output keeps close to, as a chance of survival does to 1, or else 0.
+
+    What matters then is where it departs from that level. The weight, as a control, takes the level itself away.
+    """
+    middle = np.median(values, 0)
+    return np.where(abs(values - middle).mean(0) < 0.1 * abs(middle), middle, 0)
+
+
 def _explore(probe: Probe, count: int) -> _Pilot:
     """Rounds that each sample where the earlier ones found the value to lie. All count as draws from their blend."""
     generator, proposals, rounds = probe.generator, [Mixture.standard(probe.dim)], []
@@ -82,9 +92,11 @@ def _explore(probe: Probe, count: int) -> _Pilot:
         z, values, slopes = map(np.concatenate, zip(*rounds, strict=True))
         weights = len(rounds) * np.exp(-special.logsumexp([proposal.log_ratio(z) for proposal in proposals], 0))
         values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+        baselines = _baselines(values[:count])
+        values = values - baselines
         spread = np.sqrt(weights @ values**2 / len(z))
         spread = np.where(spread > 0, spread, 1)
-        pilot = _Pilot(z, values / spread, spread, slopes, weights)
+        pilot = _Pilot(z, values / spread, baselines, spread, slopes, weights)
         if len(rounds) == _ROUNDS:
             return pilot
         if len(sizes) > 1 and len(rounds) == 1:  # the first slopes were of outputs of unknown sizes
@@ -194,7 +206,7 @@ def _try_all(contest: _Contest, pilot: _Pilot) -> None:
 
     def enter(name: str, rotation: Rotation | None, mixture: Mixture) -> None:
         whole = mixtures.completed(mixture, pilot.turned(rotation), pilot.weights, np.linalg.norm(pilot.values, axis=1))
-        contest.enter(name, rotation=rotation, mixture=whole)
+        contest.enter(name, rotation=rotation, mixture=whole, controls=bool(pilot.baselines.any()))
 
     shift = np.zeros((1, contest.probe.dim))
     shift[0, 0] = np.average(pilot.turned(rotation)[:, 0], weights=importance)
@@ -210,4 +222,5 @@ def _try_all(contest: _Contest, pilot: _Pilot) -> None:
     enter("a shift and a scale in every direction", turned, one)
     if len((several := mixtures.best_fit(generator, z, importance, narrow=True)).shares) > 1:
         enter(f"a mixture of {len(several.shares)} parts", turned, several)
-    contest.enter("controls", controls=True)
+    if not contest.best.controls:
+        contest.enter("controls", controls=True)

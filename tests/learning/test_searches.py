@@ -53,6 +53,20 @@ def test_a_region_with_a_fiftieth_of_the_mean_is_not_left_out(key):
         assert est.stderr < truth / 500
 
 
+def test_a_chance_near_one_is_adapted_where_it_fails(key):
+    first, second = jax.random.split(key)
+
+    def run(limit):
+        found = vr.adapt(first, vr.from_normals(lambda z: z[0] < limit, dim=2), n=2**14)
+        return vr.estimate(second, found.model, n=2**15, sampler=found.sampler)
+
+    est, fails = run(4.0), stats.norm.sf(4.0)
+    assert_near(est, 1 - fails, np.finfo(np.float32).eps)
+    assert est.stderr < fails / 100
+    np.testing.assert_allclose(est.variance_reduction, fails / est.n / est.stderr**2, rtol=0.1)
+    assert_flagged(run(40.0), "No variation")
+
+
 def test_adapt_with_a_key_arguments_controls_and_no_gradient(key):
     def simulate(key, level):
         z = jax.random.normal(key, (6,))
