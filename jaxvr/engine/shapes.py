@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxvr.engine import manual
-from jaxvr.engine.programs import Itself
 from jaxvr.numerics import real
+from jaxvr.programs import Itself
 
 
 class Shapes(NamedTuple):

@@ -16,9 +16,9 @@ import numpy as np
 
 from jaxvr import jaxprs
 from jaxvr.engine import indices, manual
-from jaxvr.engine.programs import Survey
 from jaxvr.engine.transforms import at_top_level
 from jaxvr.numerics import real
+from jaxvr.programs import Survey
 
 _CAPACITY = 256
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
