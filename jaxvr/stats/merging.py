@@ -45,7 +45,7 @@ def merge(*estimates: Estimate) -> Estimate:
         if (one._layout, other.statistic) != (estimates[0]._layout, first.statistic) or (one.warmup is None) != (
             estimates[0].warmup is None
         ):
-            raise ValueError("These results have different outputs or controls. Merge runs of one model.")
+            raise ValueError("These results have different outputs, controls or statistics. Merge runs of one model.")
         if (other.alpha is None, other.moments.folds) != (first.alpha is None, first.moments.folds):
             raise ValueError("These results were made with different `alpha`. Use the same for every run.")
         if one.warmup is not None and not checks.is_traced(other.groups) and other.groups.value < 2:

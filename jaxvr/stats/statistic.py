@@ -14,6 +14,7 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.arrays import canonical, frozen, own_rules, to_host, xp
 from jaxvr.numerics import dot, real
+from jaxvr.programs import Description, Survey
 from jaxvr.stats import moments
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
@@ -25,10 +26,27 @@ _CHANGE = 4.0  # for a ratio, this much change means a denominator within four s
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Statistic:
-    """What ``merge`` needs to apply it again."""
+    """What ``merge`` needs to apply it again. Two are equal if they compute the same, as a repeated lambda does."""
 
     function: Any = dataclasses.field(compare=False)
     layout: Layout  # of the means
+    double: bool
+    program: Description = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        try:
+            with jax.enable_x64(self.double):
+                means = jax.ShapeDtypeStruct((self.layout.p,), real())
+                program = jax.make_jaxpr(lambda x: self.function(self.layout.unflatten(x)))(means)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                "JAX must trace `statistic` to differentiate it. Write it with jax.numpy, not NumPy, math or `if`."
+            ) from error
+        vars(self)["program"] = Survey(program, holes=False).description
+
+    def __reduce__(self) -> Any:
+        """A description holds for one process, so a pickle makes it anew."""
+        return Statistic, (self.function, self.layout, self.double)
 
 
 def applied(means: Estimate, function: Any) -> Estimate:
@@ -39,10 +57,8 @@ def applied(means: Estimate, function: Any) -> Estimate:
     double = jnp.finfo(jax.tree.leaves(means.mean)[0].dtype).bits == 64
     with own_rules():
         with jax.enable_x64(double):
-            result = linearised(means, function)
-            result = dataclasses.replace(
-                result, _evidence=means._evidence._replace(statistic=Statistic(function, means._layout))
-            )
+            evidence = means._evidence._replace(statistic=Statistic(function, means._layout, double))
+            result = dataclasses.replace(linearised(means, function), _evidence=evidence)
             if checks.is_traced(result):
                 return result
             result = canonical(result)

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,30 @@ def test_it_is_the_delta_method_also_with_controls_and_after_merging():
     for est in (part(slice(None)), vr.merge(part(slice(1000)), part(slice(1000, None)))):
         assert est.ok
         assert (est.mean, est.stderr, est.alpha) == pytest.approx((ratio(means), linear.stderr, linear.alpha), rel=1e-8)
+
+
+def test_merge_tells_statistics_apart_by_what_they_compute(key):
+    def runs(scale):
+        return [
+            vr.estimate(one, lambda u: u[0], dim=1, n=1000, statistic=lambda mean: scale * mean)
+            for one in jax.random.split(key)
+        ]
+
+    merge = jax.jit(vr.merge)
+    for scale in (2.0, 6.0):
+        assert_near(merge(*runs(scale)), scale / 2)
+    with pytest.raises(ValueError, match="statistics"):
+        vr.merge(runs(2.0)[0], runs(6.0)[1])
+
+
+def test_a_pickled_result_can_be_merged(key):
+    here, there = (vr.estimate(one, beyond_one, dim=1, n=1e4, statistic=ratio) for one in jax.random.split(key))
+    assert_near(vr.merge(here, pickle.loads(pickle.dumps(there))), 1.525135)
+
+
+def test_a_statistic_in_numpy_is_refused_by_name():
+    with pytest.raises(TypeError, match="`statistic`"):
+        vr.summarize(np.arange(50.0), statistic=np.log)
 
 
 def test_a_conditional_mean_plainly_to_a_tolerance_and_with_a_gradient(key, backend):
