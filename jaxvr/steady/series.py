@@ -62,7 +62,7 @@ class _Static(NamedTuple):
 def _each_run(series: Any, name: str) -> list[Any]:
     if isinstance(series, list | tuple) and series and np.ndim(series[0]):
         return [as_array(run, name) for run in series]
-    return list(as_runs(series, real_only=False))
+    return list(as_runs(series, real_only=False, name=name))
 
 
 def _in_time(leaves: list[Any], tree: Any, times: Any, warmup: Any, joint: bool) -> Estimate:

@@ -15,13 +15,13 @@ from jaxvr.numerics import power_of_two, real
 from jaxvr.stats.data import as_array, precisely
 
 
-def as_runs(series: Any, real_only: bool = True) -> Any:
+def as_runs(series: Any, real_only: bool = True, name: str = "series") -> Any:
     """Output in hand as an array of shape (replications, steps)."""
-    runs = as_array(series, "series")
+    runs = as_array(series, name)
     if real_only and np.iscomplexobj(runs):
-        raise TypeError("`series` must hold real numbers here. Take one part at a time.")
+        raise TypeError(f"`{name}` must hold real numbers here. Take one part at a time.")
     if runs.ndim not in (1, 2) or runs.size == 0:
-        raise ValueError(f"`series` must have shape (steps,) or (replications, steps), got {runs.shape}.")
+        raise ValueError(f"`{name}` must have shape (steps,) or (replications, steps), got {runs.shape}.")
     return runs.reshape(-1, runs.shape[-1])
 
 
