@@ -11,6 +11,8 @@ import numpy as np
 class Simulator:
     """A model whose ``dim`` is found from its arguments."""
 
+    argnum: int  # the place of its random numbers among them
+
     def given(self, *others: Any) -> Any:
         """The model of uniforms alone, with these other arguments in place. It has a ``dim``."""
         raise NotImplementedError

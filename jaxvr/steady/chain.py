@@ -174,6 +174,8 @@ def prepare(
             "Sobol points make no sense for a long run: a net spreads over a fixed number of dimensions, and "
             "every step needs new ones. Use Antithetic() or LatinHypercube(k), which act across replications."
         )
+    if isinstance(step, checks.Simulator) and step.argnum != 1:
+        raise ValueError("A step takes (state, key), so make it with from_key(step, argnum=1).")
     if init_axis not in (None, 0):
         raise ValueError(f"`init_axis` must be None, or 0 for a row for each replication; got {init_axis!r}.")
     dim = checks.dimension(

@@ -147,6 +147,8 @@ def test_a_step_that_takes_a_key_and_a_family_to_tune(key):
         service, gap = random.exponential(key, (2,))
         return (wait := jnp.maximum(wait + 0.8 * service - gap, 0)), wait
 
+    with pytest.raises(ValueError, match="argnum=1"):
+        vr.replicate(key, vr.from_key(customer), 0, steps=100, replications=2)
     runs = vr.replicate(key, vr.from_key(customer, argnum=1), 0, steps=20_000, replications=64, sampler=vr.Antithetic())
     assert_near(runs, 3.2)
     family = vr.from_key(lambda key, a: (x := random.uniform(key)) ** 2 + a * (x - 0.5))
