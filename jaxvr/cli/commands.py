@@ -134,6 +134,7 @@ def mean(flags: argparse.Namespace) -> Report:
         table = _read(flags.file, flags.column, flags)
         chosen, notes = (list(table.columns), []) if flags.column else columns.outputs(table, False)
     names = [table.names[j] for j in chosen]
+    notes += runs.mixed_labels(table, runs.as_they_stand(table, None))
     results = [_of_trials(table.columns[j], flags.group_size) for j in chosen]
     outputs = [Output(tables.listed([name]), result, {}) for name, result in zip(names, results, strict=True)]
     return Report(outputs, names, [f"{flags.file}: {note}." for note in table.notes + notes])

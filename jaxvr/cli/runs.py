@@ -41,6 +41,12 @@ def arrange(table: Table, outputs: list[int], run: int | None, time: int | None)
     if run is None and len(found.rows) == 1:
         clocked = counter is not None and (time is not None or counters.name_rank(table.names[counter]) == 0)
         found.notes.extend(_other_labels(table, outputs + found.used, clocked, bool(outputs)))
+        if counter is None and table.headers > 1:
+            found.notes.append(
+                f"read the rows under {table.headers:,} headers as one run; if they are several, give each its own file"
+            )
+    else:
+        found.notes.extend(mixed_labels(table, found))
     return _with_settings(table, outputs, found)
 
 
@@ -106,6 +112,16 @@ def _other_labels(table: Table, taken: list[int], clocked: bool, chosen: bool) -
         if stacked or in_turn or textual:
             notes.append(f"read all {count} values of {table.names[j]!r} as one run; if they are several, pass --run")
     return notes
+
+
+def mixed_labels(table: Table, found: Runs) -> list[str]:
+    """Notes on labels that change within a run, as those of several resources do in one log."""
+    texts = {j: x for j, x in table.every.items() if x.dtype.kind != "f" and j not in found.used}
+    return [
+        f"pooled the rows of {count} values of {table.names[j]!r}; if they are different series, keep one"
+        for j, x in texts.items()
+        if 1 < (count := max(len(np.unique(x[rows])) for rows in found.rows)) <= max(map(len, found.rows)) / _SHORTEST
+    ]
 
 
 def _with_settings(table: Table, outputs: list[int], found: Runs) -> Runs:

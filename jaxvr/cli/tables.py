@@ -24,6 +24,7 @@ class Table:
     every: Columns  # all that were read, as numbers or as text
     aliases: list[list[str]]
     notes: list[str]
+    headers: int = 1  # how often one stands above some rows
 
     @property
     def names(self) -> list[str]:
@@ -169,9 +170,9 @@ def _read_text(data: bytes, wanted: Sequence[str], mark: str | None, ragged: boo
     numbers.finish()
     every = {j: np.concatenate([part[j] for part in parts]) for j in parts[0] if all(j in part for part in parts)}
     last = next(number for number, content in reversed(lines) if not text.is_comment(content))
-    if len(shape.names) == 1 and (gaps := last - shape.first + 1 - len(every[0])):  # maybe missing values
+    if len(shape.names) == 1 and (gaps := last - shape.first + 2 - len(parts) - len(every[0])):  # maybe missing values
         notes.append(f"skipped {gaps:,} blank or comment line{'s' * (gaps > 1)} between the rows")
-    return Table({j: every[j] for j in chosen}, every, shape.names, shape.notes + notes)
+    return Table({j: every[j] for j in chosen}, every, shape.names, shape.notes + notes, len(parts))
 
 
 def _place(aliases: list[str], shape: Shape) -> int | None:

@@ -184,3 +184,17 @@ def test_what_only_resembles_a_restart_or_several_runs_loses_no_row(run, name, c
     found = run(content, "--column", "x", "--warmup", "0")
     assert (found["mean"], found["n"], found["replications"]) == pytest.approx((X.mean(), 120, 1))
     assert any(note in line for line in found["notes"]) if note else found["notes"] == []
+
+
+@pytest.mark.parametrize("replications", [1, 2])
+def test_series_that_share_a_run_are_named(run, replications):
+    each = "doctor,{i}.5,{x},R\nnurse,{i}.7,9,R"
+    content = "resource,time,x,replication\n" + "".join(rows(each.replace("R", str(r))) for r in range(replications))
+    for found in (run(content, "--column", "x", "--time", "time"), run(content, "--column", "x", command="mean")):
+        assert any("2 values of 'resource'" in note for note in found["notes"])
+
+
+def test_a_header_that_comes_again_with_no_counter_is_named(run):
+    for header, form in (("x\n", "{x}"), ("x,y\n", "{x},0.5")):
+        notes = run("".join(header + rows(form, one) for one in RUNS), "--column", "x")["notes"]
+        assert ["under 3 headers" in note for note in notes] == [True]
