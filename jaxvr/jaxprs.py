@@ -71,6 +71,23 @@ def evaluate(closed: Any, *arguments: Any) -> list[Any]:
     return replay(jaxpr, consts, arguments)
 
 
+def has_many_tests(eqn: Any) -> bool:
+    """Whether it is a while loop that ``vmap`` has made, with a test for each member."""
+    return eqn.primitive.name == "while" and eqn.params["cond_jaxpr"].out_avals[0].ndim > 0
+
+
+def _while_any(test: Callable[[Any], Any], body: Callable[[Any], Any], start: list[Any]) -> list[Any]:
+    """Such a loop with one test. The members are the leading axes, and one that has ended keeps its values."""
+
+    def step(both: Any) -> Any:
+        going, old = both
+        masks = [lax.broadcast_in_dim(going, x.shape, range(going.ndim)) for x in old]
+        new = [lax.select(*each) for each in zip(masks, body(old), old, strict=True)]
+        return test(new), new
+
+    return lax.while_loop(lambda both: both[0].any(), step, (test(start), start))[1]
+
+
 def rebuild(eqn: Any, operands: list[Any], inner: Inner) -> list[Any]:
     """A plain call or control flow, traced afresh with ``inner`` running each jaxpr inside it."""
     name, params = eqn.primitive.name, eqn.params
@@ -86,7 +103,7 @@ def rebuild(eqn: Any, operands: list[Any], inner: Inner) -> list[Any]:
         return [*last, *rows]
     if name == "while":
         for_test, for_body, start = while_parts(params, operands)
-        return lax.while_loop(
+        return (_while_any if has_many_tests(eqn) else lax.while_loop)(
             lambda carry: inner(params["cond_jaxpr"], *for_test, *carry)[0],
             lambda carry: inner(params["body_jaxpr"], *for_body, *carry),
             start,

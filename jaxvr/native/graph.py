@@ -98,6 +98,9 @@ def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
         if name in jaxprs.CALLS:
             return _inline(jaxprs.callee(eqn), inputs, ops)
+        if jaxprs.has_many_tests(eqn):
+            with_one = jax.make_jaxpr(lambda *operands: jaxprs.rebuild(eqn, list(operands), jaxprs.evaluate))
+            return _inline(with_one(*(x.aval for x in eqn.invars)), inputs, ops)
         if name in _IDENTITIES:
             return inputs
         if eqn.effects or params.get("branches_platforms") is not None:

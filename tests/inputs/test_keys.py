@@ -84,6 +84,15 @@ def awkward(key):
     }
 
 
+@pytest.mark.parametrize("sampler", [vr.Independent(), vr.Antithetic()], ids=str)
+def test_loops_of_random_length_under_vmap(key, sampler, backend):
+    def failures(key):
+        return lax.while_loop(lambda i: random.uniform(random.fold_in(key, i)) > 0.25, lambda i: i + 1, 0)
+
+    model = vr.from_key(lambda key: jax.vmap(failures)(random.split(key, 3)))
+    assert_near(vr.estimate(key, model, n=2**14, sampler=sampler), 3)
+
+
 FIXED = float(random.uniform(random.key(7), dtype="float32"))
 
 

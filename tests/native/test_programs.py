@@ -147,6 +147,16 @@ def test_a_loop_in_a_branch_not_taken_need_not_end():
     assert found.tolist() == [-1, 3, -1, 9]
 
 
+@pytest.mark.parametrize("shape", [(3,), (2, 7)])
+def test_loops_under_vmap_each_end_in_their_own_time(shape):
+    def halvings(x):
+        return lax.while_loop(lambda c: c[0] > 1, lambda c: (c[0] // 2, c[1] + 1), (x, 0))[1]
+
+    each, starts = 1 + np.arange(np.prod(shape), dtype=np.int32).reshape(shape), np.int32([1, 8, 1000])
+    found = natively(lambda x: jnp.vectorize(halvings)(x * each), starts)
+    np.testing.assert_array_equal(found, np.floor(np.log2(np.multiply.outer(starts, each))))
+
+
 def test_jax_random_gives_the_same_bits(bits):
     def draws(seed):
         key = jax.random.key(seed)
