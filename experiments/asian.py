@@ -20,7 +20,7 @@ results = {
     name: [vr.estimate(key, model, n=2**power, sampler=sampler) for power in (12, 15, 18, 21)]
     for name, (model, sampler) in methods.items()
 }
-print("n = 2²¹; reference 13.12205, with gains of 1.50, 204, 250, 30,000 and 140,000")
+print("n = 2²¹; reference 13.12199, with gains of 1.50, 204, 250, 30,000 and 140,000")
 for name, runs in results.items():
     print(f"{name:20} {runs[-1].mean:.5f} ± {runs[-1].stderr:.5f}   gain {runs[-1].variance_reduction:10,.2f}")
 

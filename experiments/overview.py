@@ -33,7 +33,7 @@ PROBLEMS = {
         "antithetic pairs": partial(finite, network, sampler=pairs),
         "Sobol": partial(finite, network, sampler=sobol),
     },
-    ("Asian call", 13.12205): {
+    ("Asian call", 13.12199): {
         "crude": partial(finite, AsianOption()),
         "antithetic pairs": partial(finite, AsianOption(), sampler=pairs),
         "control": partial(finite, AsianOption(control=True)),
