@@ -30,7 +30,7 @@ def _leading(dim: int, count: int) -> np.ndarray:
 def directions(dim: int) -> np.ndarray:
     """Shape (bit, dim), with each number's first digit lowest."""
     degrees = np.repeat(np.arange(len(_POLYNOMIALS) + 1), (1, *_POLYNOMIALS))[:dim]
-    numbers = _leading(dim, degrees.max() + 1)
+    numbers = _leading(dim, int(degrees.max()) + 1)
     numbers[:, 0] = 1
     for s in range(1, degrees.max() + 1):
         m = numbers[:, degrees == s]
