@@ -17,7 +17,7 @@ from jax.extend.random import define_prng_impl, threefry_prng_impl
 
 from jaxvr import jaxprs
 from jaxvr.inputs.counting import named
-from jaxvr.inputs.flow import CONSTANT, Escape, Flow, Tag
+from jaxvr.inputs.flow import CONSTANT, WHOLE_ALGORITHMS, Escape, Flow, Tag
 from jaxvr.sampling.generator import cell_of, grid, threefry
 
 SEEDS = 3  # coordinates; one has too few bits to keep a billion points' keys apart
@@ -55,7 +55,7 @@ def _complemented(bits: Array, mask: Array) -> Array:
     return bits ^ lax.bitcast_convert_type(mask, jnp.int32).astype(bits.dtype)
 
 
-# ``gamma`` draws inside one primitive. With keys of this kind it runs its own algorithm on complemented bits.
+# With keys of this kind, a primitive such as that of ``gamma`` runs its own algorithm on complemented bits.
 _MIRRORING = define_prng_impl(
     key_shape=(3,),
     seed=lambda seed: jnp.append(threefry_prng_impl.seed(seed), np.uint32(0)),
@@ -92,7 +92,7 @@ class Drawer:
         name = eqn.primitive.name
         if name == "random_bits":
             return [self._bits(source, eqn, values[0], tags[0].known and self.complete, _unread(jaxpr, eqn))]
-        if name == "random_gamma":
+        if name in WHOLE_ALGORITHMS:
             words = self._fresh(source, values[0])
             mirror = jnp.broadcast_to(source.seed[2], (*words.shape[:-1], 1))
             return jaxprs.bind(
@@ -115,7 +115,8 @@ class Drawer:
 
         def fresh() -> Array:
             real_key = jax.random.wrap_key_data(self._fresh(source, key), impl="threefry2x32")
-            return _complemented(eqn.primitive.bind(real_key, bit_width=whole, shape=shape), source.seed[2])
+            (bits,) = jaxprs.bind(eqn.replace(params=eqn.params | {"bit_width": whole}), [real_key])
+            return _complemented(bits, source.seed[2])
 
         if len(source.table) == 0 or math.prod(shape) == 0:
             return fresh().astype(f"uint{width}")

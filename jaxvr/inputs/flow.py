@@ -10,7 +10,8 @@ from jaxvr import jaxprs
 
 MOST_COUNTED = 8192  # draws that get coordinates
 _DERIVING = ("random_split", "random_fold_in", "random_wrap", "random_unwrap")
-DRAWING = ("random_bits", "random_gamma")
+WHOLE_ALGORITHMS = ("random_gamma", "random_poisson")  # each draws as often as it likes inside one primitive
+DRAWING = ("random_bits", *WHOLE_ALGORITHMS)
 # Operations that only move entries, and which of their operands they move. The others are indices or conditions.
 _MOVING = {
     **dict.fromkeys(("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "tile"), slice(1)),
@@ -103,6 +104,8 @@ def _moved(eqn: Any, tags: list[Tag]) -> Tag:
     if name in DRAWING or name in _DERIVING:
         if any(tag.ours for tag in tags[1:]) or (name in DRAWING and tags[0].other):
             raise Escape("its key is mixed with another")
+        if len(eqn.outvars) > 1:
+            raise Escape("it draws several streams of bits at once")
         with eqn.ctx.manager:
             if not jax.config.values["jax_threefry_partitionable"]:
                 raise Escape("jax_threefry_partitionable is switched off")

@@ -1,3 +1,5 @@
+import inspect
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -91,6 +93,13 @@ def test_loops_of_random_length_under_vmap(key, sampler, backend):
 
     model = vr.from_key(lambda key: jax.vmap(failures)(random.split(key, 3)))
     assert_near(vr.estimate(key, model, n=2**14, sampler=sampler), 3)
+
+
+@pytest.mark.skipif("num_streams" not in inspect.signature(random.bits).parameters, reason="needs a newer JAX")
+def test_streams_of_one_key_stay_independent(key):
+    model = vr.from_key(lambda key: jnp.less(*random.bits(key, num_streams=2)))
+    assert_near(vr.estimate(key, model, n=2**14), 0.5)
+    assert "several streams" in repr(model)
 
 
 FIXED = float(random.uniform(random.key(7), dtype="float32"))
