@@ -34,7 +34,15 @@ def _power(x: Value, y: Value) -> Value:
     return functions.power(x, y)
 
 
-_FROM_C = ("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "cbrt")
+def _multiply_add(a: Value, b: Value, c: Value) -> Value:
+    return intrinsic("fmuladd", a, b, c) if a.dtype.kind == "f" else a * b + c
+
+
+def _polynomial(x: Value, *coefficients: Value) -> Value:
+    return functools.reduce(lambda total, c: _multiply_add(total, x, c), reversed(coefficients))
+
+
+_FROM_C = ("log2", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "cbrt")
 _CHEAP: dict[str, Callable[..., Value]] = {
     "add": operator.add, "add_any": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg,
     "and": operator.and_, "or": operator.or_, "xor": operator.xor, "not": operator.invert, "abs": abs,
@@ -44,6 +52,8 @@ _CHEAP: dict[str, Callable[..., Value]] = {
     "le_to": lambda a, b: in_total_order(a) <= in_total_order(b),
     "max": arithmetic.maximum, "min": arithmetic.minimum, "clamp": arithmetic.clamp, "sign": arithmetic.sign,
     "square": lambda x: x * x, "is_finite": lambda x: abs(x) < math.inf, "select_n": _select_n,
+    "fmuladd": _multiply_add, "fma": functools.partial(intrinsic, "fma"),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
     "floor": functools.partial(intrinsic, "floor"), "ceil": functools.partial(intrinsic, "ceil"),
     "shift_left": functools.partial(arithmetic.shift, "left"),
     "shift_right_logical": functools.partial(arithmetic.shift, "logical"),
@@ -54,7 +64,7 @@ _DEAR: dict[str, Callable[..., Value]] = {
     "sqrt": functions.sqrt, "rsqrt": lambda x: 1 / functions.sqrt(x),
     "exp": functions.exp, "expm1": functions.expm1, "log": functions.log, "log1p": functions.log1p,
     "exp2": lambda x: functions.power(x.like(2), x), "logistic": lambda x: 1 / (1 + functions.exp(-x)),
-    "sin": functions.sin, "cos": functions.cos, "tanh": functions.tanh,
+    "polynomial": _polynomial, "sin": functions.sin, "cos": functions.cos, "tanh": functions.tanh,
     "erf": functions.erf, "erfc": functions.erfc, "erf_inv": functions.erf_inv,
     "population_count": functools.partial(intrinsic, "ctpop"),
     "clz": functools.partial(intrinsic, "ctlz", extra="i1 false"),

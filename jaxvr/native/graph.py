@@ -91,6 +91,15 @@ def graph_of(closed: Any) -> Graph:
     return Graph(inputs, kept[::-1], outputs)
 
 
+def _simpler(eqn: Any) -> Any:
+    """A function that does the equation's work in operations that have rules here, if it needs one."""
+    if jaxprs.has_many_tests(eqn):
+        return lambda *operands: jaxprs.rebuild(eqn, list(operands), jaxprs.evaluate)
+    if eqn.primitive.name == "call_hi_primitive" and not eqn.effects:  # as newer JAX has for searchsorted and einsum
+        return lambda *operands: eqn.primitive.to_lojax(*operands, **eqn.params)
+    return None
+
+
 def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
     jaxpr, consts = jaxprs.opened(closed)
 
@@ -98,9 +107,8 @@ def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
         if name in jaxprs.CALLS:
             return _inline(jaxprs.callee(eqn), inputs, ops)
-        if jaxprs.has_many_tests(eqn):
-            with_one = jax.make_jaxpr(lambda *operands: jaxprs.rebuild(eqn, list(operands), jaxprs.evaluate))
-            return _inline(with_one(*(x.aval for x in eqn.invars)), inputs, ops)
+        if simpler := _simpler(eqn):
+            return _inline(jax.make_jaxpr(simpler)(*(x.aval for x in eqn.invars)), inputs, ops)
         if name in _IDENTITIES:
             return inputs
         if eqn.effects or params.get("branches_platforms") is not None:

@@ -42,6 +42,9 @@ def _counted(op: Op, keys: Tensor, index: Index) -> Any:
 
 
 def _bits(op: Op, keys: Tensor) -> Pick:
+    if len(op.outputs) > 1:
+        raise Unsupported("a draw of several streams of bits")
+
     def pick(index: Index) -> Value:
         high, low = _counted(op, keys, index)
         return _key(high, low) if op.result.dtype == KEY else convert(high ^ low, op.result.dtype)

@@ -5,6 +5,8 @@ import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.special import ndtr
+from scipy import special
 
 from tests.native.support import assert_agree, assert_identical, natively, through_xla
 
@@ -132,3 +134,18 @@ def test_functions_match_xla_at_every_edge(bits):
         special_value = ~np.isfinite(wanted[name]) | (wanted[name] == 0)
         assert_identical(found[name][special_value], wanted[name][special_value], name)
         np.testing.assert_allclose(found[name], wanted[name], rtol=2e-5 if bits == 32 else 1e-13, err_msg=name)
+
+
+def test_functions_that_some_versions_of_jax_make_primitives():
+    def every(x):
+        return (
+            jnp.log2(x),
+            ndtr(-x),
+            jnp.arcsin(x / 9),
+            jnp.einsum("i,i", x * np.arange(3), np.ones(3)),
+            jnp.ldexp(x, 3),
+        )
+
+    x = np.float32([0.1, 0.9, 3, 8])
+    exact = np.log2(x), special.ndtr(-np.float64(x)), np.arcsin(x / 9), 3 * x, 8 * x
+    np.testing.assert_allclose(natively(every, x), exact, rtol=1e-5)
