@@ -145,7 +145,7 @@ def test_a_kernel_is_freed_when_its_cache_lets_go(key, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-def test_ctrl_c_stops_even_a_loop_that_never_ends(key):
+def test_ctrl_c_stops_even_a_loop_that_never_ends(key, request):
     def run(limit):
         def model(u, limit):
             return jax.lax.while_loop(lambda x: x < limit, lambda x: jnp.minimum(x + 1, 5), u[0])
@@ -155,6 +155,8 @@ def test_ctrl_c_stops_even_a_loop_that_never_ends(key):
     before = run(3.0).mean
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     threading.Timer(0.3, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         run(9.0)
