@@ -18,6 +18,11 @@ _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name"
 _INNER = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
 
 
+def _holds_keys(aval: Any) -> bool:
+    dtype = getattr(aval, "dtype", None)
+    return dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and dtype.name == "key<fry>"
+
+
 @dataclasses.dataclass(eq=False)
 class Var:
     shape: tuple[int, ...]
@@ -27,7 +32,7 @@ class Var:
     @classmethod
     def of(cls, aval: Any, constant: Any = None) -> "Var":
         dtype = getattr(aval, "dtype", None)
-        if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and dtype.name == "key<fry>":
+        if _holds_keys(aval):
             return cls(aval.shape, KEY, None if constant is None else raw(constant))
         return cls(getattr(aval, "shape", ()), dtype, None if constant is None else np.asarray(constant, dtype))
 
@@ -115,6 +120,8 @@ def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
             raise Unsupported(f"the operation `{name}`" + (", which has side effects" if eqn.effects else ""))
         if name == "scan":
             params = params | dict(zip(("fixed", "carried"), jaxprs.scan_parts(eqn), strict=True))
+        if name == "gather" and params["fill_value"] and _holds_keys(eqn.outvars[0].aval):
+            params = params | {"fill_value": KEY.type(params["fill_value"] * (2**32 + 1))}  # it fills both words
         if name.startswith("random_"):
             with eqn.ctx.manager:
                 params = params | {"partitionable": jax.config.values["jax_threefry_partitionable"]}

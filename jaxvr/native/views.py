@@ -113,8 +113,10 @@ def _gather(op: Op, x: Tensor, indices: Tensor) -> Pick:
         corner, inside = window_corner(x, indices, without(index, numbers.offset_dims), sizes, *axes)
         offsets = spread([index[axis] for axis in numbers.offset_dims], dropped, [0] * len(dropped))
         value = x[map(operator.add, corner, offsets)]
-        fills = op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP and inside.constant is not np.True_
-        return select(inside, value, op.params["fill_value"]) if fills else value
+        if op.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP or inside.constant is np.True_:
+            return value
+        fill = np.asarray(op.params["fill_value"])
+        return select(inside, value, convert(constant(x.scope.code, fill, fill.dtype), value.dtype))
 
     return pick
 

@@ -166,3 +166,17 @@ def test_jax_random_gives_the_same_bits(bits):
         return jax.random.uniform(a, (3, 5)), jax.random.randint(raw, (), 0, 9), jax.random.key_data(rest[-1]), walked
 
     assert_agree(draws, np.int32([0, 1, -5, 2**31 - 1]))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "fill"), [("uint8", -1), ("int8", 300), ("int32", 2.7), ("uint32", -1), ("bool", 2), ("float32", 7)]
+)
+def test_a_fill_value_is_cast_to_the_arrays_type(dtype, fill):
+    assert_agree(lambda j: jnp.take(jnp.arange(6).astype(dtype), j, fill_value=fill), np.int32([0, 5, 6, -9]))
+
+
+def test_a_key_taken_out_of_range_is_filled_in_both_words():
+    def taken(j):
+        return jax.random.key_data(jax.random.split(jax.random.key(1), 3).at[j].get(mode="fill"))
+
+    assert_agree(taken, np.int32([0, 2, 3]))
