@@ -16,6 +16,8 @@ from jax.extend import core
 from jaxvr import jaxprs
 
 _KEPT = (0, 1, -1)  # floats that stay in the program, where compilers can drop them
+_ALIKE = 3  # orders in which a derivative rule must come back the same, to be taken for one that calls itself
+_ORDERS = 8  # past which rules that keep calling new ones are no longer compared
 
 
 class Description:
@@ -49,7 +51,7 @@ def _is_jaxpr(value: Any) -> bool:
 
 
 _closes_over: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
-_described: weakref.WeakKeyDictionary[Any, dict[bool, Description]] = weakref.WeakKeyDictionary()
+_described: weakref.WeakKeyDictionary[Any, dict[Any, Description]] = weakref.WeakKeyDictionary()
 
 
 def _has_constants(closed: Any) -> bool:
@@ -74,11 +76,14 @@ def _opens(eqn: Any) -> bool:
 class Survey:
     """A jaxpr's ``description``, and the ``arrays`` and the ``scalars`` that fill its holes.
 
-    With ``derivatives``, two programs are alike only if their custom derivatives are too.
+    With ``derivatives``, two programs are alike only if their custom derivative rules are too, and the rules of
+    what those call. ``within`` has the rules that led to this jaxpr.
     """
 
-    def __init__(self, closed: Any, *, holes: bool = True, floats: bool = False, derivatives: bool = False):
-        self.floats, self.derivatives = floats, derivatives
+    def __init__(
+        self, closed: Any, *, holes: bool = True, floats: bool = False, derivatives: bool = False, within: tuple = ()
+    ):
+        self.floats, self.derivatives, self.within = floats, derivatives, within
         self.arrays: list[Any] = []
         self.scalars: dict[str, list[Any]] = {}  # by type
         self.holes: dict[int, tuple[str | None, int]] = {}  # by the identity of what stood there
@@ -149,18 +154,24 @@ class Survey:
 
         try:
             shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
-            return Survey(jax.make_jaxpr(differentiated)(*shapes), holes=False).description
+            closed = jax.make_jaxpr(differentiated)(*shapes)
         except Exception:  # a rule that cannot be compared is taken to differ from every other
             return Itself(eqn)
+        within = (*self.within, Survey(closed, holes=False).description)
+        if within.count(within[-1]) >= _ALIKE:
+            return within[-1]
+        if len(within) > _ORDERS:
+            return Itself(eqn)
+        return Survey(closed, holes=False, derivatives=True, within=within).description
 
     def _value(self, value: Any, cut: bool = False) -> Any:
         if _is_jaxpr(value):
             if cut:
                 return tuple(self._jaxpr(value, True))
             known = _described.setdefault(value, {})
-            if self.derivatives not in known:
-                known[self.derivatives] = Description(*self._jaxpr(value, False))
-            return known[self.derivatives]
+            if (view := (self.derivatives, self.within)) not in known:
+                known[view] = Description(*self._jaxpr(value, False))
+            return known[view]
         if isinstance(value, tuple | list):
             return type(value), tuple(self._value(x, cut) for x in value)
         if isinstance(value, np.ndarray | np.generic | float) and np.asarray(value).dtype != object:

@@ -79,6 +79,25 @@ def test_a_changed_derivative_rule_is_not_served_the_old_gradient(key):
     assert [slope(2.0), slope(3.0)] == pytest.approx([2, 3])
 
 
+@pytest.mark.parametrize("order", [2, 3])
+def test_nor_is_a_rule_that_only_another_rule_calls(key, order):
+    def integral(inner, power):
+        outer = jax.custom_jvp(lambda x: x**power / math.factorial(power))
+        outer.defjvp(lambda p, t: (outer(p[0]), inner(p[0]) * t[0]))
+        return outer
+
+    def derivative(factor):
+        f = lambda x: factor + 0 * x  # noqa: E731
+        for power in range(1, order + 1):
+            f = integral(f, power)
+        found = lambda a: vr.estimate(key, lambda u: f(a) + u[0], dim=1, n=10).mean  # noqa: E731
+        for _ in range(order):
+            found = jax.jacfwd(found)
+        return found(1.0)
+
+    assert [derivative(2.0), derivative(5.0)] == pytest.approx([2, 5])
+
+
 @pytest.mark.parametrize("make", [np.asarray, jnp.asarray])
 def test_no_captured_array_is_kept_alive(key, backend, make):
     def run():
