@@ -11,8 +11,6 @@ from jaxvr.native.memory import Buffer
 from jaxvr.native.tensors import SMALL, Formula, Held, Stored, Tensor, copy, flat, stored
 from jaxvr.native.values import Value, any_lane, select, splat
 
-_LONG = 1000  # passes; a longer scan looks for the signal to stop
-
 
 class Run(Protocol):
     def __call__(self, graph: Graph, inputs: list[Tensor], active: Value, own: Sequence[Var] = ()) -> list[Tensor]:
@@ -96,7 +94,7 @@ def _scan(code: Code, op: Op, inputs: list[Tensor], active: Value, run: Run) -> 
             copy(x, buffer, lambda index, shape=var.shape: flat((t, *index), shape))  # type: ignore[misc]
         return carry.following(values, results[:carried])
 
-    last = loops.counted(code, length, carry.values, step, long=length > _LONG) if length else carry.values
+    last = loops.counted(code, length, carry.values, step, stoppable=True) if length else carry.values
     return [*carry.arrays(last), *(Stored(var.shape, b.now()) for (var, _), b in zip(stacks, buffers, strict=True))]
 
 

@@ -35,14 +35,14 @@ def counted(
     count: int,
     first: Sequence[Value],
     step: Callable[[Value, list[Value]], Sequence[Value]],
-    long: bool = False,
+    stoppable: bool = False,
 ) -> list[Value]:
-    """``carry = step(i, carry)`` for i in range(count). A ``long`` loop also ends when the kernel is told to stop."""
+    """``carry = step(i, carry)`` for i in range(count). If ``stoppable``, it ends when the kernel is told to stop."""
 
     def each(carry: list[Value], proceed: Callable[[Value], None]) -> list[Value]:
         i = carry[0]
         more = i < count
-        proceed(more & running(code) if long else more)
+        proceed(more & running(code) if stoppable else more)
         i.knowing(Bounds(0, max(count - 1, 0)))  # from here on
         return [i + 1, *step(i, carry[1:])]
 
