@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr import jaxprs
 from jaxvr.engine.jobs import Backend
 from jaxvr.sampling.deal import Dealer
 from jaxvr.sampling.generator import Counter
 from jaxvr.stats import onebyone, running
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.layout import Layout
+from jaxvr.tracing import jaxprs
 
 STRETCH = 8  # members of a large group between two updates of its sums
 

@@ -11,11 +11,11 @@ from jax import lax
 
 from jaxvr.arrays import canonical, own_rules
 from jaxvr.engine import devices
-from jaxvr.engine.footprint import Footprint
 from jaxvr.engine.jobs import Body, Job
 from jaxvr.engine.progress import Bar
-from jaxvr.engine.shapes import Shapes
 from jaxvr.native import Kernel, Unsupported, raw
+from jaxvr.tracing.footprint import Footprint
+from jaxvr.tracing.shapes import Shapes
 
 _LOOK = 0.1  # seconds between two looks at the progress
 

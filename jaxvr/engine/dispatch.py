@@ -21,14 +21,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvr.arrays import own_rules
-from jaxvr.engine import callback, manual, portable
+from jaxvr.engine import callback, portable
 from jaxvr.engine.jobs import Job
 from jaxvr.engine.portable import Portable
 from jaxvr.engine.progress import Bar
-from jaxvr.engine.tracing import Traced
-from jaxvr.engine.transforms import at_top_level, batch_size
 from jaxvr.numerics import real
 from jaxvr.stats.result import on_device
+from jaxvr.tracing import shard_types
+from jaxvr.tracing.programs import Traced
+from jaxvr.tracing.transforms import at_top_level, batch_size
 
 _choice = contextvars.ContextVar("backend", default="auto")
 _REPAYING = 2**19  # uniforms; in a smaller run inside jit or vmap, the millisecond on the host is not won back
@@ -93,7 +94,7 @@ def run(job: Job, operands: Any, progress: bool = False) -> Any:
             return _in_place(job, operands)
         call = _Call(job, tree, choice, real())
         leaves = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in leaves]
-        structure = _results(call, tuple(manual.alike_example(jax.typeof(x)) for x in leaves))[1]
+        structure = _results(call, tuple(shard_types.alike_example(jax.typeof(x)) for x in leaves))[1]
         return jax.tree.unflatten(structure, _job.bind(*leaves, call=call))
 
 
@@ -108,18 +109,20 @@ def _at_once(job: Job, operands: Any, choice: str, progress: bool) -> Any:
 
 def _in_place(job: Job, operands: Any) -> Any:
     """The portable loop, traced into the caller's program. Whether it will be differentiated is not known."""
-    backend, axes = Portable(True, batch_size(operands)), manual.axes_of(operands)
+    backend, axes = Portable(True, batch_size(operands)), shard_types.axes_of(operands)
 
     def entering(node: Any) -> Any:
         if isinstance(node, Traced) and node.program.varying:  # it sums its own gradients over the devices
             expected = node.program.jaxpr.in_avals
-            bound = [manual.hidden(x, manual.axes_in(aval)) for x, aval in zip(node.bound, expected, strict=False)]
+            bound = [
+                shard_types.hidden(x, shard_types.axes_in(aval)) for x, aval in zip(node.bound, expected, strict=False)
+            ]
             return Traced(bound, node.program)
-        return jax.tree.map(lambda x: manual.hidden(x, axes), node)
+        return jax.tree.map(lambda x: shard_types.hidden(x, axes), node)
 
     if axes:
         operands = jax.tree.map(entering, operands, is_leaf=lambda node: isinstance(node, Traced))
-    return jax.tree.map(lambda x: manual.retyped(x, axes), portable.traced(job, backend, operands))
+    return jax.tree.map(lambda x: shard_types.retyped(x, axes), portable.traced(job, backend, operands))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,7 +170,9 @@ def _results(call: _Call, types: tuple[Any, ...]) -> tuple[list[Any], Any]:
 
 
 def _abstract(*avals: Any, call: _Call) -> list[Any]:
-    return [jax.core.ShapedArray(x.shape, x.dtype) for x in _results(call, tuple(map(manual.alike_example, avals)))[0]]
+    return [
+        jax.core.ShapedArray(x.shape, x.dtype) for x in _results(call, tuple(map(shard_types.alike_example, avals)))[0]
+    ]
 
 
 def _flat(*leaves: Any, call: _Call, **options: Any) -> list[Any]:

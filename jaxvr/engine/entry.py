@@ -13,13 +13,13 @@ from jaxvr.arrays import own_rules
 from jaxvr.engine.body import Rows
 from jaxvr.engine.devices import Team
 from jaxvr.engine.plan import Operands, Plan, describe
-from jaxvr.engine.tracing import Traced, trace, uniforms_of
 from jaxvr.numerics import real
 from jaxvr.sampling import deal, samplers
 from jaxvr.sampling.deal import Dealer
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.stats.layout import Layout, alpha_mode, flatten
+from jaxvr.tracing.programs import Traced, trace, uniforms_of
 
 # These cannot change once they are made, so each is traced only once.
 _BUILT_IN = (

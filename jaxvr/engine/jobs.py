@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jaxvr.engine.devices import Team
-from jaxvr.engine.footprint import Footprint
+from jaxvr.tracing.footprint import Footprint
 
 State = TypeVar("State")
 Body = Callable[..., Any]  # (back end, inputs, row, lane) -> arrays; hashable, and plain JAX

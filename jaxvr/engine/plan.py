@@ -8,12 +8,9 @@ import jax
 import numpy as np
 
 from jaxvr.arrays import branch, xp
-from jaxvr.engine import footprint
 from jaxvr.engine.body import STRETCH, Groups, Inputs, Members, Place, Rows
 from jaxvr.engine.devices import Team
-from jaxvr.engine.footprint import Footprint
 from jaxvr.engine.jobs import Backend, Run, Sample
-from jaxvr.engine.shapes import Shapes
 from jaxvr.engine.tiling import Tiling
 from jaxvr.numerics import ceil_div, real, select
 from jaxvr.sampling.deal import Dealer
@@ -25,6 +22,9 @@ from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.result import Estimate, Evidence, conclude
 from jaxvr.stats.running import Columns, Running
+from jaxvr.tracing import footprint
+from jaxvr.tracing.footprint import Footprint
+from jaxvr.tracing.shapes import Shapes
 
 _WHOLE = 256  # points; with depth, a lane takes groups up to this size whole
 _ABREAST = 512  # nets; more are walked through a block at a time, unless they have to grow together

@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxvr.arrays import own_rules
 from jaxvr.engine import devices, fusion, loop
-from jaxvr.engine.footprint import Footprint
 from jaxvr.engine.jobs import Body, Job
 from jaxvr.engine.progress import Bar
+from jaxvr.tracing.footprint import Footprint
 
 CPU_MEMORY = 2**27  # bytes for a block, by a count that XLA's copies and padding can double
 DEVICE_SHARE = 1 / 8  # of an accelerator's memory, likewise

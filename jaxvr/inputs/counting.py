@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr import jaxprs
 from jaxvr.inputs.flow import MOST_COUNTED, Flow, Tag
+from jaxvr.tracing import jaxprs
 
 _MOST_LISTED = 2**20
 

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.extend.core import Literal
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
-from jaxvr import jaxprs
 from jaxvr.inputs.counting import named
 from jaxvr.inputs.flow import CONSTANT, WHOLE_ALGORITHMS, Escape, Flow, Tag
 from jaxvr.sampling.generator import cell_of, grid, threefry
+from jaxvr.tracing import jaxprs
 
 SEEDS = 3  # coordinates; one has too few bits to keep a billion points' keys apart
 

@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
-from jaxvr.engine import indices
-from jaxvr.engine.tracing import Program, Traced, trace, uniforms_of
 from jaxvr.inputs import counting
 from jaxvr.inputs.drawing import SEEDS, Drawer, Source, words_of
 from jaxvr.inputs.flow import Escape, Flow, Tag
+from jaxvr.tracing import indices
+from jaxvr.tracing.programs import Program, Traced, trace, uniforms_of
 
 _NAME = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # the key that the simulator runs on; any would do
 

@@ -17,8 +17,6 @@ from jaxvr.arrays import own_rules, to_host
 from jaxvr.engine import entry
 from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
-from jaxvr.engine.tracing import uniforms_of
-from jaxvr.engine.transforms import at_top_level
 from jaxvr.learning import adapt
 from jaxvr.learning.polynomial import polynomial_controls, term_count
 from jaxvr.numerics import real
@@ -28,6 +26,8 @@ from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.layout import Controlled
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.terminating.estimate import estimate
+from jaxvr.tracing.programs import uniforms_of
+from jaxvr.tracing.transforms import at_top_level
 
 _RISK = 0.005  # that one method's gain is below the bound on which it is judged
 _TERMS = 128  # the most polynomial controls to try: their cost grows with the square

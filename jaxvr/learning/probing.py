@@ -11,11 +11,11 @@ from jaxvr import checks
 from jaxvr.engine.entry import Model
 from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
-from jaxvr.engine.tracing import trace, uniforms_of
-from jaxvr.engine.transforms import require_top_level
 from jaxvr.learning.changed import at_normals
 from jaxvr.numerics import real
 from jaxvr.sampling.generator import Stream, derive
+from jaxvr.tracing.programs import trace, uniforms_of
+from jaxvr.tracing.transforms import require_top_level
 
 _STEP = 0.02  # in normal scores: the rounding of float32 and the curvature then spoil a slope about equally little
 

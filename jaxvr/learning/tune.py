@@ -16,8 +16,6 @@ from jaxvr.arrays import own_rules, xp
 from jaxvr.engine import entry, portable
 from jaxvr.engine.plan import Operands, Plan
 from jaxvr.engine.portable import Portable
-from jaxvr.engine.tracing import Traced, trace, uniforms_of
-from jaxvr.engine.transforms import batch_size
 from jaxvr.learning import stepping
 from jaxvr.numerics import real, select
 from jaxvr.sampling.generator import Stream, derive, draw
@@ -26,6 +24,8 @@ from jaxvr.stats import moments, problems, tails
 from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
 from jaxvr.stats.result import Estimate, flat
+from jaxvr.tracing.programs import Traced, trace, uniforms_of
+from jaxvr.tracing.transforms import batch_size
 
 _PROBES = 256  # points on which the default optimiser measures its step
 _CHECK = 2**14  # the fewest points on which the result is checked

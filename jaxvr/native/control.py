@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from jaxvr import jaxprs
 from jaxvr.native import loops, memory
 from jaxvr.native.code import Code
 from jaxvr.native.graph import Graph, Op, Var
 from jaxvr.native.memory import Buffer
 from jaxvr.native.tensors import SMALL, Formula, Held, Stored, Tensor, copy, flat, stored
 from jaxvr.native.values import Value, any_lane, select, splat
+from jaxvr.tracing import jaxprs
 
 
 class Run(Protocol):

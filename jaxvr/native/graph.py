@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxvr import jaxprs
 from jaxvr.native.code import MAX_INSTRUCTIONS, Unsupported
 from jaxvr.native.values import ELEMENTS
+from jaxvr.tracing import jaxprs
 
 KEY = np.dtype(np.uint64)  # a Threefry key is held as one number, so that arrays of keys need no rules of their own
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone", "device_put")

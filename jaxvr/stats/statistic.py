@@ -14,10 +14,10 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.arrays import canonical, frozen, own_rules, to_host, xp
 from jaxvr.numerics import dot, real
-from jaxvr.programs import Description, Survey
 from jaxvr.stats import moments
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
+from jaxvr.tracing.descriptions import Description, Survey
 
 _REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
 _CHANGE = 4.0  # for a ratio, this much change means a denominator within four standard errors of 0

@@ -14,16 +14,16 @@ from jaxvr.arrays import on_host, own_rules
 from jaxvr.engine import entry
 from jaxvr.engine.body import Place
 from jaxvr.engine.devices import Team
-from jaxvr.engine.footprint import Footprint
 from jaxvr.engine.jobs import Backend, Sample
 from jaxvr.engine.plan import describe
 from jaxvr.engine.tiling import Tiling
-from jaxvr.engine.tracing import Traced, trace, uniforms_of
 from jaxvr.numerics import ceil_div
 from jaxvr.sampling.deal import Dealer, groups_for, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.stats.layout import Layout, alike, alpha_mode, flatten
+from jaxvr.tracing.footprint import Footprint
+from jaxvr.tracing.programs import Traced, trace, uniforms_of
 
 MAX_STEPS = 2**30
 _STRETCH = 64  # steps whose uniforms are drawn together, unless the lanes are few or the arrays large

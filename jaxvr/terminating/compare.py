@@ -10,12 +10,12 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.arrays import own_rules
 from jaxvr.engine import dispatch, entry
-from jaxvr.engine.tracing import Traced
 from jaxvr.numerics import ceil_div
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, flat
+from jaxvr.tracing.programs import Traced
 
 
 def _dimensions(dim: Any, model_a: Any, model_b: Any) -> tuple[int, int]:

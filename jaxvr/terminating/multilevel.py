@@ -14,7 +14,6 @@ from scipy import special
 from jaxvr import checks
 from jaxvr.arrays import canonical, own_rules, to_host
 from jaxvr.engine import dispatch, entry
-from jaxvr.engine.transforms import require_top_level
 from jaxvr.sampling.deal import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -23,6 +22,7 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate, flagged, flat, on_device
 from jaxvr.terminating.tolerances import tolerance
+from jaxvr.tracing.transforms import require_top_level
 
 _FIRST, _GROUPS = 2**11, 32  # the fewest evaluations and groups on a new level
 _BIAS_SHARE = 0.3  # of the tolerance

@@ -17,7 +17,6 @@ from jaxvr.arrays import own_rules
 from jaxvr.engine import dispatch, entry
 from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
-from jaxvr.engine.tracing import Traced, uniforms_of
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import Domain, checked
 from jaxvr.sampling.generator import Stream, draw
@@ -26,6 +25,7 @@ from jaxvr.stats import tails
 from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.result import Estimate, flagged
 from jaxvr.terminating import crossing
+from jaxvr.tracing.programs import Traced, uniforms_of
 
 _INSIDE = Domain("strictly between 0 and 1", lambda q: (q > 0) & (q < 1))
 _PILOT = 2**14  # values that are held and sorted, to start from and to find ties in

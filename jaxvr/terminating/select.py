@@ -14,8 +14,6 @@ from jaxvr.arrays import own_rules, to_host
 from jaxvr.engine import dispatch, entry
 from jaxvr.engine.plan import describe
 from jaxvr.engine.portable import Portable
-from jaxvr.engine.tracing import uniforms_of
-from jaxvr.engine.transforms import require_top_level
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.deal import group_size, traits_of
@@ -25,6 +23,8 @@ from jaxvr.stats import tails
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate, flat, matched
 from jaxvr.terminating.estimate import uniforms
+from jaxvr.tracing.programs import uniforms_of
+from jaxvr.tracing.transforms import require_top_level
 
 _FIRST = 64  # groups from which the variances are taken, unless these rest on too few of them
 _ALIKE = 2**10  # groups after which a difference that never varied is taken to be constant

@@ -14,8 +14,6 @@ from jaxvr.arrays import branch, frozen, own_rules, xp
 from jaxvr.engine import dispatch, entry
 from jaxvr.engine.jobs import Backend, Run
 from jaxvr.engine.plan import Operands, Plan, Tally, Walk
-from jaxvr.engine.tracing import trace, uniforms_of
-from jaxvr.engine.transforms import at_top_level
 from jaxvr.numerics import ratio, real
 from jaxvr.sampling.generator import multiply_add
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -26,6 +24,8 @@ from jaxvr.stats.reading import apart
 from jaxvr.stats.result import Estimate, conclude, flagged, flat
 from jaxvr.stats.statistic import applied, linearised
 from jaxvr.terminating.tolerances import tolerance
+from jaxvr.tracing.programs import trace, uniforms_of
+from jaxvr.tracing.transforms import at_top_level
 
 _TILE = 4096  # points; small, since a run can stop only at the end of a tile. Nets share one, and get 4×
 _GROWTH = 1.1  # between two looks at the interval

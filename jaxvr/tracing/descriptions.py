@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxvr import jaxprs
+from jaxvr.tracing import jaxprs
 
 _KEPT = (0, 1, -1)  # floats that stay in the program, where compilers can drop them
 _ALIKE = 3  # orders in which a derivative rule must come back the same, to be taken for one that calls itself

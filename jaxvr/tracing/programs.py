@@ -14,11 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr import jaxprs
-from jaxvr.engine import indices, manual
-from jaxvr.engine.transforms import at_top_level
 from jaxvr.numerics import real
-from jaxvr.programs import Survey
+from jaxvr.tracing import indices, jaxprs, shard_types
+from jaxvr.tracing.descriptions import Survey
+from jaxvr.tracing.transforms import at_top_level
 
 _CAPACITY = 256
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
@@ -47,9 +46,9 @@ class Traced:
     def __call__(self, *inputs: Any) -> Any:
         (jaxpr, consts), operands = jaxprs.opened(self.program.jaxpr), [*self.bound, *jax.tree.leaves(inputs)]
         if self.program.varying:
-            operands = [manual.typed_as(x, var.aval) for x, var in zip(operands, jaxpr.invars, strict=True)]
+            operands = [shard_types.typed_as(x, var.aval) for x, var in zip(operands, jaxpr.invars, strict=True)]
         results = jaxprs.replay(jaxpr, consts, operands)
-        results = [*map(manual.hidden, results)] if self.program.varying else results
+        results = [*map(shard_types.hidden, results)] if self.program.varying else results
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), results)
 
 
@@ -63,7 +62,7 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _example(x: Any) -> Any:
-    return x if isinstance(x, jax.Ref) else manual.alike_example(kind := jax.typeof(x), kind.weak_type)
+    return x if isinstance(x, jax.Ref) else shard_types.alike_example(kind := jax.typeof(x), kind.weak_type)
 
 
 def trace(
@@ -98,15 +97,18 @@ def trace(
     examples = ([*map(_example, numbers)], *inputs)
     with _explained(inputs):
         closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
-        if varying := bool(manual.axes_of(closed.consts)):
-            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*manual.varying_examples(examples))
+        if varying := bool(shard_types.axes_of(closed.consts)):
+            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*shard_types.varying_examples(examples))
     survey = Survey(closed, floats=floats and not varying, derivatives=derivatives or not at_top_level())
     filling = survey.filling()
     key = (survey.description, jax.tree.structure(outputs), real())
     with _lock:
         program = _programs.pop(key, None)
     if program is None:
-        shapes = (filling if varying else jax.tree.map(_example, filling), *map(manual.example_of, closed.in_avals))
+        shapes = (
+            filling if varying else jax.tree.map(_example, filling),
+            *map(shard_types.example_of, closed.in_avals),
+        )
         general = jax.make_jaxpr(lambda filling, *operands: survey.run(filling, closed, *operands))(*shapes)
         program = Program(
             general,

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvr.engine import manual
 from jaxvr.numerics import real
-from jaxvr.programs import Itself
+from jaxvr.tracing import shard_types
+from jaxvr.tracing.descriptions import Itself
 
 
 class Shapes(NamedTuple):
@@ -28,9 +28,11 @@ class Shapes(NamedTuple):
 def _type(x: Any) -> Any:
     if isinstance(x, jax.Ref):
         return Itself(x)  # it has no stand-in, so it is traced as itself
-    if isinstance(x, np.ndarray | np.generic | jax.ShapeDtypeStruct) or not manual.explicitly_sharded(jax.typeof(x)):
+    if isinstance(x, np.ndarray | np.generic | jax.ShapeDtypeStruct) or not shard_types.explicitly_sharded(
+        jax.typeof(x)
+    ):
         return x.shape, x.dtype
-    return manual.alike_example(jax.typeof(x))
+    return shard_types.alike_example(jax.typeof(x))
 
 
 def _stand_in(kind: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr import jaxprs
+from jaxvr.tracing import jaxprs
 
 _MOST = 1 << 17  # entries; larger arrays are data, not worth evaluating
 _UNIFORMS = "made from the uniforms"
