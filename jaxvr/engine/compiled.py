@@ -62,7 +62,7 @@ class Native(_Lanes):
         self.job, (self.kernel, self.outputs) = job, compiled
 
     def grid(self, body: Body, inputs: Any, shape: tuple[int, int], effort: int = 1) -> Any:
-        return jax.tree.unflatten(self.outputs, self.kernel(shape, jax.tree.leaves(inputs), effort))
+        return jax.tree.unflatten(self.outputs, self.kernel(shape, jax.tree.leaves(inputs)))
 
     def execute(self, operands: Any, bar: Bar | None = None) -> Any:
         """The job's result, with NumPy leaves."""
@@ -92,10 +92,10 @@ def _prepared(job: Job, operands: Shapes) -> tuple[Kernel, Any] | str:
 def _compiled(body: Body, inputs: Shapes, widest: int) -> tuple[Kernel, Any] | str:
     """The kernel and the structure of its results, or what stands in the way."""
 
-    def lane(row: Any, lane: Any, inputs: Any) -> Any:
+    def lane(row: Any, lane: Any, first: Any, inputs: Any) -> Any:
         return body(_Lanes(), inputs, row, lane)
 
-    closed, outputs = jax.make_jaxpr(lane, return_shape=True)(np.int32(0), np.int32(0), inputs.examples())
+    closed, outputs = jax.make_jaxpr(lane, return_shape=True)(*[np.int32(0)] * 3, inputs.examples())
     try:
         return Kernel(closed, widest), jax.tree.structure(outputs)
     except Unsupported as obstacle:

@@ -1,8 +1,7 @@
 """A compiled function of one lane, and calling it on many."""
 
 import ctypes
-import math
-import time
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,69 +16,59 @@ from jaxvr.native.memory import Buffer, argument
 from jaxvr.native.tensors import Held, Index, Tensor, flat, index_value, nest
 from jaxvr.native.values import BOOL, ELEMENTS, INDEX, POINTER, Value, constant, emit
 
-_BRIEF = 3e-4  # seconds of work that are not worth waking a thread for
-_TASK = 1e-3  # seconds; each task works out again what all lanes share
-_TASKS = 16  # for each core, so that a slow core holds up little
 _CACHE = 2**22  # bytes of scratch memory for each thread, beyond which vectors are made narrower
+_PLACE = 3  # inputs that the kernel supplies
 
 
 class Kernel:
-    """``function(row, lane, *inputs)`` over a grid, from its jaxpr. Raises ``Unsupported`` if it cannot.
+    """``function(row, lane, first, *inputs)`` over a grid, from its jaxpr. Raises ``Unsupported`` if it cannot.
 
-    A vector holds lanes of one row, so what depends on the row alone is worked out once for all of them.
-    ``widest`` limits the lanes in a vector. A lane's results depend on nothing but its place and the
-    inputs, so they are the same for any width and any number of threads.
+    A vector holds lanes of one row, from the ``first``. What depends on those two alone is worked out once for all
+    of them. ``widest`` limits the lanes in a vector. Each thread that calls the code takes vectors from a shared
+    counter until none is left, so results do not depend on the threads. ``name`` is a digest of the code.
     """
 
     def __init__(self, closed: Any, widest: int = 64):
         cpu, graph, code = machine.processor(), graph_of(closed), Code()
-        # Only a waiting thread can see Ctrl-C, so a loop inside a loop, whose end may hang on data, always gets one.
-        self.open_ended = any(op.open_ended for outer in graph.ops for inner in outer.graphs for op in inner.ops)
-        self.inputs, self.outputs = graph.inputs[2:], graph.outputs
+        self.inputs, self.outputs = graph.inputs[_PLACE:], graph.outputs
         try:
             self.tables = _write(code, graph)
         except RecursionError:
             raise Unsupported("a body nested this deeply") from None
-        self.scratch, self.width = code.scratch, max(min(_width(code, cpu), widest), memory.FEWEST_LANES)
+        self.width = max(min(_width(code, cpu), widest), memory.FEWEST_LANES)
+        self.scratch = (code.scratch * self.width + 127) // 64 * 64  # bytes for each thread, with room to align them
         positions = ", ".join(f"i32 {j}" for j in range(self.width))
         parts = "\n".join(sorted(code.declarations)), code.body().replace("%positions", f"<{positions}>")
-        self._function = machine.assemble(*(part.replace(LANES, str(self.width)) for part in parts))
-        self._pace = math.inf  # seconds for each vector and unit of effort, in the last call
+        declarations, body = (part.replace(LANES, str(self.width)) for part in parts)
+        self.function = machine.assemble(declarations, body)
+        self.name = hashlib.sha256(body.encode()).hexdigest()
 
-    def __call__(self, grid: tuple[int, int], inputs: Sequence[Any], effort: int = 1) -> list[np.ndarray]:
-        """The results, with the grid's rows and lanes as two last axes.
+    def extent(self, grid: tuple[int, int]) -> tuple[int, int, int]:
+        """The lanes in a row once it is padded to whole vectors, those in all rows, and the threads that can help."""
+        padded = -(-grid[1] // self.width) * self.width
+        if not 0 < grid[0] * padded < 2**31 - 2**20:
+            raise ValueError(f"A grid of {grid[0]:,} by {grid[1]:,} lanes is empty, or too large for one call.")
+        return padded, grid[0] * padded, min(threads.cores(), grid[0] * padded // self.width)
 
-        ``effort`` is how much a lane does in this call, in any unit. It tells when threads would not pay.
-        """
+    def __call__(self, grid: tuple[int, int], inputs: Sequence[Any]) -> list[np.ndarray]:
+        """The results, with the grid's rows and lanes as two last axes."""
         arrays = [
             np.asarray(x, var.dtype if var.dtype in ELEMENTS else None, order="C")
             for x, var in zip(inputs, self.inputs, strict=True)
         ]
-        (rows, count), stop = grid, ctypes.c_int32(0)
-        padded = -(-count // self.width) * self.width
-        stride, vectors = rows * padded, rows * padded // self.width
-        if [x.shape for x in arrays] != [var.shape for var in self.inputs] or not 0 < stride < 2**31:
-            raise ValueError("The kernel was compiled for inputs of other shapes, or the grid is too large.")
+        if [x.shape for x in arrays] != [var.shape for var in self.inputs]:
+            raise ValueError("The kernel was compiled for inputs of other shapes.")
+        (rows, count), (padded, stride, workers) = grid, self.extent(grid)
         results = [np.empty((*var.shape, rows, padded), var.dtype) for var in self.outputs]
-        pointers, seconds = (_pointers([*arrays, *self.tables]), _pointers(results)), []
+        stop, taken = ctypes.c_int32(0), ctypes.c_int32(0)
+        held = [(_pointers(group), group) for group in ([*arrays, *self.tables], results)]
 
-        def worker() -> Callable[[tuple[int, int]], None]:
-            scratch = np.empty(self.scratch * self.width + 64, np.uint8)
+        def work() -> None:
+            scratch = np.empty(self.scratch, np.uint8)
+            shared = held[0][0], held[1][0], scratch.ctypes.data + 63 & -64, *map(ctypes.addressof, (stop, taken))
+            self.function(*shared, count, padded, stride)
 
-            def do(span: tuple[int, int]) -> None:
-                aligned, began = scratch.ctypes.data + 63 & -64, time.perf_counter()
-                self._function(*pointers, aligned, ctypes.addressof(stop), *span, count, padded, stride)
-                seconds.append(time.perf_counter() - began)
-
-            return do
-
-        if (expected := self._pace * vectors * effort) < _BRIEF and not self.open_ended:
-            worker()((0, stride))
-        else:
-            tasks = threads.cores() * int(min(expected / threads.cores() / _TASK + 1, _TASKS))
-            step = -(-vectors // tasks) * self.width
-            threads.share([(a, min(a + step, stride)) for a in range(0, stride, step)], worker, stop)
-        self._pace = sum(seconds) / (vectors * effort)
+        threads.share(work, workers, stop)
         return [result[..., :count] for result in results]
 
 
@@ -89,21 +78,21 @@ def _pointers(arrays: Sequence[np.ndarray]) -> Any:
 
 def _write(code: Code, graph: Graph) -> list[np.ndarray]:
     """The loop over vectors of lanes. Returns the constant arrays that it reads."""
-    emitter = Emitter(code, len(graph.inputs) - 2)
-    inputs = [emitter.input(j, var) for j, var in enumerate(graph.inputs[2:])]
-    first, last, count, padded = (argument(code, f"%{name}", INDEX) for name in ("first", "last", "count", "padded"))
+    emitter = Emitter(code, len(graph.inputs) - _PLACE)
+    inputs = [emitter.input(j, var) for j, var in enumerate(graph.inputs[_PLACE:])]
+    count, padded, stride = (argument(code, f"%{name}", INDEX) for name in ("count", "padded", "stride"))
 
     def vector(carry: list[Value], proceed: Callable[[Value], None]) -> list[Value]:
-        (start,) = carry
-        proceed((start < last) & loops.running(code))
+        start = emit(f"atomicrmw add ptr %taken, i32 {LANES} monotonic", (), INDEX, False, code.current)
+        proceed((start < stride) & loops.running(code))
         # Lanes past the end repeat the last, so they can loop no longer than it does.
-        place = start // padded, minimum(start % padded + memory.positions(code), count - 1)
+        place = start // padded, minimum(start % padded + memory.positions(code), count - 1), start % padded
         own: list[Tensor] = [Held(graph.inputs[0], x.varying, code.current, [x]) for x in place]
         for j, x in enumerate(emitter.run(graph, [*own, *inputs], constant(code, True, BOOL))):
             _put(code, x, j, start)
-        return [start + memory.width(code)]
+        return carry
 
-    loops.loop(code, [first], vector)
+    loops.loop(code, [], vector)
     return emitter.tables
 
 

@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 from jaxvr.native.code import Unsupported
 
 _lock = threading.RLock()
-_SIGNATURE = (
-    "ptr %inputs, ptr %outputs, ptr %scratch, ptr %stop, i32 %first, i32 %last, i32 %count, i32 %padded, i32 %stride"
-)
-_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, *[ctypes.c_int32] * 5)
+_SIGNATURE = "ptr %inputs, ptr %outputs, ptr %scratch, ptr %stop, ptr %taken, i32 %count, i32 %padded, i32 %stride"
+_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int32] * 3)
 
 # XLA flushes numbers below the normal range to zero. On x86 these lines do the same for the length of a call.
 _FLUSH = """%mode = alloca i32
@@ -56,9 +54,9 @@ def processor() -> Processor:
 
 
 def assemble(declarations: str, body: str) -> Callable[..., None]:
-    """The function. Its code is freed with it."""
+    """A kernel's function. Its code is freed with it."""
     cpu = processor()
-    llvm, (before, after, extra) = cpu.llvm, (_FLUSH, _RESTORE, _MODE_CALLS) if cpu.x86 else ("", "", "")
+    before, after, extra = (_FLUSH, _RESTORE, _MODE_CALLS) if cpu.x86 else ("", "", "")
     text = f"""{declarations}
 {extra}
 define void @kernel({_SIGNATURE}) nounwind "prefer-vector-width"="{8 * cpu.vector_bytes}" {{
@@ -68,6 +66,16 @@ br label %entry
 {after}
 ret void
 }}"""
+    engine, context = load(text)
+    with _lock:
+        function = _PROTOTYPE(engine.get_function_address("kernel"))
+    weakref.finalize(function, _free, engine, context).atexit = False
+    return function
+
+
+def load(text: str) -> tuple[Any, Any]:
+    """An engine that holds the module as machine code, and the context that it needs."""
+    llvm, cpu = processor().llvm, processor()
     with _lock:
         target = llvm.Target.from_triple(llvm.get_process_triple())
         machine = target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, jit=True)
@@ -76,13 +84,11 @@ ret void
         module = llvm.parse_assembly(text, context)
         module.verify()
         engine = llvm.create_mcjit_compiler(module, machine)
-        for name in re.findall(r"^declare \w+ @(\w+)\(", declarations, re.MULTILINE):
+        for name in re.findall(r"^declare \w+ @(\w+)\(", text, re.MULTILINE):
             if not llvm.address_of_symbol(name):
                 raise Unsupported(f"the C function `{name}`, which this process lacks")
         engine.finalize_object()
-        function = _PROTOTYPE(engine.get_function_address("kernel"))
-    weakref.finalize(function, _free, engine, context).atexit = False
-    return function
+    return engine, context
 
 
 def _free(engine: Any, context: Any) -> None:

@@ -3,6 +3,8 @@
 import gc
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -161,6 +163,15 @@ def test_ctrl_c_stops_even_a_loop_that_never_ends(key, request):
     with pytest.raises(KeyboardInterrupt):
         run(9.0)
     assert run(3.0).mean == before
+
+
+def test_a_thread_that_outlives_the_main_one_still_runs():
+    code = (
+        "import threading, jax, jaxvr as vr\n"
+        "run = lambda: print(round(float(vr.estimate(jax.random.key(0), lambda u: u[0], dim=1, n=1e6).mean), 2))\n"
+        "run(); threading.Thread(target=lambda: (threading.main_thread().join(), run())).start()"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "0.5\n0.5\n"
 
 
 def test_samplers_of_ones_own_with_traits_or_with_attributes(key, backend):

@@ -9,10 +9,10 @@ from jaxvr.native import Kernel
 def natively(function, *columns, shared=()):
     """``vmap(function)`` over the columns' rows, each of which a lane looks up by its number."""
 
-    def lane(row, j, columns, shared):
+    def lane(row, j, first, columns, shared):
         return function(*(column[j] for column in columns), *shared)
 
-    closed, shapes = jax.make_jaxpr(lane, return_shape=True)(np.int32(0), np.int32(0), columns, shared)
+    closed, shapes = jax.make_jaxpr(lane, return_shape=True)(*np.int32([0, 0, 0]), columns, shared)
     results = Kernel(closed)((1, len(columns[0])), [*columns, *shared])
     return jax.tree.unflatten(jax.tree.structure(shapes), [np.moveaxis(x[..., 0, :], -1, 0) for x in results])
 
