@@ -8,7 +8,7 @@ from jaxvr.native.code import Code
 from jaxvr.native.graph import Graph, Op, Var
 from jaxvr.native.memory import Buffer
 from jaxvr.native.tensors import SMALL, Formula, Held, Stored, Tensor, copy, flat, stored
-from jaxvr.native.values import Value, any_lane, select, splat
+from jaxvr.native.values import BOOL, Value, any_lane, constant, select, splat
 from jaxvr.tracing import jaxprs
 
 
@@ -119,12 +119,30 @@ def _while(code: Code, op: Op, inputs: list[Tensor], active: Value, run: Run) ->
     return carry.arrays(loops.loop(code, carry.values, step))
 
 
+def _unless_idle(code: Code, branch: Graph, inputs: list[Tensor], active: Value, run: Run) -> list[Tensor]:
+    """A branch in a loop of one pass, or of none if no lane takes it. Its results are then zeros."""
+
+    def zeros(var: Var) -> Tensor:
+        return Formula(var, False, code.current, 0, lambda index: constant(code, 0, var.dtype))
+
+    carry = _Carry(code, [*map(zeros, branch.outputs)], branch.varying(_varies(inputs)))
+
+    def once(values: list[Value], proceed: Callable[[Value], None]) -> list[Value]:
+        proceed(values[0])
+        # What depends on nothing in this loop would be moved out of it.
+        inside: list[Tensor] = [Formula(x, x.varying, code.current, x.cost, x.__getitem__) for x in inputs]
+        return [constant(code, False, BOOL), *carry.following(values[1:], run(branch, inside, active))]
+
+    return carry.arrays(loops.loop(code, [any_lane(active), *carry.values], once)[1:])
+
+
 def _cond(code: Code, op: Op, inputs: list[Tensor], active: Value, run: Run) -> list[Tensor]:
     which, found = inputs[0][()], list[Tensor]()
     for j, branch in enumerate(op.graphs):
         taken = which >= j if j == len(op.graphs) - 1 else which <= 0 if j == 0 else which.eq(j)
         if taken.constant is None or taken.constant or len(op.graphs) == 1:
-            results = run(branch, inputs[1:], taken & active if len(op.graphs) > 1 else active)
+            lanes, dear = taken & active if len(op.graphs) > 1 else active, any(inner.graphs for inner in branch.ops)
+            results = _unless_idle(code, branch, inputs[1:], lanes, run) if dear else run(branch, inputs[1:], lanes)
             found = [_where(code, taken, a, b) for a, b in zip(results, found, strict=True)] if found else results
     return found
 

@@ -147,6 +147,18 @@ def test_a_loop_in_a_branch_not_taken_need_not_end():
     assert found.tolist() == [-1, 3, -1, 9]
 
 
+def test_a_dear_branch_that_no_lane_takes_is_skipped():
+    def ages(x):
+        return lax.fori_loop(0, 2**30, lambda _, y: lax.fori_loop(0, 2**30, lambda _, z: jnp.sin(z), y), x)
+
+    def short(x):
+        return lax.fori_loop(0, 3, lambda _, y: 2 * y, x)
+
+    x = np.float32([-1, 2, 3])
+    found = natively(lambda x: lax.switch((x > 0) + (x > 5) * 1, [jnp.negative, short, ages], x * jnp.ones(9)), x)
+    np.testing.assert_array_equal(found, np.outer([1, 16, 24], np.ones(9)))
+
+
 @pytest.mark.parametrize("shape", [(3,), (2, 7)])
 def test_loops_under_vmap_each_end_in_their_own_time(shape):
     def halvings(x):
