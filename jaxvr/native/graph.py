@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import Literal
 
 from jaxvr.native.code import MAX_INSTRUCTIONS, Unsupported
@@ -100,6 +101,8 @@ def _simpler(eqn: Any) -> Any:
     """A function that does the equation's work in operations that have rules here, if it needs one."""
     if jaxprs.has_many_tests(eqn):
         return lambda *operands: jaxprs.rebuild(eqn, list(operands), jaxprs.evaluate)
+    if eqn.primitive.name in ("empty", "empty2"):  # what a branch gives in place of another's residuals
+        return lambda *_: lax.full(eqn.outvars[0].aval.shape, 0, eqn.outvars[0].aval.dtype)
     if eqn.primitive.name == "call_hi_primitive" and not eqn.effects:  # as newer JAX has for searchsorted and einsum
         return lambda *operands: eqn.primitive.to_lojax(*operands, **eqn.params)
     return None
