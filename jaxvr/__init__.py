@@ -1,9 +1,9 @@
 """Variance reduction and simulation output analysis in pure JAX."""
 
 from jaxvr import models, plot, ppf
-from jaxvr.engine.dispatch import backend
 from jaxvr.inputs.keys import from_key
 from jaxvr.inputs.normals import from_normals
+from jaxvr.lanes.calls import backend
 from jaxvr.learning.adapt import adapt
 from jaxvr.learning.advise import advise
 from jaxvr.learning.polynomial import polynomial_controls

@@ -22,6 +22,16 @@ def ceil_div(a: Any, b: int) -> Any:
     return -(-a // b)
 
 
+def floor_power(count: int) -> int:
+    """The greatest power of two that is no more than ``count``, and at least 1."""
+    return 1 << (max(count, 1).bit_length() - 1)
+
+
+def even_part(whole: int, most: int) -> int:
+    """The size of the fewest equal parts, none over ``most``, that cover ``whole``."""
+    return ceil_div(whole, ceil_div(whole, most))
+
+
 def dot(a: Any, b: Any) -> Any:
     """A matrix product at full precision; accelerators default to fewer bits."""
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

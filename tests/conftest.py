@@ -4,7 +4,10 @@ import jax
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine import compiled, portable
+from jaxvr.engine import plan
+from jaxvr.lanes import portable
+from jaxvr.steady import blocks
+from jaxvr.tracing import compiling
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers can share a GPU
@@ -35,9 +38,11 @@ def backend(request):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    """Tiles of 64 points on either back end."""
-    monkeypatch.setattr(portable, "block_points", lambda width: 64)
-    monkeypatch.setattr(compiled._Lanes, "points", lambda self, footprint: 64)
-    compiled._prepared.cache_clear()
+    """Tiles and blocks of 16 lanes, and steps of a few hundred."""
+    monkeypatch.setattr(portable, "block_points", lambda width, on_cpu: 64)
+    monkeypatch.setattr(plan, "TILE", 16)
+    monkeypatch.setattr(plan, "_WORK", 2**17)
+    monkeypatch.setattr(blocks, "BLOCK", 16)
+    compiling._jitted.cache_clear()
     yield
-    compiled._prepared.cache_clear()
+    compiling._jitted.cache_clear()

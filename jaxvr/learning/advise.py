@@ -1,7 +1,6 @@
 """A pilot run that tries the methods and picks one."""
 
 import dataclasses
-import functools
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,9 +13,11 @@ from scipy import special
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules, to_host
-from jaxvr.engine import entry
+from jaxvr.engine import preparation
 from jaxvr.engine.plan import describe
-from jaxvr.engine.portable import Portable
+from jaxvr.lanes import devices
+from jaxvr.lanes.bodies import Load
+from jaxvr.lanes.portable import Portable
 from jaxvr.learning import adapt
 from jaxvr.learning.polynomial import polynomial_controls, term_count
 from jaxvr.numerics import real
@@ -26,6 +27,7 @@ from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.layout import Controlled
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.terminating.estimate import estimate
+from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import uniforms_of
 from jaxvr.tracing.transforms import at_top_level
 
@@ -98,11 +100,11 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     if not at_top_level():
         raise TypeError("`advise` times and compares compiled runs, so it cannot be traced. Call it outside jit.")
     dim, n = checks.dimension(dim, checks.function("model", model), args), checks.count("n", n, minimum=256)
-    traced = entry.Model(entry.trace_model(model, args, dim))
+    traced = preparation.Model(preparation.trace_model(model, args, dim))
     with own_rules():
         layout, footprint = describe(traced, uniforms_of(dim))
-        probes = min(max(n // (2 * dim), 32), 4096, Portable().points(footprint))
-        monotone = tuple(np.flatnonzero(_monotone(key, traced, dim, probes)).tolist())
+        probes = Portable.of(Load(footprint), 4096, devices.on_cpu(), grain=max(n // (2 * dim), 32)).width
+        monotone = tuple(np.flatnonzero(_monotone(dim, probes, key, traced)).tolist())
         keys = list(np.asarray(derive(key, Stream.PROBE, np.arange(1, 32))).T)
 
     trials: list[Trial] = []
@@ -144,8 +146,8 @@ def _methods(model: Any, dim: int, n: int, own: int, monotone: tuple[int, ...]) 
             break
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _monotone(key: Array, model: entry.Model, dim: int, probes: int) -> Array:
+@compiling.jitted(2)
+def _monotone(dim: int, probes: int, key: Array, model: preparation.Model) -> Array:
     """For each coordinate, whether redrawing it alone moved each output one way only.
 
     The steps are finite, since an indicator's derivative is zero almost everywhere.

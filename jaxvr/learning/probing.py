@@ -1,16 +1,17 @@
 """A model's values at normals that the host chooses."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxvr import checks
-from jaxvr.engine.entry import Model
 from jaxvr.engine.plan import describe
-from jaxvr.engine.portable import Portable
+from jaxvr.engine.preparation import Model
+from jaxvr.lanes.bodies import Backend, Each, Load
+from jaxvr.lanes.calls import Extent
+from jaxvr.lanes.total import total
 from jaxvr.learning.changed import at_normals
 from jaxvr.numerics import real
 from jaxvr.sampling.generator import Stream, derive
@@ -18,6 +19,7 @@ from jaxvr.tracing.programs import trace, uniforms_of
 from jaxvr.tracing.transforms import require_top_level
 
 _STEP = 0.02  # in normal scores: the rounding of float32 and the curvature then spoil a slope about equally little
+_NUMBERS = 2**17  # normals in a piece
 
 
 class Probe:
@@ -40,11 +42,17 @@ class Probe:
         self.spent, self.keys = 0, (derive(self.key, Stream.PROBE, j) for j in range(1, 2**30))
 
     def _mapped(self, slopes: bool, *columns: np.ndarray) -> Any:
-        at_once = min(Portable(differentiated=slopes).points(self.footprint), len(columns[0]))
-        rows = self.layout.q, self.layout.q + self.layout.p
-        found = _evaluated(self.model, rows, slopes, at_once, *(x.astype(real()) for x in columns))
-        self.spent += len(columns[0])
-        return jax.tree.map(lambda x: np.asarray(x, float), found)
+        """The points go in pieces of one shape, so that one program serves a whole search."""
+        footprint = self.footprint._replace(live=self.footprint.saved) if slopes else self.footprint
+        body = Each(_evaluated, Load(footprint), (self.layout.q, self.layout.q + self.layout.p))
+        count, size, pieces = len(columns[0]), min(max(_NUMBERS // self.dim, 256), 8192), []
+        for start in range(0, count, size):
+            length = min(count - start, size)
+            padded = [np.pad(x[start : start + size].astype(real()), [(0, size - length), (0, 0)]) for x in columns]
+            found = total(body, (self.model, *padded), Extent(size, size, 1024), np.int32(length)).each
+            pieces.append(jax.tree.map(lambda x, length=length: np.asarray(x[:, :length].T, float), found))
+        self.spent += count
+        return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """Shape (points, outputs)."""
@@ -74,13 +82,14 @@ class Probe:
         return np.where(smooth[..., None], slopes, 0)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _evaluated(model: Model, rows: tuple[int, int], slopes: bool, at_once: int, *columns: Array) -> Any:
+def _evaluated(backend: Backend, inputs: Any, lane: Array, start: int, stop: int) -> Any:
+    """Some of the model's rows at one point; and if there are blends, the gradient of that point's."""
+    model, z, *blends = inputs
+
     def values(z: Array) -> Array:
-        return model.rows(z)[0][slice(*rows)]
+        return model.rows(z)[0][start:stop]
 
-    def both(z: Array, blend: Array) -> tuple[Array, Array]:
-        found, back = jax.vjp(values, z)
-        return found, back(blend)[0]
-
-    return lax.map(lambda each: (both if slopes else values)(*each), columns, batch_size=at_once)
+    if not blends:
+        return values(z[lane])
+    found, back = jax.vjp(values, z[lane])
+    return found, back(blends[0][lane])[0]

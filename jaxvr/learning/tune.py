@@ -13,9 +13,13 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvr import checks, ppf
 from jaxvr.arrays import own_rules, xp
-from jaxvr.engine import entry, portable
+from jaxvr.engine import jobs, preparation
 from jaxvr.engine.plan import Operands, Plan
-from jaxvr.engine.portable import Portable
+from jaxvr.lanes import devices
+from jaxvr.lanes.bodies import Load
+from jaxvr.lanes.calls import Settings
+from jaxvr.lanes.interrupts import interruptibly
+from jaxvr.lanes.portable import Portable
 from jaxvr.learning import stepping
 from jaxvr.numerics import real, select
 from jaxvr.sampling.generator import Stream, derive, draw
@@ -24,8 +28,8 @@ from jaxvr.stats import moments, problems, tails
 from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
 from jaxvr.stats.result import Estimate, flat
+from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Traced, trace, uniforms_of
-from jaxvr.tracing.transforms import batch_size
 
 _PROBES = 256  # points on which the default optimiser measures its step
 _CHECK = 2**14  # the fewest points on which the result is checked
@@ -119,11 +123,10 @@ class _Contrast(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Settings:
+class _Descent:
     plan: Plan
     check: Plan
     steps: int
-    backend: Portable
 
 
 def tune(
@@ -160,56 +163,76 @@ def tune(
         return family(u, join(numbers), *args)
 
     traced = trace(call, family, checks.arguments(args), shapes, uniforms_of(dim), derivatives=True)
-    plan, descent = entry.prepare(key, _With(traced, numbers), dim, n, sampler, mesh=mesh)
+    plan, descent = preparation.prepare(key, _With(traced, numbers), dim, n, sampler, mesh=mesh)
     if plan.groups < plan.layout.q + 2:
         raise ValueError(f"n={n} makes {plan.groups} group(s), too few for a variance. Raise `n`.")
-    check, contrast = entry.prepare(key, _Contrast(traced, numbers, numbers), dim, max(n, _CHECK), CRUDE, mesh=mesh)
+    check, contrast = preparation.prepare(
+        key, _Contrast(traced, numbers, numbers), dim, max(n, _CHECK), CRUDE, mesh=mesh
+    )
     with own_rules():
-        settings = _Settings(plan, check, steps, Portable(True, batch_size(descent)))
-        if optimizer is None:
-            numbers, history, flags = _with_default(settings, descent, contrast, None)
-        else:  # the optimiser is a function too, so it is traced afresh, and its code found again by what it does
-            rule = stepping.Given(optimizer, numbers, join)
-            whole = trace(
-                lambda _, both: _tune(settings, both[0], both[1], rule), None, (descent, contrast), inspect=False
-            )
-            numbers, history, flags = _replayed(whole)
+        job = _Descent(plan, check, steps)
+
+        def program(settings: Settings, both: tuple[Operands, Operands]) -> Any:
+            rule = None if optimizer is None else _traced_rule(optimizer, join, job, settings, both[0])
+            return _tune(job, settings, *both, rule)
+
+        numbers, history, flags = interruptibly(program, (descent, contrast))
         return Tuning(join(numbers), history, problems.none_of(flags), flags)
 
 
-def _run(plan: Plan, backend: Portable, operands: Operands, key: Array, model: Any) -> Estimate:
-    return portable.traced(plan, backend, Operands(dataclasses.replace(operands.dealer, key=key), model))
+def _run(plan: Plan, settings: Settings, operands: Operands, key: Array, model: Any) -> Estimate:
+    with settings.applied():
+        return jobs.run(plan, Operands(dataclasses.replace(operands.dealer, key=key), model))
 
 
-def _tune(settings: _Settings, descent: Operands, check: Operands, rule: Any) -> tuple[Any, Array, dict[str, Array]]:
-    plan, layout, key = settings.plan, settings.plan.layout, descent.dealer.key
+def _loss(plan: Plan, settings: Settings, descent: Any, theta: Array, key: Array) -> tuple[Array, Array]:
+    """What to minimise at these parameters, and n × the variance."""
+    family, initial = descent.model
+    result, layout = _run(plan, settings, descent, key, _With(family, ravel_pytree(initial)[1](theta))), plan.layout
+    variance = (flat(result.stderr) ** 2).sum() * float(result.n)
+    if not layout.weighted:
+        return variance, variance
+    _, _, spread = moments.column_means(result._evidence.moments)
+    return (flat(result.mean) ** 2 + spread[layout.q : layout.q + layout.p] ** 2).sum(), variance
+
+
+def _traced_rule(optimizer: Any, join: Any, job: _Descent, settings: Settings, descent: Any) -> tuple[Traced, Traced]:
+    """An optimiser's start and its update. They are traced at every call, and their code is found by what they do."""
+
+    def start(_: None, descent: Any, theta: Array) -> Any:
+        return stepping.Given(optimizer, descent.model.numbers, join).start(theta)
+
+    def update(_: None, descent: Any, state: Any, theta: Array, value: Array, gradient: Array, key: Array) -> Any:
+        rule = stepping.Given(optimizer, descent.model.numbers, join)
+        return rule.update(state, theta, value, gradient, lambda x: _loss(job.plan, settings, descent, x, key)[0])
+
+    theta = uniforms_of(sum(leaf.size for leaf in descent.model.numbers))
+    first = trace(start, None, descent, theta, inspect=False)
+    examples = theta, jax.ShapeDtypeStruct((), real()), theta, jax.ShapeDtypeStruct((2,), np.uint32)
+    return first, trace(update, None, descent, first.program.outputs, *examples, inspect=False)
+
+
+@compiling.jitted(2)
+def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands, rule: Any) -> tuple[Any, Array, Any]:
+    plan, layout, key = job.plan, job.plan.layout, descent.dealer.key
     assert isinstance(descent.model, _With)
     family, initial = descent.model
     start, unravel = ravel_pytree(initial)
-    blocks, probes = (
-        stepping.blocks_of([leaf.size for leaf in initial]),
-        min(_PROBES, 8 * settings.backend.points(plan.footprint)),
-    )
-
-    def loss(theta: Array, key: Array) -> tuple[Array, Array]:
-        result = _run(plan, settings.backend, descent, key, _With(family, unravel(theta)))
-        variance = (flat(result.stderr) ** 2).sum() * float(result.n)
-        if not layout.weighted:
-            return variance, variance
-        _, _, spread = moments.column_means(result._evidence.moments)
-        return (flat(result.mean) ** 2 + spread[layout.q : layout.q + layout.p] ** 2).sum(), variance
+    blocks = stepping.blocks_of([leaf.size for leaf in initial])
+    backend = Portable.of(Load(plan.footprint._replace(live=plan.footprint.saved)), _PROBES, devices.on_cpu())
+    probes = min(_PROBES, 8 * backend.width)
 
     def step(carry: Any, i: Array) -> tuple[Any, Any]:
         theta, state = carry
         fresh = derive(key, Stream.TUNING, i)
-        (value, variance), gradient = jax.value_and_grad(loss, has_aux=True)(theta, fresh)
+        (value, variance), gradient = jax.value_and_grad(_loss, 3, has_aux=True)(plan, settings, descent, theta, fresh)
         if rule is None:
             u = draw(
                 fresh,
                 Stream.PROBE,
                 plan.dim,
                 (np.uint32(0), jnp.arange(probes, dtype=jnp.uint32)),
-                settings.backend.keep,
+                backend.keep,
             )
 
             def probe(theta: Array) -> Array:
@@ -217,22 +240,18 @@ def _tune(settings: _Settings, descent: Operands, check: Operands, rule: Any) ->
                     u
                 )
 
-            move, after = stepping.update(state, theta, blocks, value, gradient, probe, i / settings.steps)
+            move, after = stepping.update(state, theta, blocks, value, gradient, probe, i / job.steps)
         else:
-            move, after = rule.update(state, theta, value, gradient, lambda theta: loss(theta, fresh)[0])
+            move, after = rule[1](state, theta, value, gradient, fresh)
         sound = jnp.isfinite(variance) & jnp.isfinite(gradient).all() & jnp.isfinite(theta + move).all()
         return select(sound, (theta + move.astype(theta.dtype), after), carry), (variance, sound)
 
-    state = stepping.start(start, blocks) if rule is None else rule.start(start)
-    (theta, _), (history, sound) = lax.scan(step, (start, state), jnp.arange(settings.steps))
+    state = stepping.start(start, blocks) if rule is None else rule[0](start)
+    (theta, _), (history, sound) = lax.scan(step, (start, state), jnp.arange(job.steps))
     contrast = lax.stop_gradient(_Contrast(family, initial, unravel(theta)))
-    result = _run(settings.check, settings.backend, check, derive(key, Stream.TUNING, settings.steps), contrast)
+    result = _run(job.check, settings, check, derive(key, Stream.TUNING, job.steps), contrast)
     flags = _verdict(result, history, layout.weighted)
     return unravel(theta), history, flags | {"diverged": flags["diverged"] | ~sound.all()}
-
-
-_with_default = jax.jit(_tune, static_argnums=0)
-_replayed = jax.jit(lambda whole: whole())
 
 
 def _verdict(result: Estimate, history: Array, weighted: bool) -> dict[str, Array]:

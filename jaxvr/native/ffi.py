@@ -102,7 +102,7 @@ def _handler() -> None:
     addresses = {"type": ctypes.addressof(type_id), "find": ctypes.cast(_find, ctypes.c_void_p).value}
     text = string.Template(resources.files(__package__).joinpath("handler.ll").read_text("utf-8"))
     engine, context = machine.load(text.substitute({k: f"inttoptr (i64 {v} to ptr)" for k, v in addresses.items()}))
-    type_info[:3] = 24, 0, engine.get_function_address("release")  # its size, no extension, the deleter
+    type_info[:3] = [24, 0, engine.get_function_address("release")]  # its size, no extension, the deleter
     ctypes.pythonapi.Py_IncRef(ctypes.py_object((engine, context, type_id, type_info, _in_use, STOP, _NEVER)))
 
     def capsule(address: int) -> Any:

@@ -5,7 +5,6 @@ import functools
 import re
 import threading
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxvr.native.code import Unsupported
@@ -53,7 +52,7 @@ def processor() -> Processor:
     return Processor(llvm, name, features.flatten(), True, 64 if wide else 32, 32 if wide else 16)
 
 
-def assemble(declarations: str, body: str) -> Callable[..., None]:
+def assemble(declarations: str, body: str) -> Any:
     """A kernel's function. Its code is freed with it."""
     cpu = processor()
     before, after, extra = (_FLUSH, _RESTORE, _MODE_CALLS) if cpu.x86 else ("", "", "")

@@ -59,6 +59,22 @@ def derive(key: Array, stream: Stream, index: Any = 0) -> Array:
     return jnp.stack(_cipher(key[0], key[1], np.uint32(stream), jnp.asarray(index).astype(jnp.uint32)))
 
 
+def counter_of(number: Any) -> Counter:
+    """From a Python integer, or a NumPy array of 64-bit ones."""
+    return np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF)
+
+
+def plus(counter: Counter, term: Any) -> Counter:
+    low = counter[1] + xp.asarray(term).astype(np.uint32)
+    return counter[0] + (low < counter[1]), low
+
+
+def gap(start: Counter, end: Counter, most: Any) -> Any:
+    """end − start, but no more than ``most``, as a 32-bit integer. The end must not lie before the start."""
+    high, low, most = end[0] - start[0] - (end[1] < start[1]), end[1] - start[1], xp.asarray(most).astype(np.uint32)
+    return xp.where(high > 0, most, xp.minimum(low, most)).astype(np.int32)
+
+
 def multiply_add(counter: Counter, factor: int, term: Any) -> Counter:
     """counter × factor + term in 64 bits, from 32-bit words since x64 may be off."""
     high, low = counter

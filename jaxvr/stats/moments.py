@@ -193,6 +193,14 @@ def column_means(moments: Moments) -> tuple[Any, Any, Any]:
     return (frame.shift + frame.scale * mean, frame.scale * error, frame.scale * root((square + sums.within) / size))
 
 
+def in_brief(moments: Moments) -> Columns:
+    """Without controls: each row as a group, whose members were the columns."""
+    sums, frame = pooled(moments), moments.frame
+    size, mean, _, square = central(sums)
+    spread, tails, mean = root(ratio(square, size)), root(root(ratio(higher(sums)[1], size))), frame.scale * mean
+    return Columns(frame.shift + mean, frame.scale * spread, *frozen((frame.scale * tails, moments.peak + abs(mean))))
+
+
 def projected(moments: Moments, q: int, slopes: Any) -> Moments:
     """From moments that have the products of all rows: those of the first q, and of ``slopes`` times the others.
 

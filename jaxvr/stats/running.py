@@ -3,7 +3,6 @@
 A series is the members of one large group, or the steps of one replication.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,22 +60,6 @@ def add(running: Running, z: Any, axis: int, length: Any = None) -> Running:
     higher = frozen([square * x, square * square]) if len(running.sums) > 2 else []
     terms = [term.sum(axis) for term in (d, square, *higher)]
     return _extended(running, z.shape[axis] if length is None else length, shift, peak, terms)
-
-
-def absorb(running: Running, parts: Running, axis: int) -> Running:
-    """Take in the stretches that lie along ``axis`` of ``parts``."""
-    shift = _shift(running, parts.shift, axis)
-    gap = parts.shift - xp.expand_dims(shift, axis)
-    peak = xp.maximum(running.peak, (parts.peak + abs(gap)).max(axis))
-    scale = xp.expand_dims(power_of_two(peak), axis)
-    shrink = power_of_two(parts.peak) / scale
-    own = [parts.size, parts.sums[0] / scale, *(x * shrink**power for power, x in enumerate(parts.sums[1:], 2))]
-    moved: list[Any] = [
-        sum(math.comb(power, j) * own[j] * (gap / scale) ** (power - j) for j in range(power + 1))
-        for power in range(2, len(own))
-    ]
-    terms = [term.sum(axis) for term in (parts.sums[0] + parts.size * gap, *moved)]
-    return _extended(running, parts.size.sum(axis), shift, peak, terms)
 
 
 def read(running: Running) -> Columns:

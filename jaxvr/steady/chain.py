@@ -7,17 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import on_host, own_rules
-from jaxvr.engine import entry
-from jaxvr.engine.body import Place
-from jaxvr.engine.devices import Team
-from jaxvr.engine.jobs import Backend, Sample
+from jaxvr.engine import preparation
 from jaxvr.engine.plan import describe
-from jaxvr.engine.tiling import Tiling
-from jaxvr.numerics import ceil_div
+from jaxvr.lanes.bodies import Backend
+from jaxvr.lanes.devices import Devices
 from jaxvr.sampling.deal import Dealer, groups_for, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import Sampler
@@ -26,8 +23,6 @@ from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.programs import Traced, trace, uniforms_of
 
 MAX_STEPS = 2**30
-_STRETCH = 64  # steps whose uniforms are drawn together, unless the lanes are few or the arrays large
-_RESULTS = 2**21  # numbers that one block's lanes give back
 
 
 @jax.tree_util.register_dataclass
@@ -134,15 +129,11 @@ class Runs:
     layout: Layout
     footprint: Footprint
     folds: int
-    team: Team
+    devices: Devices
 
     @property
     def evaluations(self) -> int:
         return self.groups * self.k * self.steps
-
-    @property
-    def products(self) -> int:
-        return 0  # they are summed once for a whole run
 
 
 def _first_arguments(init: Any, init_axis: Any, args: Any) -> tuple[Any, ...]:
@@ -194,21 +185,36 @@ def prepare(
         layout, footprint = describe(traced, state, uniforms_of(dim))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
     runs = Runs(
-        dim, groups, k, steps, dataclasses.replace(layout, joint=joint), footprint, folds if layout.q else 1, Team(mesh)
+        dim,
+        groups,
+        k,
+        steps,
+        dataclasses.replace(layout, joint=joint),
+        footprint,
+        folds if layout.q else 1,
+        Devices(mesh),
     )
-    return runs, Chain(entry.dealer_for(key, sampler, dim), traced, start, fixed)
+    return runs, Chain(preparation.dealer_for(key, sampler, dim), traced, start, fixed)
+
+
+class Place(NamedTuple):
+    """A block of groups. Its lanes go through all the groups for one member, then for the next."""
+
+    first: Any
+    groups: Any  # that are not padding
+    across: Any
 
 
 class Lane:
-    """``abreast`` replications of one group. All that it gives has them along a first axis."""
+    """One replication, or both of a pair. All that it gives has those ``abreast`` along a first axis."""
 
-    def __init__(self, backend: Backend, chain: Chain, place: Place, row: Array, lane: Array, abreast: int):
-        self.backend, self.chain = backend, chain
+    def __init__(self, backend: Backend, chain: Chain, place: Place, lane: Array):
+        self.backend, self.chain, k = backend, chain, chain.dealer.k
+        member, offset = (0, lane) if k <= 2 else (lax.div(lane, place.across), lax.rem(lane, place.across))
         # Padding repeats a real group, so it can bring no NaN of its own into a gradient.
-        self.group = place.group[1] + jnp.minimum(lane, jnp.maximum(place.groups - 1, 0)).astype(jnp.uint32)
-        k = chain.dealer.k
-        self.members = np.arange(k, dtype=np.int32) if abreast == k else row[None]
-        self.numbers = self.group.astype(jnp.int32) * k + self.members
+        group = place.first + jnp.minimum(offset, jnp.maximum(place.groups - 1, 0))
+        self.members = np.arange(k, dtype=np.int32) if k <= 2 else jnp.asarray(member)[None]
+        self.group, self.numbers, self.abreast = group.astype(jnp.uint32), group * k + self.members, len(self.members)
 
     def each(self, given: PerReplication) -> Any:
         return self.backend.each(lambda number: given.at(self.chain.dealer.key, number), self.numbers)
@@ -229,44 +235,3 @@ class Lane:
     def step(self, state: Any, u: Array) -> tuple[tuple[Any, Any], Array]:
         """The next state and the rows, and what was taken from each row."""
         return self.backend.each(lambda both: self.chain.step.rows(*both)[:2], (state, u))
-
-
-class Blocks:
-    """A way through blocks of replications, each of which gives back ``results`` numbers."""
-
-    go = None
-    body: Any
-
-    def __init__(self, runs: Runs, backend: Backend, chain: Chain, results: int):
-        self.runs, self.backend, self.chain = runs, backend, chain
-        points, deep = backend.points(runs.footprint), backend.depth > 1
-        lanes = min(_RESULTS // results, points) if deep else max(points // _STRETCH, min(points, 64))
-        across = Tiling.even(runs.groups, max(lanes // runs.k, 1), runs.team)
-        self.tiling = Tiling(runs.groups, runs.k, across, runs.k, runs.team)
-        self.passes, self.abreast = self.tiling.passes, 2 if deep and runs.k == 2 else 1
-        self.longest = max(
-            min(_STRETCH, 8 * _STRETCH // runs.footprint.widest) if deep else points // (across * runs.k), 1
-        )
-
-    def stretch(self, steps: int) -> int:
-        """How many steps to draw together, so that ``steps`` split evenly."""
-        return ceil_div(steps, ceil_div(steps, self.longest))
-
-    def inputs(self, place: Place) -> Any:
-        return self.chain, place._replace(
-            groups=np.int32(place.groups) if isinstance(place.groups, int) else place.groups
-        )
-
-    def sample(self) -> Sample:
-        return Sample(self.body, self.inputs(Place(*self.tiling.block(0))), max(self.tiling.across // 2, 1))
-
-    def room(self, i: int, state: Any) -> int:
-        return 1
-
-    def block(self, turn: Any) -> tuple[Any, Any]:
-        """The body's results, each of shape (..., k, across), and how many of those groups are not padding."""
-        place, k = Place(*self.tiling.block(0 if self.passes == 1 else turn)), self.runs.k
-        found = self.backend.grid(
-            self.body, self.inputs(place), (k // self.abreast, self.tiling.across), self.runs.steps
-        )
-        return jax.tree.map(lambda x: x.reshape(*x.shape[:-3], k, -1), found), place.groups

@@ -10,17 +10,19 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import frozen
-from jaxvr.engine import dispatch
-from jaxvr.engine.body import Place
-from jaxvr.engine.jobs import Backend, Run
-from jaxvr.numerics import ceil_div, select
+from jaxvr.engine import jobs
+from jaxvr.engine.jobs import Run
+from jaxvr.lanes.bodies import Backend
+from jaxvr.numerics import ceil_div, even_part, select
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import running
 from jaxvr.stats.result import Estimate
 from jaxvr.stats.statistic import applied
 from jaxvr.steady import segments
-from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, Runs, prepare
+from jaxvr.steady.blocks import Blocks
+from jaxvr.steady.chain import MAX_STEPS, Chain, Lane, Place, Runs, prepare
 from jaxvr.steady.segments import Grid, Record
+from jaxvr.tracing.footprint import Footprint
 
 
 def replicate(
@@ -58,78 +60,69 @@ def replicate(
     runs, chain = prepare(
         key, step, init, init_axis, dim, steps, replications, sampler, args, mesh, alpha, joint=statistic is not None
     )
-    return applied(
-        dispatch.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain), statistic
-    )
+    return applied(jobs.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain), statistic)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Replications(Runs):
     grid: Grid
 
-    def begin(self, backend: Backend, chain: Chain) -> Run:
-        return _Recording(self, backend, chain)
+    def begin(self, chain: Chain, copies: int) -> Run:
+        return _Recording(self, chain, copies)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Segments:
+def _in_segments(backend: Backend, inputs: Any, number: Array, footprint: Footprint, rows: int, widths: Any) -> Any:
     """A lane's mean and spread in each segment, shape (segments, rows, abreast), and what was taken from each row.
 
-    It runs ``length`` steps at a time, and at most ``limit`` such stretches in a segment.
+    ``widths`` are the steps in a usual segment, and in the longest.
     """
+    chain, place, edges = inputs
+    lane, length = Lane(backend, chain, place, number), even_part(widths[0], backend.stretch(footprint))
+    nothing, limit = running.empty((lane.abreast, rows)), ceil_div(widths[1], length)
 
-    abreast: int
-    rows: int
-    length: int
-    limit: int
+    def segment(carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
+        begin, end = bounds
 
-    def __call__(self, backend: Backend, inputs: Any, row: Array, offset: Array) -> Any:
-        chain, place, edges = inputs
-        lane, nothing = Lane(backend, chain, place, row, offset, self.abreast), running.empty((self.abreast, self.rows))
+        def stretch(i: Array, both: Any) -> Any:
+            first = begin + i * length
 
-        def segment(carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
-            begin, end = bounds
+            def one(carry: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
+                (state, z), taken = lane.step(carry[0], now[1])
+                return (select(now[0] < end - first, state, carry[0]), frozen(taken)), z
 
-            def stretch(i: Array, both: Any) -> Any:
-                first = begin + i * self.length
+            carry, z = lax.scan(one, both[0], (jnp.arange(length, dtype=jnp.int32), lane.uniforms(first, length)))
+            return carry, running.add(both[1], z, 0, jnp.minimum(end - first, length))
 
-                def one(carry: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
-                    (state, z), taken = lane.step(carry[0], now[1])
-                    return (select(now[0] < end - first, state, carry[0]), frozen(taken)), z
+        carry, tally = backend.repeat(stretch, (carry, nothing), ceil_div(end - begin, length), limit)
+        return carry, running.read(tally)[:2]
 
-                steps = jnp.arange(self.length, dtype=jnp.int32), lane.uniforms(first, self.length)
-                carry, z = lax.scan(one, both[0], steps)
-                return carry, running.add(both[1], z, 0, jnp.minimum(end - first, self.length))
-
-            carry, tally = backend.repeat(stretch, (carry, nothing), ceil_div(end - begin, self.length), self.limit)
-            return carry, running.read(tally)[:2]
-
-        start, bounds = (lane.start(), nothing.shift), (edges[:-1], edges[1:])
-        (_, taken), found = lax.scan(jax.checkpoint(segment, prevent_cse=False), start, bounds)
-        return *(x.swapaxes(1, 2) for x in found), taken.T
+    start, bounds = (lane.start(), nothing.shift), (edges[:-1], edges[1:])
+    (_, taken), found = lax.scan(jax.checkpoint(segment, prevent_cse=False), start, bounds)
+    return *(x.swapaxes(1, 2) for x in found), taken.T
 
 
 class _Recording(Blocks):
-    def __init__(self, job: _Replications, backend: Backend, chain: Chain):
+    lane = staticmethod(_in_segments)
+
+    def __init__(self, job: _Replications, chain: Chain, copies: int):
         self.grid, self.edges = job.grid, np.unique([0, *job.grid.edges]).astype(np.int32)  # a warm-up is one more
-        super().__init__(job, backend, chain, 2 * len(self.edges) * job.layout.rows)
-        length = self.stretch(job.grid.width)
-        self.body = _Segments(self.abreast, job.layout.rows, length, ceil_div(int(np.diff(self.edges).max()), length))
+        super().__init__(job, chain, copies, 2 * len(self.edges) * job.layout.rows)
+        self.static = job.footprint, job.layout.rows, (job.grid.width, int(np.diff(self.edges).max()))
 
     def inputs(self, place: Place) -> Any:
-        return *super().inputs(place), self.edges
+        return self.chain, place, self.edges
 
-    def start(self) -> Record:
+    def empty(self) -> Record:
         return segments.empty(self.grid, self.runs.layout, self.runs.folds)
 
-    def advance(self, i: Any, tiles: int, record: Record) -> Record:
-        (means, spreads, taken), count = self.block(i)
-        kept = slice(-len(self.grid.lengths), None)
-        options = {"taken": taken[:, 0, 0], "first": self.passes == 1 or i == 0, "count": count}
-        return segments.add(record, self.grid, self.runs.layout.q, means[kept], spreads[kept], **options)
+    def add(self, record: Record, found: Any, **block: Any) -> Record:
+        (means, spreads, taken), kept = found, slice(-len(self.grid.lengths), None)
+        return segments.add(
+            record, self.grid, self.runs.layout.q, means[kept], spreads[kept], taken=taken[:, 0, 0], **block
+        )
 
-    def finish(self, record: Record) -> Estimate:
+    def conclude(self, record: Record) -> Estimate:
         runs, chain = self.runs, self.chain
         return segments.finish(
-            record, self.grid, runs.layout, runs.team, runs.k, chain.alpha, runs.evaluations, (chain.dealer.key,)
+            record, self.grid, runs.layout, runs.devices, runs.k, chain.alpha, runs.evaluations, (chain.dealer.key,)
         )

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import frozen, xp
-from jaxvr.engine.devices import Team
+from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import ceil_div, dot, power_of_two, ratio, real, root
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
@@ -120,11 +120,18 @@ def add(
 
 
 def finish(
-    record: Record, grid: Grid, layout: Layout, team: Team, k: int, alpha: Any, n: int, keys: tuple[Array, ...] = ()
+    record: Record,
+    grid: Grid,
+    layout: Layout,
+    devices: Devices,
+    k: int,
+    alpha: Any,
+    n: int,
+    keys: tuple[Array, ...] = (),
 ) -> Estimate:
     """Choose the warm-up, and give the estimate with its diagnosis."""
     q, total = layout.q, len(grid.lengths)
-    side = moments.column_means(team.pool(record.side))
+    side = moments.column_means(devices.pool(record.side))
     curve, _, within = (x[: total * layout.rows].reshape(total, layout.rows) for x in side)
     fixed = frozen(curve[:, q:])
     cut = warmup.choose(fixed, grid.lengths, grid.groups * k) if grid.auto else np.int32(0)
@@ -138,7 +145,7 @@ def finish(
             Evidence(found, alpha, xp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout, False
         )
 
-    truncated = team.pool(record.truncated, batch_axes=1)
+    truncated = devices.pool(record.truncated, batch_axes=1)
     if grid.groups > 1:
         result = concluded(jax.tree.map(lambda x: xp.take(x, cut, 0), truncated))
         shifts, errors, _ = (x[total * layout.rows :].reshape(grid.cuts, -1, layout.p)[cut] for x in side)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvr import checks
 from jaxvr.arrays import on_host, own_rules, xp
-from jaxvr.engine.devices import Team
+from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import real
 from jaxvr.stats import running
 from jaxvr.stats.data import analysed, as_array
@@ -82,7 +82,7 @@ def _analyse_in_time(data: Any, static: _Static) -> Estimate:
     stacked = [xp.stack([x for output in rows for x in output[j]]).astype(real()) for j in range(len(clocks))]
     means, spreads, surplus, width = clock.segments(stacked, clocks, start, grid.steps)
     record = segments.add(segments.empty(grid, layout, 1), grid, 0, means, spreads, surplus=surplus)
-    result = segments.finish(record, grid, layout, Team(), 1, None, sum(map(len, clocks)))
+    result = segments.finish(record, grid, layout, Devices(), 1, None, sum(map(len, clocks)))
     return flagged(result, {"transposed": np.False_}, warmup=start + result.warmup * width)
 
 
@@ -130,5 +130,5 @@ def _analyse(data: tuple[list[Any], list[Any]], static: _Static) -> Estimate:
         surplus, n = (xp.stack([xp.stack(row) for row in extra])[:, None], lengths), n + int(lengths.sum(dtype=int))
     record = segments.add(segments.empty(grid, layout, 1), grid, 0, means, spreads, surplus=surplus)
     return flagged(
-        segments.finish(record, grid, layout, Team(), 1, None, n), {"transposed": np.bool_(static.transposed)}
+        segments.finish(record, grid, layout, Devices(), 1, None, n), {"transposed": np.bool_(static.transposed)}
     )

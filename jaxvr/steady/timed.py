@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import frozen, own_rules, places, xp
-from jaxvr.engine import dispatch
-from jaxvr.engine.jobs import Backend, Run
-from jaxvr.numerics import ceil_div, compensated_add, real, select
+from jaxvr.engine import jobs
+from jaxvr.engine.jobs import Run
+from jaxvr.lanes.bodies import Backend
+from jaxvr.numerics import ceil_div, compensated_add, even_part, real, select
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, checked
 from jaxvr.sampling.generator import Stream
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -23,8 +24,10 @@ from jaxvr.stats.result import Estimate, Evidence, conclude, flagged
 from jaxvr.stats.running import Columns
 from jaxvr.stats.statistic import applied
 from jaxvr.steady import bias, segments
-from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, PerReplication, Runs, prepare
+from jaxvr.steady.blocks import Blocks
+from jaxvr.steady.chain import MAX_STEPS, Chain, Lane, PerReplication, Runs, prepare
 from jaxvr.steady.segments import Grid
+from jaxvr.tracing.footprint import Footprint
 
 _STRETCH = 128  # events at most between two looks at the clock
 _SEGMENTS = 32  # among whose starts an automatic warm-up is chosen
@@ -118,15 +121,15 @@ def replicate_timed(
     horizons = PerReplication.of("horizon", ends, np.ndim(ends) > 0, runs.groups * runs.k, Stream.HORIZON)
     if getattr(horizons.example(), "shape", None) != ():
         raise ValueError("`horizon` must give one time for each replication.")
-    return applied(dispatch.run(_Timed(**vars(runs), auto=auto), chain._replace(times=(horizons, start))), statistic)
+    return applied(jobs.run(_Timed(**vars(runs), auto=auto), chain._replace(times=(horizons, start))), statistic)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Timed(Runs):
     auto: bool
 
-    def begin(self, backend: Backend, chain: Chain) -> Run:
-        return (_Choosing if self.auto else _Recording)(self, backend, chain)
+    def begin(self, chain: Chain, copies: int) -> Run:
+        return (_Choosing if self.auto else _Recording)(self, chain, copies)
 
 
 class _Progress(NamedTuple):
@@ -140,75 +143,66 @@ def _until(time: Array, clock: tuple[Array, Array]) -> Array:
     return (time - clock[0]) - clock[1]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Averages:
+def _averages(
+    backend: Backend, inputs: Any, number: Array, footprint: Footprint, rows: int, max_steps: int, fractions: Any
+) -> Any:
     """A lane's earnings for each unit of time, from the warm-up and from each later mark: shape (marks, rows, abreast).
 
-    With them come its events, what was taken from each row, and whether it ran out of steps or had no time, and
-    its horizon.
+    The marks stand at these ``fractions`` of the time after the warm-up. With the earnings come the lane's events, what
+    was taken from each row, whether it ran out of steps or had no time, and its horizon.
     """
+    (chain, place), (horizons, warmup) = inputs, inputs[0].times
+    lane, length = Lane(backend, chain, place, number), even_part(min(_STRETCH, max_steps), backend.stretch(footprint))
+    horizon = lane.each(horizons).astype(real())
+    marks = warmup + np.array(fractions, real())[:, None] * (horizon - warmup)
 
-    abreast: int
-    rows: int
-    length: int
-    max_steps: int
-    fractions: tuple[float, ...]  # of the time after the warm-up, where the marks stand
-
-    def __call__(self, backend: Backend, inputs: Any, row: Array, offset: Array) -> Any:
-        (chain, place), (horizons, warmup) = inputs, inputs[0].times
-        lane = Lane(backend, chain, place, row, offset, self.abreast)
-        horizon = lane.each(horizons).astype(real())
-        marks = warmup + np.array(self.fractions, real())[:, None] * (horizon - warmup)
-
-        def event(both: Any, now: tuple[Array, Array]) -> tuple[Any, None]:
-            (state, clock, events, _), earned = both
-            (after, (duration, rate, reward)), taken = lane.step(state, now[1])
-            live = (_until(horizon, clock) >= 0) & (now[0] < self.max_steps)
-            duration = jnp.where(duration > 2 * horizon, 2 * horizon, duration)  # an absorbing state lasts for ever
-            later = select(live, compensated_add(clock[0], clock[1], duration), clock)
-            state = jax.tree.map(lambda a, b: jnp.where(live.reshape(-1, *[1] * (a.ndim - 1)), a, b), after, state)
-            left, ahead = _until(horizon, clock), _until(marks, clock)
-            overlap = jnp.where(live, jnp.where(duration > left, left, duration), 0) - jnp.where(ahead > 0, ahead, 0)
-            counted = (_until(marks, later) < 0) & (live & (_until(horizon, later) >= 0))
-            overlap, counted = overlap[:, None], counted[:, None]
-            earned += jnp.where(overlap > 0, overlap * jnp.where(overlap > 0, rate.T, 0), 0) + jnp.where(
-                counted, reward.T, 0
-            )
-            return (_Progress(state, later, events + live, frozen(taken)), earned), None
-
-        def stretch(i: Array, both: Any) -> Any:
-            first = i * self.length
-            steps = first + jnp.arange(self.length, dtype=jnp.int32), lane.uniforms(first, self.length)
-            (progress, earned), _ = lax.scan(event, (both[0], nothing), steps)
-            return progress, compensated_add(both[1][0], both[1][1], earned)
-
-        time, nothing = np.zeros(self.abreast, real()), np.zeros((len(marks), self.rows, self.abreast), real())
-        start = _Progress(lane.start(), (time, time), time.astype(np.int32), nothing[0].T), (nothing, nothing)
-        limit = ceil_div(self.max_steps, self.length)
-        end, (earned, _) = backend.repeat(
-            stretch, start, limit, limit, lambda x: (_until(horizon, x[0].clock) >= 0).any()
+    def event(both: Any, now: tuple[Array, Array]) -> tuple[Any, None]:
+        (state, clock, events, _), earned = both
+        (after, (duration, rate, reward)), taken = lane.step(state, now[1])
+        live = (_until(horizon, clock) >= 0) & (now[0] < max_steps)
+        duration = jnp.where(duration > 2 * horizon, 2 * horizon, duration)  # an absorbing state lasts for ever
+        later = select(live, compensated_add(clock[0], clock[1], duration), clock)
+        state = jax.tree.map(lambda a, b: jnp.where(live.reshape(-1, *[1] * (a.ndim - 1)), a, b), after, state)
+        left, ahead = _until(horizon, clock), _until(marks, clock)
+        overlap = jnp.where(live, jnp.where(duration > left, left, duration), 0) - jnp.where(ahead > 0, ahead, 0)
+        counted = (_until(marks, later) < 0) & (live & (_until(horizon, later) >= 0))
+        overlap, counted = overlap[:, None], counted[:, None]
+        earned += jnp.where(overlap > 0, overlap * jnp.where(overlap > 0, rate.T, 0), 0) + jnp.where(
+            counted, reward.T, 0
         )
-        left = _until(horizon, end.clock)
-        averages = jnp.where((left <= 0) & (horizon > warmup), earned / (horizon - marks)[:, None], jnp.nan)
-        return averages, end.events, end.taken.T, jnp.stack([left > 0, ~(horizon > warmup)]), horizon
+        return (_Progress(state, later, events + live, frozen(taken)), earned), None
+
+    def stretch(i: Array, both: Any) -> Any:
+        first = i * length
+        steps = first + jnp.arange(length, dtype=jnp.int32), lane.uniforms(first, length)
+        (progress, earned), _ = lax.scan(event, (both[0], nothing), steps)
+        return progress, compensated_add(both[1][0], both[1][1], earned)
+
+    time, nothing = np.zeros(lane.abreast, real()), np.zeros((len(marks), rows, lane.abreast), real())
+    start = _Progress(lane.start(), (time, time), time.astype(np.int32), nothing[0].T), (nothing, nothing)
+    limit = ceil_div(max_steps, length)
+    end, (earned, _) = backend.repeat(stretch, start, limit, limit, lambda x: (_until(horizon, x[0].clock) >= 0).any())
+    left = _until(horizon, end.clock)
+    averages = jnp.where((left <= 0) & (horizon > warmup), earned / (horizon - marks)[:, None], jnp.nan)
+    return averages, end.events, end.taken.T, jnp.stack([left > 0, ~(horizon > warmup)]), horizon
 
 
 class _Recording(Blocks):
     """Its state is what it records of the averages, the count of events, the failures, and the least horizon."""
 
     fractions: tuple[float, ...] = (0, *bias.FRACTIONS)
+    lane = staticmethod(_averages)
 
-    def __init__(self, job: _Timed, backend: Backend, chain: Chain):
-        super().__init__(job, backend, chain, (len(self.fractions) + 3) * job.layout.rows)
-        length = self.stretch(min(_STRETCH, job.steps))
-        self.body = _Averages(self.abreast, job.layout.rows, length, job.steps, self.fractions)
+    def __init__(self, job: _Timed, chain: Chain, copies: int):
+        super().__init__(job, chain, copies, (len(self.fractions) + 3) * job.layout.rows)
+        self.static = job.footprint, job.layout.rows, job.steps, self.fractions
 
-    def start(self) -> Any:
+    def empty(self) -> Any:
         return self._empty(), np.zeros(3, np.int32), np.zeros(2, bool), np.full((), np.inf, real())
 
-    def advance(self, i: Any, tiles: int, state: Any) -> Any:
-        (record, digits, flags, least), ((averages, events, taken, failed, horizons), count) = state, self.block(i)
-        record = self._add(record, averages, taken[:, 0, 0], first=self.passes == 1 or i == 0, count=count)
+    def add(self, record: Any, found: Any, **block: Any) -> Any:
+        (record, digits, flags, least), (averages, events, taken, failed, horizons) = record, found
+        record, count = self._add(record, averages, taken[:, 0, 0], **block), block["count"]
         events = xp.where(places(events, 1) < count, events, 0)
         low, middle = (
             digits[0] + (events % _LIMB).sum(dtype=np.int32),
@@ -217,12 +211,12 @@ class _Recording(Blocks):
         digits = xp.stack([low % _LIMB, middle % _LIMB + low // _LIMB, digits[2] + middle // _LIMB])
         return record, digits, flags | failed.any((1, 2)), xp.minimum(least, frozen(horizons).min())
 
-    def finish(self, state: Any) -> Estimate:
-        (record, digits, flags, least), team = state, self.runs.team
-        result = self._concluded(record, team.gather(least).min())
+    def conclude(self, state: Any) -> Estimate:
+        (record, digits, flags, least), devices = state, self.runs.devices
+        result = self._concluded(record, devices.gather(least).min())
         n, (capped, empty) = (
-            Count(0, (1, _LIMB, _LIMB**2), tuple(team.gather(digits).sum(0))),
-            team.gather(flags).any(0),
+            Count(0, (1, _LIMB, _LIMB**2), tuple(devices.gather(digits).sum(0))),
+            devices.gather(flags).any(0),
         )
         unexplained = result._problems["not finite"] & ~capped & ~empty
         flags = {"step cap": capped, "horizon": empty, "not finite": unexplained}
@@ -238,11 +232,11 @@ class _Recording(Blocks):
         layout, columns = self.runs.layout, running.of_groups(averages, 2)
         moves = (columns.mean[0] - columns.mean[1:])[:, layout.q : layout.q + layout.p]
         found = moments.add(record[0], jax.tree.map(lambda x: x[0], columns), taken=taken, **block)
-        return found, moments.add(record[1], Columns(moves.reshape(-1, self.tiling.across)), **block)
+        return found, moments.add(record[1], Columns(moves.reshape(-1, self.across)), **block)
 
     def _concluded(self, record: Any, horizon: Any) -> Estimate:
         runs, chain = self.runs, self.chain
-        found, shifts = map(runs.team.pool, record)
+        found, shifts = map(runs.devices.pool, record)
         evidence = Evidence(
             found, chain.alpha, np.asarray(runs.k, real()), Count(runs.groups), Count(0), (chain.dealer.key,)
         )
@@ -270,5 +264,7 @@ class _Choosing(_Recording):
 
     def _concluded(self, record: Any, horizon: Any) -> Estimate:
         runs, chain = self.runs, self.chain
-        result = segments.finish(record, self.grid, runs.layout, runs.team, runs.k, chain.alpha, 0, (chain.dealer.key,))
+        result = segments.finish(
+            record, self.grid, runs.layout, runs.devices, runs.k, chain.alpha, 0, (chain.dealer.key,)
+        )
         return dataclasses.replace(result, warmup=result.warmup * horizon / _SEGMENTS, ess=None)

@@ -1,20 +1,21 @@
 """The raw output of a simulation given as a step function."""
 
-import functools
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
-from jaxvr.engine.body import Place
-from jaxvr.engine.loop import repeat
-from jaxvr.engine.portable import Portable
-from jaxvr.numerics import compensated_add, real
+from jaxvr.lanes.bodies import Backend, Load, Terms
+from jaxvr.lanes.calls import Extent
+from jaxvr.lanes.total import total
+from jaxvr.numerics import even_part
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.steady.chain import MAX_STEPS, Blocks, Chain, Lane, Runs, prepare
+from jaxvr.steady.chain import MAX_STEPS, Chain, Lane, Place, Runs, prepare
 
 
 def trajectories(
@@ -36,38 +37,42 @@ def trajectories(
     """
     steps = checks.count("steps", steps, maximum=MAX_STEPS)
     runs, chain = prepare(key, step, init, init_axis, dim, steps, replications, sampler, args)
+    lanes = runs.groups * (1 if runs.k == 2 else runs.k)
     with own_rules():
-        return _trajectories(runs, Portable(), bool(average), chain)
+        found = total(_Observations(runs, bool(average)), chain, Extent(lanes, 0 if average else lanes))
+        if average:
+            return jax.device_put(runs.layout.unflatten(found.summed / (runs.groups * runs.k)))
+        z = found.each.reshape(steps, runs.layout.p, runs.k, runs.groups).transpose(3, 2, 0, 1)
+        return jax.device_put(runs.layout.unflatten(z.reshape(-1, steps, runs.layout.p)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _trajectories(runs: Runs, backend: Portable, average: bool, chain: Chain) -> Any:
-    blocks, layout = Blocks(runs, backend, chain, 1), runs.layout
-    length, tiling, axes = blocks.stretch(runs.steps), blocks.tiling, ("jaxvr_member", "jaxvr_group")
+@dataclasses.dataclass(frozen=True)
+class _Observations:
+    """Of shape (steps, p, abreast, lanes); or their sum over the replications, which never holds them all."""
 
-    def one(place: Place, row: Array, offset: Array) -> Array:
-        """Shape (steps, p): one run's observations, or their sum over the block."""
-        lane = Lane(backend, chain, place, row, offset, 1)
+    runs: Runs
+    average: bool
 
-        def stretch(state: Any, first: Array) -> tuple[Any, Array]:
-            state, z = lax.scan(lambda state, u: lane.step(state, u)[0], state, lane.uniforms(first, length))
-            z = z[:, 0, layout.q : layout.q + layout.p]
-            return state, lax.psum(jnp.where(offset < place.groups, z, 0), axes) if average else z
+    @property
+    def load(self) -> Load:
+        runs = self.runs
+        return Load(runs.footprint, runs.steps, runs.steps * runs.layout.p if self.average else 0, 8)
 
-        z = lax.scan(stretch, lane.start(), jnp.arange(0, runs.steps, length, dtype=jnp.int32))[1]
-        return z.reshape(-1, layout.p)[: runs.steps]
+    def __call__(self, backend: Backend, chain: Chain, lanes: Array, live: Array) -> Terms:
+        runs, layout = self.runs, self.runs.layout
+        length = even_part(runs.steps, backend.stretch(runs.footprint))
+        place = Place(np.int32(0), np.int32(runs.groups), np.int32(runs.groups))
 
-    def block(turn: Array) -> Array:
-        out = None if average else 0
-        groups = jax.vmap(functools.partial(one, Place(*tiling.block(turn))), (None, 0), out, axes[1])
-        grid = jnp.arange(runs.k, dtype=jnp.int32), jnp.arange(tiling.across, dtype=jnp.int32)
-        return jax.vmap(groups, (0, None), None if average else 1, axes[0])(*grid)
+        def stretch(states: Any, first: Array) -> tuple[Any, Array]:
+            def one(own: Any) -> Any:
+                lane = Lane(backend, chain, place, own[0])
+                return lax.scan(lambda state, u: lane.step(state, u)[0], own[1], lane.uniforms(first, length))
 
-    if average:
-        zeros = jnp.zeros((runs.steps, layout.p), real())
-        total, _ = repeat(
-            lambda turn, sums: compensated_add(sums[0], sums[1], block(turn)), (zeros, zeros), tiling.passes
-        )
-        return layout.unflatten(total / (runs.groups * runs.k))
-    z = lax.map(block, jnp.arange(tiling.passes, dtype=jnp.int32))
-    return layout.unflatten(z.reshape(-1, runs.steps, layout.p)[: runs.groups * runs.k])
+            states, z = backend.lanes(one, (lanes, states))
+            z = z[:, :, layout.q : layout.q + layout.p].swapaxes(1, 2)
+            return states, jnp.where(live, z, 0).sum((2, 3)) if self.average else z
+
+        states = backend.lanes(lambda number: Lane(backend, chain, place, number).start(), lanes)
+        z = lax.scan(stretch, states, jnp.arange(0, runs.steps, length, dtype=jnp.int32))[1]
+        z = z.reshape(-1, *z.shape[2:])[: runs.steps]
+        return Terms(z) if self.average else Terms(each=z)

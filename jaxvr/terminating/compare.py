@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
-from jaxvr.engine import dispatch, entry
+from jaxvr.engine import jobs, preparation
 from jaxvr.numerics import ceil_div
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
@@ -49,7 +49,7 @@ class _Difference:
             (m.given(*args), ()) if isinstance(m, checks.Simulator) else (m, args) for m in (model_a, model_b)
         )
         dims = _dimensions(dim, a, b)
-        return cls(entry.trace_model(a, for_a, dims[0]), entry.trace_model(b, for_b, dims[1]), dims)
+        return cls(preparation.trace_model(a, for_a, dims[0]), preparation.trace_model(b, for_b, dims[1]), dims)
 
     def both(self, u: Array) -> tuple[Any, Any]:
         a, b = flatten(self.a(u[: self.dims[0]])), flatten(self.b(u[self.start : self.start + self.dims[1]]))
@@ -96,8 +96,8 @@ def compare(
     key, pair = checks.key_words(key), _Difference.of(model_a, model_b, dim, args)
     width = max(pair.dims)
     pair = dataclasses.replace(pair, start=0 if common else width)
-    job = entry.prepare(key, pair, width, checks.count("n", n), sampler, alpha, mesh, copies=1 if common else 2)
-    return dispatch.run(*job, progress)
+    job = preparation.prepare(key, pair, width, checks.count("n", n), sampler, alpha, mesh, copies=1 if common else 2)
+    return jobs.run(*job, progress)
 
 
 _DESIGNS = ("neither", "common", "antithetic", "both")
@@ -170,7 +170,7 @@ def decompose(
     Each can help alone while the two together do worse than the better one. Controls are left out.
     """
     key, pair = checks.key_words(key), _Contrasts.of(model_a, model_b, dim, args)
-    result = dispatch.run(*entry.prepare(key, pair, max(pair.dims), ceil_div(checks.count("n", n), 2), CRUDE))
+    result = jobs.run(*preparation.prepare(key, pair, max(pair.dims), ceil_div(checks.count("n", n), 2), CRUDE))
     with own_rules():
         return _decomposition(result)
 

@@ -1,6 +1,5 @@
 """The mean of a model over n points, and those points themselves."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,12 +9,13 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
-from jaxvr.engine import dispatch, entry
-from jaxvr.engine.portable import Portable
+from jaxvr.engine import jobs, preparation
+from jaxvr.lanes.portable import Portable
 from jaxvr.sampling.deal import Dealer, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats.result import Estimate
 from jaxvr.stats.statistic import applied
+from jaxvr.tracing import compiling
 
 
 def estimate(
@@ -50,11 +50,11 @@ def estimate(
     0.69
     """
     key = checks.key_words(key)
-    traced, dim = entry.traced("model", model, args, dim)
-    job = entry.prepare(
-        key, entry.Model(traced), dim, checks.count("n", n), sampler, alpha, mesh, joint=statistic is not None
+    traced, dim = preparation.traced("model", model, args, dim)
+    job = preparation.prepare(
+        key, preparation.Model(traced), dim, checks.count("n", n), sampler, alpha, mesh, joint=statistic is not None
     )
-    return applied(dispatch.run(*job, progress), statistic)
+    return applied(jobs.run(*job, progress), statistic)
 
 
 @own_rules()
@@ -62,13 +62,13 @@ def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Arr
     """The very points that ``estimate`` evaluates with this key, shape (groups, k, dim)."""
     key, dim = checks.key_words(key), checks.count("dim", dim)
     groups, k = groups_for(sampler, dim, checks.count("n", n, maximum=2**31 - 1))
-    return _points(entry.dealer_for(key, sampler, dim), groups, k)
+    return _points(groups, k, preparation.dealer_for(key, sampler, dim))
 
 
-def _point(backend: Portable, dealer: Dealer, member: Array, group: Array) -> Array:
-    return dealer.group((np.uint32(0), group.astype(jnp.uint32)), backend.keep)(member)
+@compiling.jitted(2)
+def _points(groups: int, k: int, dealer: Dealer) -> Array:
+    def point(member: Array, group: Array) -> Array:
+        return dealer.group((np.uint32(0), group), Portable().keep)(member)
 
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _points(dealer: Dealer, groups: int, k: int) -> Array:
-    return Portable().grid(_point, dealer, (k, groups)).T
+    every = jax.vmap(jax.vmap(point, (None, 0), -1), (0, None), -2)
+    return every(jnp.arange(k, dtype=jnp.int32), jnp.arange(groups, dtype=jnp.uint32)).T

@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxvr import checks
 from jaxvr.arrays import canonical, own_rules, to_host
-from jaxvr.engine import dispatch, entry
+from jaxvr.engine import jobs, preparation
 from jaxvr.sampling.deal import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -52,10 +52,10 @@ class Multilevel(Estimate):
 
 class _Level:
     def __init__(self, key: Array, number: int, levels: Any, sampler: Sampler, args: Any, mesh: Any):
-        traced, self.dim = entry.traced("levels(l)", levels(number), args, None)
+        traced, self.dim = preparation.traced("levels(l)", levels(number), args, None)
         self.key, self.model, self.sampler, self.mesh = (
             derive(key, Stream.LEVELS, number),
-            entry.Model(traced),
+            preparation.Model(traced),
             sampler,
             mesh,
         )
@@ -64,7 +64,7 @@ class _Level:
 
     def _run(self, n: int) -> Estimate:
         key, self.runs = derive(self.key, Stream.LEVELS, self.runs), self.runs + 1
-        result = dispatch.run(*entry.prepare(key, self.model, self.dim, n, self.sampler, mesh=self.mesh))
+        result = jobs.run(*preparation.prepare(key, self.model, self.dim, n, self.sampler, mesh=self.mesh))
         self.spent += result.n
         return to_host(result)
 

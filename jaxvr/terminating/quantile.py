@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
-from jaxvr.engine import dispatch, entry
+from jaxvr.arrays import frozen, own_rules
+from jaxvr.engine import jobs, preparation
 from jaxvr.engine.plan import describe
-from jaxvr.engine.portable import Portable
+from jaxvr.lanes.bodies import Backend, Load
+from jaxvr.lanes.total import each
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import Domain, checked
 from jaxvr.sampling.generator import Stream, draw
@@ -71,7 +72,7 @@ class _Excess(NamedTuple):
 
 class _Problem:
     def __init__(self, key: Any, model: Any, q: Any, n: Any, dim: Any, sampler: Sampler, args: Any, mesh: Any):
-        self.key, (self.model, self.dim) = checks.key_words(key), entry.traced("model", model, args, dim)
+        self.key, (self.model, self.dim) = checks.key_words(key), preparation.traced("model", model, args, dim)
         self.n, self.sampler, self.mesh = checks.count("n", n), sampler, mesh
         # The short runs must still see some hundreds of values in the tail.
         rarest = 0.0 if checks.is_traced(q) else float(np.min(np.minimum(q, 1 - np.asarray(q)), initial=1))
@@ -86,16 +87,17 @@ class _Problem:
             self.values, self.layout = layouts[0], dataclasses.replace(layouts[0], shapes=shapes, derived=True)
 
     def run(self, rows: Any, n: int) -> Estimate:
-        return dispatch.run(*entry.prepare(self.key, rows, self.dim, n, self.sampler, mesh=self.mesh))
+        return jobs.run(*preparation.prepare(self.key, rows, self.dim, n, self.sampler, mesh=self.mesh))
 
     def measure(self, marks: Array, n: int) -> tuple[Estimate, crossing.Curve]:
-        result = self.run(_Indicators(lax.stop_gradient(self.model), marks, self.q > 0.5), n)
+        result = self.run(_Indicators(frozen(self.model), marks, self.q > 0.5), n)
         return result, crossing.curve(marks, self.q, result.mean, result.stderr)
 
     def search(self) -> tuple[Array, Array, Estimate, crossing.Curve]:
         """Marks close around the quantiles, the pilot's least gap, and the last short run."""
-        at_once = Portable().points(describe(entry.Model(self.model), uniforms_of(self.dim))[1])
-        pilot = _pilot(self.key, lax.stop_gradient(self.model), self.dim, min(self.n, _PILOT), at_once)
+        load = Load(describe(preparation.Model(self.model), uniforms_of(self.dim))[1])
+        values, weights = each(_piloted, (self.key, frozen(self.model)), min(self.n, _PILOT), load, self.dim)
+        pilot = crossing.Pilot.of(values.T, weights)
         marks = crossing.first_marks(pilot, self.q)
         for pairs in (crossing.PAIRS, crossing.PAIRS, self.last_pairs):
             result, curve = self.measure(marks, self.short)
@@ -114,13 +116,12 @@ class _Problem:
         return flagged(bare, {name: jnp.any(flag) for name, flag in flags.items()})
 
 
-@jax.jit(static_argnums=(2, 3, 4))
-def _pilot(key: Array, model: Traced, dim: int, count: int, at_once: int) -> crossing.Pilot:
-    def one(number: Array) -> tuple[Array, Array]:
-        values, log_weight, _, _ = _opened(model(draw(key, Stream.PROBE, dim, (np.uint32(0), number), Portable().keep)))
-        return values, jnp.exp(log_weight)
-
-    return crossing.Pilot.of(*lax.map(one, jnp.arange(count, dtype=jnp.uint32), batch_size=min(at_once, count)))
+def _piloted(backend: Backend, inputs: tuple[Array, Traced], number: Array, dim: int) -> tuple[Array, Array]:
+    """The values at one point of the pilot, and its weight."""
+    key, model = inputs
+    u = draw(key, Stream.PROBE, dim, (np.uint32(0), number.astype(jnp.uint32)), backend.keep)
+    values, log_weight, _, _ = _opened(model(u))
+    return values, jnp.exp(log_weight)
 
 
 @jax.custom_jvp

@@ -7,13 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules, to_host
-from jaxvr.engine import dispatch, entry
+from jaxvr.engine import jobs, preparation
 from jaxvr.engine.plan import describe
-from jaxvr.engine.portable import Portable
+from jaxvr.lanes.bodies import Backend, Load
+from jaxvr.lanes.total import each
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.deal import group_size, traits_of
@@ -62,8 +63,8 @@ class Selection:
 class _Entrant:
     def __init__(self, model: Any, dim: Any, args: Any, sampler: Any, mesh: Any):
         own = isinstance(model, checks.Simulator) or getattr(model, "dim", None) is not None
-        traced, self.dim = entry.traced("models", model, args, None if own else dim)
-        self.model, self.sampler, self.mesh = entry.Model(traced), sampler, mesh
+        traced, self.dim = preparation.traced("models", model, args, None if own else dim)
+        self.model, self.sampler, self.mesh = preparation.Model(traced), sampler, mesh
         self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
         if self.layout.p != 1:
             raise ValueError("`select` needs models with one number as their value.")
@@ -78,20 +79,19 @@ class _Entrant:
 
     def group_means(self, key: Array, groups: int) -> np.ndarray:
         points = uniforms(key, dim=self.dim, **self._options(groups)).reshape(-1, self.dim)
-        values = _values(self.model, points, self.layout.q, min(Portable().points(self.footprint), len(points)))
+        values = each(_value, (self.model, points), len(points), Load(self.footprint), self.layout.q)
         return np.asarray(values, float).reshape(groups, -1).mean(1)
 
     def run(self, key: Array, groups: int) -> float:
         """The sum of the groups' means. Controls are left out, since the bounds are for independent sums."""
         alpha = 0.0 if self.layout.q else "regression"
-        job = entry.prepare(key, self.model, self.dim, alpha=alpha, mesh=self.mesh, **self._options(groups))
-        self.runs.append(to_host(dispatch.run(*job)))
+        job = preparation.prepare(key, self.model, self.dim, alpha=alpha, mesh=self.mesh, **self._options(groups))
+        self.runs.append(to_host(jobs.run(*job)))
         return groups * float(flat(self.runs[-1].mean)[0])
 
 
-@jax.jit(static_argnums=(2, 3))
-def _values(model: entry.Model, points: Array, row: int, at_once: int) -> Array:
-    return lax.map(lambda u: model.rows(u)[0][row], points, batch_size=at_once)
+def _value(backend: Backend, inputs: tuple[preparation.Model, Array], lane: Array, row: int) -> Array:
+    return inputs[0].rows(inputs[1][lane])[0][row]
 
 
 class _Bounds:

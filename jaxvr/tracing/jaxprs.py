@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 PLAIN_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")  # they carry rules of their own
@@ -69,6 +69,14 @@ def replay(
 def evaluate(closed: Any, *arguments: Any) -> list[Any]:
     jaxpr, consts = opened(closed)
     return replay(jaxpr, consts, arguments)
+
+
+def holds(closed: Any, name: str) -> bool:
+    """Whether a primitive of this name stands anywhere in it."""
+    return any(
+        eqn.primitive.name == name or any(holds(inner, name) for inner in jaxprs_in_params(eqn.params))
+        for eqn in opened(closed)[0].eqns
+    )
 
 
 def has_many_tests(eqn: Any) -> bool:

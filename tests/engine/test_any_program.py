@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine import devices
+from jaxvr.lanes import devices
 from tests.support import assert_near, disc_with_t, hit
 
 

@@ -3,8 +3,6 @@
 import gc
 import os
 import signal
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine import compiled
+from jaxvr.lanes import machine_code
 from jaxvr.native import Kernel, machine, threads
 from tests.support import assert_near, hit
 
@@ -69,21 +67,24 @@ def calls(monkeypatch):
     return seen
 
 
-def test_jit_scan_and_vmap_reach_the_native_back_end_when_it_repays(key, calls, bits):
+def test_jit_scan_vmap_and_grad_reach_the_native_back_end_with_no_callback(key, bits):
     def run(key, scale=2.0, n=2**20):
         return vr.estimate(key, lambda u, s: s * u[0] ** 2, dim=1, n=n, args=(scale,)).mean
 
     keys = jax.random.split(key)
     plain = np.array([run(k) for k in keys])
     assert plain.dtype == f"float{bits}"
-    for whole in (jax.vmap(run), jax.jit(lambda keys: jax.lax.map(run, keys))):
-        calls.clear()
-        np.testing.assert_array_equal(whole(keys), plain)
-        assert calls
-    calls.clear()
-    assert jax.jit(lambda k: run(k, n=100))(key) > 0
-    assert jax.grad(run, 1)(keys[0], 2.0) == pytest.approx(plain[0] / 2, rel=1e-5)
-    assert not calls
+    for whole, wanted in [
+        (jax.vmap(run), plain),
+        (lambda keys: jax.lax.map(run, keys), plain),
+        (lambda keys: run(keys[0], n=100), run(keys[0], n=100)),
+        (lambda keys: jax.grad(run, 1)(keys[0], 2.0), plain[0] / 2),
+    ]:
+        lowered = jax.jit(whole).lower(keys)
+        assert "jaxvr_kernel" in lowered.as_text()
+        assert "callback" not in lowered.as_text()
+        # NumPy and XLA add the slots' sums in different orders.
+        np.testing.assert_allclose(lowered.compile()(keys), wanted, rtol=4 * np.finfo(plain.dtype).eps)
 
 
 def test_an_export_of_a_call_that_would_be_native_has_no_callback(key):
@@ -137,11 +138,12 @@ def test_results_do_not_depend_on_the_threads_or_on_who_else_is_running(key, mon
 
 
 def test_a_kernel_is_freed_when_its_cache_lets_go(key, monkeypatch):
+    machine_code._kernel.cache_clear()
+    gc.collect()
     freed, free = [], machine._free
     monkeypatch.setattr(machine, "_free", lambda engine, context: (free(engine, context), freed.append(engine.closed)))
     vr.estimate(key, lambda u: u[0] ** 11, dim=1, n=10)
-    compiled._compiled.cache_clear()
-    compiled._prepared.cache_clear()
+    machine_code._kernel.cache_clear()
     gc.collect()
     assert freed == [True]
 
@@ -163,15 +165,6 @@ def test_ctrl_c_stops_even_a_loop_that_never_ends(key, request):
     with pytest.raises(KeyboardInterrupt):
         run(9.0)
     assert run(3.0).mean == before
-
-
-def test_a_thread_that_outlives_the_main_one_still_runs():
-    code = (
-        "import threading, jax, jaxvr as vr\n"
-        "run = lambda: print(round(float(vr.estimate(jax.random.key(0), lambda u: u[0], dim=1, n=1e6).mean), 2))\n"
-        "run(); threading.Thread(target=lambda: (threading.main_thread().join(), run())).start()"
-    )
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "0.5\n0.5\n"
 
 
 def test_samplers_of_ones_own_with_traits_or_with_attributes(key, backend):

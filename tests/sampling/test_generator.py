@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,13 +7,10 @@ import pytest
 from jax.extend.random import threefry_2x32
 
 import jaxvr as vr
-from jaxvr.engine import entry
-from jaxvr.engine.body import Place
-from jaxvr.engine.compiled import Native
-from jaxvr.engine.devices import Team
-from jaxvr.engine.portable import Portable
-from jaxvr.engine.tiling import Tiling
+from jaxvr.engine import preparation
+from jaxvr.engine.accumulation import Progress
 from jaxvr.sampling import generator
+from jaxvr.stats import moments
 
 
 def test_threefry_matches_jax_bit_for_bit():
@@ -44,22 +43,29 @@ def test_counters_carry_past_32_bits():
 
 
 def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
-    plan, operands = entry.prepare(
-        jax.random.key_data(key), entry.Model(entry.trace_model(lambda u: u, (), 1)), 1, 2**33, vr.Independent()
+    plan, operands = preparation.prepare(
+        jax.random.key_data(key),
+        preparation.Model(preparation.trace_model(lambda u: u, (), 1)),
+        1,
+        2**33,
+        vr.Independent(),
     )
-    runner = Native(plan, operands) if backend == "native" else Portable()
-    body, inputs, _ = plan.begin(runner, operands).sample()
-    inputs = inputs._replace(place=Place((np.uint32(0), np.uint32(2**32 - 2)), np.int32(4)))
-    found = jax.tree.leaves(runner.grid(body, inputs, (1, 4)))[0]
+    walk, start = plan.begin(operands, 1), generator.counter_of(2**32 - 2)
     row = threefry_2x32(jax.random.key_data(key), np.uint32([generator.Stream.SHARED, 0]))
     words = threefry_2x32(row, np.uint32([0, 0, 1, 1, 2**32 - 2, 2**32 - 1, 0, 1]))[:4]
-    np.testing.assert_array_equal(np.ravel(found), (np.asarray(words >> 9) + 0.5) / 2**23)
+    for advance in (walk.advance, jax.jit(walk.advance)):
+        sums = []
+        for end in range(2**32 - 1, 2**32 + 3):
+            after = advance(Progress(moments.empty(1, 0), start), generator.counter_of(end))
+            assert tuple(map(int, after.done)) == divmod(end, 2**32)
+            sums.append(float(after.moments.sums.first[0, 0]))
+        np.testing.assert_allclose(sums, np.cumsum((np.asarray(words >> 9) + 0.5) / 2**23), rtol=2e-7)
 
-    tiling = Tiling.of(2**33 + 5, 1, 100_000, Team())
-    for turn in (2**32 // tiling.across + 1, tiling.passes - 1):
-        for (high, low), size in (tiling.block(turn), jax.jit(tiling.block)(turn)):
-            first = (int(high) << 32) + int(low)
-            assert (first, first + int(size)) == (turn * tiling.across, min((turn + 1) * tiling.across, 2**33 + 5))
+    ends = [0, 5, 2**32 - 1, 2**32 + 3, 2**33 + 5]
+    for a, b in itertools.combinations(ends, 2):
+        for gap in (generator.gap, jax.jit(generator.gap)):
+            with np.errstate(over="ignore"):
+                assert gap(generator.counter_of(a), generator.counter_of(b), 2**30) == min(b - a, 2**30)
 
 
 def test_points_depend_on_neither_n_nor_dim_nor_the_kind_of_key(key):

@@ -6,16 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxvr.arrays import on_host
+from jaxvr.lanes import loop
 from jaxvr.stats import moments
 
 _USUAL_MEMORY = 2**33  # bytes, for a device that does not say
 
 
 @dataclasses.dataclass(frozen=True)
-class Team:
+class Devices:
     """The devices that share a job: all of a mesh, or just one."""
 
     mesh: Mesh | None = None
@@ -34,6 +37,15 @@ class Team:
     def rank(self) -> Any:
         """This device's number, inside ``spread``."""
         return 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
+
+    def anyone(self, flag: Any) -> Any:
+        """Whether the flag holds on any device, inside ``spread``, or for any member of a ``vmap``."""
+        return flag if on_host(flag) else loop.anyone(self.gather(flag).any())
+
+    def copied(self, tree: Any) -> Any:
+        """NumPy values as the ``own`` of ``spread``."""
+        lead = () if self.mesh is None else (self.size,)
+        return jax.tree.map(lambda x: np.broadcast_to(x, (*lead, *np.shape(x))), tree)
 
     def gather(self, tree: Any) -> Any:
         """Every device's ``tree`` along a new first axis, inside ``spread``."""

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
-from jaxvr.engine.body import Rows
-from jaxvr.engine.devices import Team
+from jaxvr.engine.groups import Rows
 from jaxvr.engine.plan import Operands, Plan, describe
+from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import real
 from jaxvr.sampling import deal, samplers
 from jaxvr.sampling.deal import Dealer
@@ -91,6 +91,6 @@ def prepare(
         dataclasses.replace(layout, joint=joint),
         footprint,
         folds if layout.q else 1,
-        Team(mesh),
+        Devices(mesh),
     )
     return plan, Operands(dealer_for(key, sampler, dim, copies), model, fixed)

@@ -1,4 +1,4 @@
-"""A loop that can stop early and can be differentiated in little memory."""
+"""A loop that can stop early, and can be differentiated in reverse in little memory."""
 
 import math
 from collections.abc import Callable
@@ -31,10 +31,10 @@ def repeat(
     state: State,
     limit: int,
     *,
-    span: Any = None,
+    count: Any = None,
     go: Callable[[State], Array] | None = None,
 ) -> State:
-    """``state = body(i, state)`` for i in range(limit), or range(*span), while ``go(state)``.
+    """``state = body(i, state)`` for i in range(limit), or range(count), while ``go(state)``.
 
     ``limit`` is a static bound on the number of passes. They run as a tree of checkpointed scans of
     at most 64 branches, so the backward pass holds 64 states for each level of the tree, never one
@@ -42,8 +42,8 @@ def repeat(
     """
     depth = max(1, math.ceil(math.log(max(limit, 1), _RADIX) - 1e-9))
     radix = next(r for r in range(1, _RADIX + 2) if r**depth >= limit)
-    exact = span is None and go is None and radix**depth == limit
-    start, stop = (0, limit) if span is None else span
+    exact = count is None and go is None and radix**depth == limit
+    stop = limit if count is None else count
 
     def leaf(i: Array, state: State) -> State:
         return body(i, state) if go is None else select(go(state), body(i, state), state)
@@ -63,4 +63,4 @@ def repeat(
         offsets = jnp.arange(radix, dtype=jnp.int32) * radix ** (level - 1)
         return lax.scan(jax.checkpoint(branch, prevent_cse=False), state, offsets)[0]
 
-    return subtree(depth, jnp.asarray(start, jnp.int32), state)
+    return subtree(depth, jnp.int32(0), state)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine.loop import repeat
+from jaxvr.lanes.loop import repeat
 
 
 @pytest.mark.parametrize("limit", [1, 64, 65, 5000])

@@ -1,0 +1,90 @@
+"""The bodies of a run that ends: from a lane's number to uniforms, the model's rows, and the terms of their moments."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr.arrays import frozen
+from jaxvr.lanes.bodies import Backend, Load, Terms
+from jaxvr.numerics import ceil_div, even_part
+from jaxvr.sampling.deal import Dealer
+from jaxvr.sampling.generator import Counter
+from jaxvr.stats import moments, running
+from jaxvr.stats.frame import Frame
+from jaxvr.stats.layout import Layout
+from jaxvr.stats.running import Columns
+
+
+class Rows(Protocol):
+    """A model as the engine takes it: a pytree whose static part can be hashed."""
+
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        """As ``layout.flatten`` gives them."""
+
+
+class Inputs(NamedTuple):
+    dealer: Dealer
+    model: Rows
+    first: Counter  # the number of lane 0
+    frame: Frame | None
+
+
+def _terms(frame: Frame, columns: Columns, taken: Array, lanes: Array, live: Array, folds: int) -> Terms:
+    """The sums of each fold but for their size; the peak and what was taken from each row; the columns themselves."""
+    shares = [live] if folds == 1 else [live & (lanes % folds == f) for f in range(folds)]
+    sums = [moments.sums_of(frame, columns, share, 0)._replace(size=None) for share in shares]
+    return Terms(sums, (moments.peak_of(frame, columns, live), frozen(taken[:, 0])), columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """A lane takes a whole group of k points. ``wide`` says that the groups' numbers may pass 2³²."""
+
+    load: Load
+    k: int
+    rows: int
+    folds: int
+    wide: bool
+
+    def __call__(self, backend: Backend, inputs: Inputs, lanes: Array, live: Array) -> Terms:
+        dealer, model, (high, start), frame = inputs
+        length = self.k if self.k <= 2 else even_part(self.k, backend.stretch(self.load.footprint))
+
+        def group(lane: Array) -> tuple[Columns, Array]:
+            low = start + lane.astype(jnp.uint32)
+            point = dealer.group((high + (low < start) if self.wide else np.uint32(0), low), backend.keep)
+
+            def evaluate(members: Any) -> tuple[Array, Array]:
+                z, taken = backend.each(lambda member: model.rows(point(member))[:2], members)
+                return z, frozen(taken[0])
+
+            def stretch(i: Array, state: Any) -> Any:
+                z, taken = evaluate(jnp.minimum(i * length + np.arange(length, dtype=np.int32), self.k - 1))
+                return running.add(state[0], z, 0, jnp.minimum(self.k - i * length, length)), taken
+
+            if length == self.k:
+                z, taken = evaluate(np.arange(self.k, dtype=np.int32))
+                return running.of_groups(z, 0), taken
+            nothing, stretches = running.empty((self.rows,), 4), ceil_div(self.k, length)
+            found, taken = backend.repeat(stretch, (nothing, nothing.shift), stretches, stretches)
+            return running.read(found), taken
+
+        assert frame is not None
+        columns, taken = backend.lanes(group, lanes)
+        return _terms(frame, columns, taken, lanes, live, self.folds)
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """A lane takes one member of a large group. Each group is a sum of its own, in a frame of its own."""
+
+    load: Load
+
+    def __call__(self, backend: Backend, both: Any, lanes: Array, live: Array) -> Terms:
+        (dealer, model, (_, start), _), (group, frame) = both
+        point = dealer.group((np.uint32(0), group), backend.keep)
+        z, taken = backend.lanes(lambda lane: model.rows(point(start.astype(jnp.int32) + lane))[:2], lanes)
+        return _terms(frame, Columns(z), taken, lanes, live, 1)

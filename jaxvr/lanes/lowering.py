@@ -1,0 +1,74 @@
+"""Choosing the back end for a sum: at once for a plain call, and otherwise when its platform is known."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import mlir
+
+from jaxvr.lanes import portable
+from jaxvr.lanes.calls import Call
+from jaxvr.lanes.machine_code import Compiled
+from jaxvr.native import Unsupported
+from jaxvr.tracing import compiling
+
+_PRODUCTS = 2500  # with more for each lane, XLA's matrix products beat summing them in the lanes
+
+_portable = compiling.jit(portable.run, 2)
+# JAX takes compiler options only outermost. Wide vectors gave 1.3 to 1.9 times on AVX-512, and harm nothing.
+_portable_on_cpu = compiling.jit(portable.run, 2, xla_cpu_prefer_vector_width=512)
+
+
+def _elsewhere(x: Any) -> bool:
+    if isinstance(x, jax.core.Tracer):
+        return not jax.typeof(x).sharding.mesh.empty
+    return hasattr(x, "devices") and [device.platform for device in x.devices()] != ["cpu"]
+
+
+def native(call: Call, operands: Sequence[Any], insist: bool = False) -> Compiled | None:
+    """The call as machine code, if it is to run so. If the user's choice is to ``insist`` on, an obstacle is raised."""
+    choice, load = call.settings.choice, call.body.load
+    if choice == "portable" or (load.products > _PRODUCTS and not (choice == "native" and insist)):
+        return None
+    try:
+        if not call.settings.on_cpu:
+            raise Unsupported("a run on an accelerator")
+        if load.footprint.effects:
+            raise Unsupported("a model with side effects, such as a callback or a reference")
+        if not jax.sharding.get_abstract_mesh().empty or any(map(_elsewhere, operands)):
+            raise Unsupported("a run on a mesh, or arrays that are not on one CPU")
+        return Compiled.of(call, operands)
+    except Unsupported as obstacle:
+        if choice == "native" and insist:
+            raise NotImplementedError(f"The native back end cannot compile {obstacle}.") from None
+        return None
+
+
+def _zeros(call: Call, *operands: Any) -> list[Any]:
+    with call.settings.applied():
+        return [jnp.zeros(call.shape_of(result), result.dtype) for result in call.results]
+
+
+def at_once(call: Call, operands: Sequence[Any], insist: bool = False) -> list[Any]:
+    """The results, in NumPy or in JAX."""
+    if call.vanishing:
+        return _zeros(call)
+    if (compiled := native(call, operands, insist)) is not None:
+        return compiled.at_once(operands)
+    return (_portable_on_cpu if call.settings.on_cpu else _portable)(call, call.settings.on_cpu, *operands)
+
+
+def for_accelerator(context: Any, *operands: Any, call: Call, on_cpu: bool = False) -> Any:
+    function = functools.partial(_zeros, call) if call.vanishing else functools.partial(portable.run, call, on_cpu)
+    return mlir.lower_fun(function)(context, *operands)
+
+
+def for_cpu(context: Any, *operands: Any, call: Call) -> Any:
+    module = context.module_context
+    alone = getattr(module.axis_context, "num_devices", 0) == 1 and not module.lowering_parameters.for_export
+    if not alone or call.vanishing or (compiled := native(call, context.avals_in)) is None:
+        return for_accelerator(context, *operands, call=call, on_cpu=call.settings.on_cpu)
+    module.add_keepalive(launch := compiled.launch())
+    return mlir.lower_fun(functools.partial(compiled.staged, launch))(context, *operands)
