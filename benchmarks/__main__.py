@@ -9,6 +9,7 @@ import jax
 
 SECTIONS = [
     "headline",
+    "composed",
     "cold",
     "styles",
     "workloads",
