@@ -15,7 +15,7 @@ from jaxvr.arrays import own_rules
 from jaxvr.inputs import counting
 from jaxvr.inputs.drawing import SEEDS, Drawer, Source, words_of
 from jaxvr.inputs.flow import Escape, Flow, Tag
-from jaxvr.tracing import indices
+from jaxvr.tracing import compiling, indices
 from jaxvr.tracing.programs import Program, Traced, trace, uniforms_of
 
 _NAME = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # the key that the simulator runs on; any would do
@@ -86,7 +86,7 @@ class _Bound:
             return _answered(self, u)
 
 
-@jax.jit
+@compiling.jit
 def _answered(model: _Bound, u: Array) -> Any:
     layout, traced = model.layout, model.traced
     if layout.obstacle:

@@ -1,7 +1,6 @@
 """Estimates from data in hand, at the precision the data came in."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +16,7 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Controlled, alpha_mode, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude, on_device
 from jaxvr.stats.statistic import applied
+from jaxvr.tracing import compiling
 
 T = TypeVar("T")
 
@@ -39,16 +39,16 @@ def as_array(data: Any, name: str) -> Any:
 
 
 @own_rules()
-def precisely(function: Callable[..., T], data: Any, *others: Any) -> T:
-    """``function(data, *others)``, in double precision on the CPU if ``data`` holds NumPy float64.
+def precisely(function: Callable[..., T], data: Any) -> T:
+    """``function(data)``, in double precision on the CPU if ``data`` holds NumPy float64.
 
     That result has NumPy leaves, since JAX would round its own arrays at their next use.
     """
     double = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(data))
-    if not double or real() == np.float64 or checks.is_traced(data, others):
-        return function(data, *others)
+    if not double or real() == np.float64 or checks.is_traced(data):
+        return function(data)
     with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data, *others))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data))
 
 
 def analysed(function: Callable[[Any, Any], Estimate], data: Any, static: Any) -> Estimate:
@@ -58,16 +58,16 @@ def analysed(function: Callable[[Any, Any], Estimate], data: Any, static: Any) -
     """
     observations = jax.tree.leaves(data[0])
     if checks.is_traced(data) or not any(map(on_host, observations)):
-        return _compiled(function)(data, static)
+        return _compiled(function, static, data)
     wider = real() != np.float64 and any(x.dtype in (np.float64, np.complex128) for x in observations)
     with jax.enable_x64(wider or real() == np.float64):
         result = canonical(function(to_host(data), static))
     return result if wider else on_device(result)
 
 
-@functools.cache
-def _compiled(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
-    return jax.jit(function, static_argnums=1)
+@compiling.jitted(2)
+def _compiled(function: Callable[[Any, Any], T], static: Any, data: Any) -> T:
+    return function(data, static)
 
 
 def _columns(data: Any, name: str) -> Any:

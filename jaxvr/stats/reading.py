@@ -26,7 +26,7 @@ def apart(found: Moments, layout: Layout) -> Moments:
     return moments.projected(found, layout.q, np.eye(layout.rows - layout.q, dtype=real())) if layout.joint else found
 
 
-def read_off(found: Moments, alpha: Any, k: Any, kind: Kind) -> dict[str, Any]:
+def read_off(kind: Kind, found: Moments, alpha: Any, k: Any) -> dict[str, Any]:
     layout, p = kind.layout, kind.layout.p
     found = apart(found, layout)
     if alpha is not None and layout.rows > layout.q + p:

@@ -16,6 +16,7 @@ from jaxvr.stats import problems, reading, tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout, parts, whole
 from jaxvr.stats.moments import Moments
+from jaxvr.tracing import compiling
 
 _SHOWN = 20  # outputs that printing lists
 
@@ -158,10 +159,10 @@ def conclude(evidence: Evidence, layout: Layout, independent: bool = True) -> Es
     """The estimate that the groups behind ``evidence`` give. Steps of long runs are not ``independent``."""
     read_off = reading.read_off if on_host(evidence.moments) else _traced_read_off
     kind = reading.Kind(layout, independent, drawn=independent and bool(evidence.keys))
-    return Estimate(**read_off(evidence.moments, evidence.alpha, evidence.k, kind), _evidence=evidence, _layout=layout)
+    return Estimate(**read_off(kind, evidence.moments, evidence.alpha, evidence.k), _evidence=evidence, _layout=layout)
 
 
-_traced_read_off = jax.jit(reading.read_off, static_argnums=3)  # traced once for all the runs of one kind
+_traced_read_off = compiling.jit(reading.read_off, 1)  # traced once for all the runs of one kind
 
 
 def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:

@@ -14,6 +14,7 @@ from jaxvr.numerics import ratio, real
 from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY, Domain, parameter
 from jaxvr.stats.data import as_array, precisely
 from jaxvr.steady.warmup import as_runs, mean_curve
+from jaxvr.tracing import compiling
 
 _CORRELATION = Domain("between -1 and 1", lambda x: abs(x) <= 1)
 _AT_LEAST_ONE = Domain("at least 1", lambda x: x >= 1)
@@ -111,7 +112,7 @@ def _two_ways(r: Array) -> tuple[Array, Array, Array]:
     return high, jnp.where(high, 0.25, r), -jnp.log(jnp.where(high, r, 0.75))
 
 
-@jax.jit
+@compiling.jit
 def _bias(inputs: Any) -> Array:
     model, steps, warmup, _ = jax.tree.map(lambda x: jnp.asarray(x, real()), inputs)
     kept = jnp.where(steps > warmup, steps - warmup, jnp.nan)
@@ -120,7 +121,7 @@ def _bias(inputs: Any) -> Array:
     return model.kappa * model.beta ** (warmup + 1) * mean
 
 
-@jax.jit
+@compiling.jit
 def _mse(inputs: Any) -> Array:
     model, steps, warmup, replications = jax.tree.map(lambda x: jnp.asarray(x, real()), inputs)
     kept = steps - warmup
@@ -143,7 +144,7 @@ def _zoom(cost: Any, grid: Array, rounds: int, snap: Any = lambda x: x) -> Array
     return grid[jnp.argmin(cost(grid))]
 
 
-@jax.jit
+@compiling.jit
 def _plan(inputs: Any) -> Allocation:
     model, lengths, counts = inputs
 
@@ -157,7 +158,7 @@ def _plan(inputs: Any) -> Allocation:
     return Allocation(counts[best], lengths[best], warmups[best], errors[best])
 
 
-@jax.jit
+@compiling.jit
 def _fit(runs: Array) -> Transient:
     curve = mean_curve(runs)
     steps = jnp.arange(len(curve), dtype=curve.dtype)

@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jaxvr import checks
 from jaxvr.arrays import mapped, own_rules, xp
 from jaxvr.numerics import power_of_two, real
 from jaxvr.stats.data import as_array, precisely
+from jaxvr.tracing import compiling
 
 
 def as_runs(series: Any, real_only: bool = True, name: str = "series") -> Any:
@@ -42,11 +42,11 @@ def welch(series: Any, window: int) -> Array:
     runs, window = as_runs(series), checks.count("window", window, minimum=0)
     if 2 * window > runs.shape[1]:
         raise ValueError(f"`window` is {window}, but {runs.shape[1]} steps allow at most {runs.shape[1] // 2}.")
-    return precisely(_welch, runs, window)
+    return precisely(functools.partial(_welch, window), runs)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _welch(runs: Array, window: int) -> Array:
+@compiling.jitted(1)
+def _welch(window: int, runs: Array) -> Array:
     curve, span = mean_curve(runs), 2 * window + 1
     head = jnp.cumsum(curve[: 2 * window])[::2] / jnp.arange(1, 2 * window, 2)
     # Windows are built from sums of 1, 2, 4, … steps. Differences of one running sum would be quicker,
@@ -73,14 +73,14 @@ def mser(series: Any, batch: int = 5) -> Array:
     steps = runs.shape[1]
     if steps < 2 * batch:
         raise ValueError(f"`series` has {steps} steps, fewer than two batches of {batch}. Lower `batch`.")
-    cut = precisely(_mser, runs, batch)
+    cut = precisely(functools.partial(_mser, batch), runs)
     if not checks.is_traced(cut) and cut == steps:
         raise ValueError("`series` holds NaN or infinity. Find the cause, or cut the run short of it.")
     return cut
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _mser(runs: Array, batch: int) -> Array:
+@compiling.jitted(1)
+def _mser(batch: int, runs: Array) -> Array:
     curve = mean_curve(runs)
     whole = len(curve) // batch
     means = (curve[: whole * batch] - curve[-1]).reshape(whole, batch).mean(1)

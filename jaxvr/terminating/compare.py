@@ -15,6 +15,7 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, flat
+from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Traced
 
 
@@ -175,7 +176,7 @@ def decompose(
         return _decomposition(result)
 
 
-@jax.jit
+@compiling.jit
 def _decomposition(result: Estimate) -> Decomposition:
     variance = flat(result.stderr) ** 2 * moments.pooled(result._evidence.moments).size
     own, apart, (pair_a, pair_b, both) = (variance[:4], dict(zip(_PAIRS, variance[4:10], strict=True)), variance[10:])

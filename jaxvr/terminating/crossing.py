@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxvr.numerics import ratio
 from jaxvr.stats import problems
+from jaxvr.tracing import compiling
 
 PAIRS = 6
 _SURE = 6.0  # standard errors on either side that the next marks span
@@ -49,7 +50,7 @@ class Crossing(NamedTuple):
     unsure: Array
 
 
-@jax.jit
+@compiling.jit
 def curve(marks: Array, q: Array, tail: Array, error: Array) -> Curve:
     """From the probability of the nearer tail, which keeps its digits however small it is."""
     q = q[:, None, None]
@@ -86,7 +87,7 @@ def _widened(low: Array, high: Array) -> tuple[Array, Array]:
     return low - margin, high
 
 
-@jax.jit
+@compiling.jit
 def first_marks(pilot: Pilot, q: Array) -> Array:
     below, above = jnp.cumsum(pilot.weights, 1), jnp.cumsum(pilot.weights[:, ::-1], 1)[:, ::-1] - pilot.weights
     excess = jnp.where(q[:, None, None] > 0.5, (1 - q)[:, None, None] - above, below - q[:, None, None])
@@ -96,8 +97,8 @@ def first_marks(pilot: Pilot, q: Array) -> Array:
     return _marks(pilot, *_widened(_pick(values, place - reach), _pick(values, place + reach)))
 
 
-@jax.jit(static_argnums=2)
-def closer_marks(pilot: Pilot, found: Curve, pairs: int) -> Array:
+@compiling.jitted(1)
+def closer_marks(pairs: int, pilot: Pilot, found: Curve) -> Array:
     """Between the marks that are surely on either side. Where there is none, the marks move outward."""
     marks, margin = found.marks, _SURE * found.error
     span, count = marks[..., -1] - marks[..., 0], marks.shape[-1]
@@ -112,7 +113,7 @@ def closer_marks(pilot: Pilot, found: Curve, pairs: int) -> Array:
     return _marks(pilot, *_widened(low, high), pairs)
 
 
-@jax.jit
+@compiling.jit
 def read(found: Curve, gap: Array, df: Array, gains: Array, flags: dict[str, Any]) -> Crossing:
     marks, excess, count = found.marks, found.excess, found.marks.shape[-1]
 

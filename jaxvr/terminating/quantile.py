@@ -101,7 +101,7 @@ class _Problem:
         marks = crossing.first_marks(pilot, self.q)
         for pairs in (crossing.PAIRS, crossing.PAIRS, self.last_pairs):
             result, curve = self.measure(marks, self.short)
-            marks = crossing.closer_marks(pilot, curve, pairs)
+            marks = crossing.closer_marks(pairs, pilot, curve)
         return marks, pilot.gap, result, curve
 
     def shaped(self, x: Any) -> Any:
