@@ -15,8 +15,8 @@ KEY = jax.random.key(0)
 THREADED = f"NumPy, {CORES} threads"
 
 
-def finite(name, dim, n, **quantiles):
-    model, numpy = getattr(problems, name), getattr(numpy_peers, name)
+def finite(name, dim, n, style="", **quantiles):
+    model, numpy = getattr(problems, name + style), getattr(numpy_peers, name)
     return n, {
         "jaxvr": partial(vr.estimate, KEY, model, dim=dim, n=n, sampler=vr.Antithetic()),
         "NumPy": partial(numpy, n, 1),
@@ -66,6 +66,7 @@ def main():
         "disc": finite("disc", 2, 2**27),
         "network": finite("network", 13, 2**23, normal=jax_peers.normal, exponential=jax_peers.exponential),
         "Asian option": finite("asian", 12, 2**23, normal=jax_peers.normal),
+        "Asian option by scan": finite("asian", 12, 2**23, "_by_scan", normal=jax_peers.normal),
         "queue": queue(),
         "Asian option, Sobol": sobol(),
     }

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+from jax import lax
 
 import jaxvr as vr
 
@@ -37,6 +38,14 @@ def prices(u, normal=vr.ppf.normal):
 
 def asian(u, normal=vr.ppf.normal):
     return DISCOUNT * jnp.maximum(prices(u, normal).mean() - 100, 0)
+
+
+def asian_by_scan(u, normal=vr.ppf.normal):
+    def month(both, x):
+        level = both[0] + DRIFT + VOL * normal(x)
+        return (level, both[1] + jnp.exp(level)), None
+
+    return DISCOUNT * jnp.maximum(lax.scan(month, (0.0, 0.0), u)[0][1] * (100 / 12) - 100, 0)
 
 
 def customer(wait, u, exponential=vr.ppf.exponential):
