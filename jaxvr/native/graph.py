@@ -66,6 +66,16 @@ class Graph:
     ops: list[Op]
     outputs: list[Var]
 
+    @classmethod
+    def needing(cls, inputs: list[Var], ops: list[Op], outputs: list[Var]) -> "Graph":
+        """With only the operations that the outputs need."""
+        needed, kept = set(outputs), []
+        for op in reversed(ops):
+            if not needed.isdisjoint(op.outputs):
+                needed.update(op.inputs)
+                kept.append(op)
+        return cls(inputs, kept[::-1], outputs)
+
     def varying(self, flags: Sequence[bool]) -> list[bool]:
         """Which results may differ between lanes, given which inputs do."""
         found = {var for var, flag in zip(self.inputs, flags, strict=True) if flag}
@@ -86,15 +96,11 @@ def raw(x: Any) -> np.ndarray:
 def graph_of(closed: Any) -> Graph:
     inputs, ops = [Var.of(var.aval) for var in jaxprs.opened(closed)[0].invars], list[Op]()
     outputs = _inline(closed, inputs, ops)
-    needed, kept = set(outputs), []
-    for op in reversed(ops):
-        if not needed.isdisjoint(op.outputs):
-            needed.update(op.inputs)
-            kept.append(op)
-    for var in needed:
+    graph = Graph.needing(inputs, ops, outputs)
+    for var in (*outputs, *(var for op in graph.ops for var in op.inputs)):
         if var.dtype not in ELEMENTS or var.size >= 2**31:
             raise Unsupported(f"arrays of type {var.dtype}" if var.size < 2**31 else "arrays of 2³¹ entries or more")
-    return Graph(inputs, kept[::-1], outputs)
+    return graph
 
 
 def _simpler(eqn: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxvr.native import loops, machine, memory, threads
 from jaxvr.native.arithmetic import convert, minimum
 from jaxvr.native.code import LANES, Code, Unsupported
 from jaxvr.native.emitter import Emitter
+from jaxvr.native.fission import split_scans
 from jaxvr.native.graph import Graph, graph_of
 from jaxvr.native.memory import Buffer, argument
 from jaxvr.native.tensors import Held, Index, Tensor, flat, index_value, nest
@@ -29,7 +30,7 @@ class Kernel:
     """
 
     def __init__(self, closed: Any, widest: int = 64):
-        cpu, graph, code = machine.processor(), graph_of(closed), Code()
+        cpu, graph, code = machine.processor(), split_scans(graph_of(closed)), Code()
         self.inputs, self.outputs = graph.inputs[_PLACE:], graph.outputs
         try:
             self.tables = _write(code, graph)

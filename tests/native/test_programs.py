@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxvr.native.fission import split_scans
+from jaxvr.native.graph import graph_of
 from tests.native.support import assert_agree, natively
 
 
@@ -145,6 +147,23 @@ def test_a_loop_in_a_branch_not_taken_need_not_end():
 
     found = natively(lambda x: lax.cond(x > 0, halvings, lambda x: -1, x), np.int32([0, 8, -3, 1000]))
     assert found.tolist() == [-1, 3, -1, 9]
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_scan_that_is_split_gives_the_same(reverse):
+    def path(x, scale):
+        def step(carry, row):
+            early = row
+            for _ in range(6):
+                early = tame(early * scale + row[0])
+            return tame(carry * early[1] + row[0] * scale), (carry, early)
+
+        return lax.scan(step, x[0, 0], x, reverse=reverse)
+
+    x = np.random.default_rng(0).integers(-8, 9, (37, 9, 2)).astype(np.float32)
+    graph = split_scans(graph_of(jax.make_jaxpr(path)(x[0], 3.0)))
+    assert [op.name for op in graph.ops].count("scan") == 2
+    assert_agree(path, x, shared=(np.float32(3),))
 
 
 def test_a_dear_branch_that_no_lane_takes_is_skipped():
