@@ -4,6 +4,7 @@ The program holds no address, only a digest of the code and the grid. So it stay
 whoever reads it from there has lowered it first, which made the same kernel. No Python runs in a call.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -56,6 +57,8 @@ class Launch:
         with _lock:
             _handler()
             sweep()
+            with contextlib.suppress(RuntimeError):  # LLVM works while XLA does, if there is a thread for it
+                threading.Thread(target=kernel.function, name="jaxvr", daemon=False).start()
             launch = cls(kernel, grid, stoppable)
             return _launches.setdefault(launch.name, launch)
 
@@ -69,7 +72,7 @@ class Launch:
         return [result[..., :count] for result in results[1:]]
 
     def state(self) -> _State:
-        function, stop = ctypes.cast(self.kernel.function, ctypes.c_void_p), STOP if self.stoppable else _NEVER
+        function, stop = ctypes.cast(self.kernel.function(), ctypes.c_void_p), STOP if self.stoppable else _NEVER
         sizes = self.kernel.scratch, self.threads, self.grid[1], self.padded, self.stride
         return _State(1, function.value, ctypes.addressof(stop), *sizes)
 
@@ -89,10 +92,11 @@ def sweep() -> None:
 
 @ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.POINTER(ctypes.c_void_p))
 def _find(name: int, found: Any) -> None:
-    with _lock:
-        if (launch := _launches.get(name)) is not None:
-            _in_use.append((state := launch.state(), launch))
-            found[0] = ctypes.addressof(state)
+    if (launch := _launches.get(name)) is not None:
+        state = launch.state()
+        with _lock:
+            _in_use.append((state, launch))
+        found[0] = ctypes.addressof(state)
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -41,8 +42,16 @@ class Kernel:
         positions = ", ".join(f"i32 {j}" for j in range(self.width))
         parts = "\n".join(sorted(code.declarations)), code.body().replace("%positions", f"<{positions}>")
         declarations, body = (part.replace(LANES, str(self.width)) for part in parts)
-        self.function = machine.assemble(declarations, body)
-        self.name = hashlib.sha256(body.encode()).hexdigest()
+        machine.require(declarations)
+        self.name, self._text = hashlib.sha256(body.encode()).hexdigest(), (declarations, body)
+        self._function, self._lock = None, threading.Lock()
+
+    def function(self) -> Any:
+        """The machine code. It is made on first use, which may be on another thread."""
+        with self._lock:
+            if self._function is None:
+                self._function, self._text = machine.assemble(*self._text), ("", "")
+            return self._function
 
     def extent(self, grid: tuple[int, int]) -> tuple[int, int, int]:
         """The lanes in a row once it is padded to whole vectors, those in all rows, and the threads that can help."""
@@ -61,13 +70,13 @@ class Kernel:
             raise ValueError("The kernel was compiled for inputs of other shapes.")
         (rows, count), (padded, stride, workers) = grid, self.extent(grid)
         results = [np.empty((*var.shape, rows, padded), var.dtype) for var in self.outputs]
-        stop, taken = ctypes.c_int32(0), ctypes.c_int32(0)
+        function, stop, taken = self.function(), ctypes.c_int32(0), ctypes.c_int32(0)
         held = [(_pointers(group), group) for group in ([*arrays, *self.tables], results)]
 
         def work() -> None:
             scratch = np.empty(self.scratch, np.uint8)
             shared = held[0][0], held[1][0], scratch.ctypes.data + 63 & -64, *map(ctypes.addressof, (stop, taken))
-            self.function(*shared, count, padded, stride)
+            function(*shared, count, padded, stride)
 
         threads.share(work, workers, stop)
         return [result[..., :count] for result in results]

@@ -72,6 +72,22 @@ ret void
     return function
 
 
+def require(declarations: str) -> None:
+    """Raise ``Unsupported`` unless this process has each C function that is declared."""
+    names = re.findall(r"^declare \w+ @(\w+)\(", declarations, re.MULTILINE)
+    if names:
+        _empty_engine()
+    for name in names:
+        if not processor().llvm.address_of_symbol(name):
+            raise Unsupported(f"the C function `{name}`, which this process lacks")
+
+
+@functools.cache
+def _empty_engine() -> Any:
+    """LLVM sees the process's own symbols only once it has made an engine."""
+    return load("")
+
+
 def load(text: str) -> tuple[Any, Any]:
     """An engine that holds the module as machine code, and the context that it needs."""
     llvm, cpu = processor().llvm, processor()
@@ -83,9 +99,7 @@ def load(text: str) -> tuple[Any, Any]:
         module = llvm.parse_assembly(text, context)
         module.verify()
         engine = llvm.create_mcjit_compiler(module, machine)
-        for name in re.findall(r"^declare \w+ @(\w+)\(", text, re.MULTILINE):
-            if not llvm.address_of_symbol(name):
-                raise Unsupported(f"the C function `{name}`, which this process lacks")
+        require(text)
         engine.finalize_object()
     return engine, context
 
