@@ -111,7 +111,9 @@ def add(
 
     tails = truncated_means(means, grid.lengths, surplus)
     truncated = moments.add_to_each(record.truncated, grouped(means[-1] + tails[: grid.cuts]), taken=taken, **block)
-    curve, apart = grouped(means)[:2]
+    if grid.groups > 1:  # the rest then only chooses and judges
+        means, tails = frozen((means, tails))
+    spreads, (curve, apart) = frozen(spreads), grouped(means)[:2]
     within = frozen(spreads[:, :, 0] if k == 1 else xp.hypot(apart, xp.hypot(*grouped(spreads)[:2])))
     shifts = grouped(tails[: grid.cuts, None, q:] - tails[grid.later()[: grid.cuts], q:]).mean
     rows = [x.reshape(-1, x.shape[-1]) for x in (curve, shifts, within)]
