@@ -127,6 +127,8 @@ def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
             return inputs
         if eqn.effects or params.get("branches_platforms") is not None:
             raise Unsupported(f"the operation `{name}`" + (", which has side effects" if eqn.effects else ""))
+        if name in ("reduce_sum", "reduce_max") and all(inputs[0].shape[axis] == 1 for axis in params["axes"]):
+            name = "squeeze"
         if name == "scan":
             params = params | dict(zip(("fixed", "carried"), jaxprs.scan_parts(eqn), strict=True))
         if name == "gather" and params["fill_value"] and _holds_keys(eqn.outvars[0].aval):
