@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := pytest -n auto --maxprocesses 4 --dist worksteal
 # Stamps carry the interpreter's version, so that another PYTHON rebuilds the environment.
 STAMP := $(VENV)/.$(shell $(PYTHON) -c "import platform; print(platform.python_version())")
 
-.PHONY: run test bench experiments
+.PHONY: run test test-newest bench experiments
 .PRECIOUS: $(STAMP)
 
 run: $(STAMP)-plot
@@ -14,7 +15,13 @@ test: $(STAMP)-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/$(PYTEST) $(ARGS)
+
+# The parts that read JAX's primitives, on the newest JAX that PYTHON can install.
+test-newest:
+	$(MAKE) VENV=$(VENV)-newest $(subst $(VENV)/,$(VENV)-newest/,$(STAMP))-dev
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib
+	$(VENV)-newest/bin/$(PYTEST) $(addprefix tests/,engine lanes tracing native inputs) $(ARGS)
 
 bench: $(STAMP)-bench
 	$(BIN)/python -m benchmarks $(ARGS)
