@@ -1,4 +1,4 @@
-"""Four published problems: crude Monte Carlo against each method, at equal evaluations."""
+"""Four published problems, by crude Monte Carlo and by each method at equal evaluations; a gradient; a tuning."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -46,8 +46,29 @@ PROBLEMS = {
     },
 }
 
+
+def natively(run):
+    with vr.backend("native" if jax.default_backend() == "cpu" else "auto"):
+        return run()
+
+
+def vega():
+    return jax.grad(lambda volatility: finite(AsianOption(volatility=volatility), sampler=pairs).mean)(0.5)
+
+
+def coefficient():
+    def family(u, alpha):
+        square = u @ u
+        return (square <= 1) + alpha * (square - 2 / 3)
+
+    return vr.tune(key, family, 0.0, dim=2, n=2**14, steps=100).params
+
+
 with ThreadPoolExecutor(2) as pool:  # nearly all the time is compiling, which overlaps
-    started = {problem: {name: pool.submit(run) for name, run in runs.items()} for problem, runs in PROBLEMS.items()}
+    started = {
+        problem: {name: pool.submit(natively, run) for name, run in runs.items()} for problem, runs in PROBLEMS.items()
+    }
+    slope, tuned = (pool.submit(natively, run) for run in (vega, coefficient))
     print(f"{'':30}{'estimate':>10}{'95% interval':>24}{'gain':>10}{'reference':>11}")
     for (title, reference), runs in started.items():
         print(title)
@@ -58,3 +79,5 @@ with ThreadPoolExecutor(2) as pool:  # nearly all the time is compiling, which o
             print(
                 f"  {name:28}{est.mean:10.5f}{f'{low:.5f} to {high:.5f}':>24}{gain:>10}{reference:11.5f}", *est.warnings
             )
+    print(f"\njax.grad of the Asian call in its volatility: {slope.result():.2f}")
+    print(f"The disc's control coefficient, by tune: {tuned.result():.3f} (the best is 0.736)")
