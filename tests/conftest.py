@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,13 @@ from jaxvr.tracing import compiling
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers can share a GPU
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_collections():
+    """JAX's caches grow to millions of objects, which the collector would otherwise walk again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture
