@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.interpreters import partial_eval as pe
 
 PLAIN_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")  # they carry rules of their own
@@ -128,3 +129,9 @@ def can_rebuild(eqn: Any) -> bool:
     """Whether ``rebuild`` takes it. A choice between platforms is made when lowering, and must stay whole."""
     name = eqn.primitive.name
     return name in (*PLAIN_CALLS, "remat2", "scan", "while", "cond") and eqn.params.get("branches_platforms") is None
+
+
+def pruned(closed: Any, used: Sequence[bool]) -> Any:
+    """The same function, with only the ``used`` results and the equations that they need."""
+    jaxpr, consts = opened(closed)
+    return ClosedJaxpr(pe.dce_jaxpr(jaxpr, used, instantiate=True)[0], consts)
