@@ -120,7 +120,7 @@ class Drawer:
 
         if len(source.table) == 0 or math.prod(shape) == 0:
             return fresh().astype(f"uint{width}")
-        name, elements = named(key, width), np.arange(math.prod(shape), dtype=np.uint32)
+        name, elements = named(key, width), lax.iota(np.uint32, math.prod(shape))
         row = source.table[jnp.searchsorted(source.table[:-1, 0], name[..., 0], method="scan_unrolled")]
         places = jnp.minimum(row[..., 2:3] + elements, len(source.cells) - 1).astype(jnp.int32)
         cells = source.cells.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

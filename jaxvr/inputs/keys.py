@@ -19,6 +19,7 @@ from jaxvr.tracing import compiling, indices
 from jaxvr.tracing.programs import Program, Traced, trace, uniforms_of
 
 _NAME = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # the key that the simulator runs on; any would do
+_SHORT = 32  # rows of a table of draws that is written into the program
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class _Layout:
     complete: bool = False
     tags: tuple[Tag, ...] = ()
     obstacle: str | None = None
+    rows: tuple[int, ...] = ()  # a short table of draws, which compilers then look up in advance
 
     @property
     def dim(self) -> int:
@@ -63,7 +65,8 @@ def _survey(traced: Traced) -> tuple[_Layout, np.ndarray]:
         uniforms_of(counted + SEEDS),
         traced.bound,
     )
-    return _Layout(counted, drawer.seeded or not counted, complete, tuple(tags)), table
+    rows = tuple(table.ravel().tolist()) if len(table) <= _SHORT else ()
+    return _Layout(counted, drawer.seeded or not counted, complete, tuple(tags), rows=rows), table
 
 
 @jax.tree_util.register_dataclass
@@ -86,13 +89,19 @@ class _Bound:
             return _answered(self, u)
 
 
+def _written(words: Any) -> Array:
+    """An array that stays in the program. A NumPy one would be taken out, and passed in at each call."""
+    return jax.numpy.stack([jax.lax.full((), np.uint32(x)) for x in words])
+
+
 @compiling.jit
 def _answered(model: _Bound, u: Array) -> Any:
     layout, traced = model.layout, model.traced
     if layout.obstacle:
         return traced(words_of(u))
-    source, drawer = Source.of(u, model.table, layout.counted), Drawer(Flow(), layout.complete)
-    results = drawer.run(source, traced.program.jaxpr, list(layout.tags), *traced.bound, _NAME)
+    table = _written(layout.rows).reshape(-1, 4) if layout.rows else model.table
+    source, drawer = Source.of(u, table, layout.counted), Drawer(Flow(), layout.complete)
+    results = drawer.run(source, traced.program.jaxpr, list(layout.tags), *traced.bound, _written(_NAME))
     return jax.tree.unflatten(jax.tree.structure(traced.program.outputs), results)
 
 
