@@ -71,3 +71,22 @@ def reciprocal_of_power(scale: Any) -> Any:
     """1 / ``power_of_two(...)``, with no division."""
     word = f"uint{8 * real().itemsize}"
     return (2 * np.ones((), real()).view(word) - scale.view(word)).view(real())
+
+
+def exponent_of(size: Any) -> Any:
+    """The exponent of a number that is not negative, as floats hold it: 0 for zero, and positive otherwise."""
+    info = np.finfo(real())
+    return (size.view(f"int{info.bits}") >> info.nmant).astype(np.int32)
+
+
+def unit_for(exponent: Any) -> Any:
+    """The power of two that brings a number with this ``exponent_of`` to between 2 and 4."""
+    info = np.finfo(real())
+    return ((2 * info.maxexp - 1 - xp.maximum(exponent, 1)).astype(f"int{info.bits}") << info.nmant).view(real())
+
+
+def two_to(power: Any) -> Any:
+    """2 to a whole power: 0 below the normal range, and the largest such number above it."""
+    info = np.finfo(real())
+    field = xp.minimum(xp.maximum(power + (info.maxexp - 1), 0), 2 * info.maxexp - 2)
+    return (field.astype(f"int{info.bits}") << info.nmant).view(real())

@@ -1,7 +1,8 @@
 """The moments of the columns that a body's lanes give, taken in a step at a time.
 
 The first step brings a tile of columns back one by one, and they fix the frame. Later steps are summed in that frame,
-in the lanes. One that strays too far from it is taken again in a frame that fits.
+in the lanes. On a CPU, one that strays too far from it is taken again in a frame that fits. An accelerator would have
+to wait for the host to decide that, so there the terms carry exponents of their own.
 """
 
 import dataclasses
@@ -13,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxvr.arrays import branch, frozen, xp
-from jaxvr.engine.groups import Inputs
-from jaxvr.lanes.bodies import Backend, Body, Load, Terms
+from jaxvr.engine.groups import Groups, Inputs, Members
+from jaxvr.lanes.bodies import Backend, Load, Terms
 from jaxvr.lanes.calls import MAX_LANES, Extent
 from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.total import total
@@ -39,19 +40,21 @@ class Accumulation:
     With ``series``, there are so many separate sums, and their rows follow one another in the moments.
     """
 
-    body: Body
+    body: Groups | Members
     lanes: int
     tile: int
     most: int
     grain: int
     devices: Devices
     shape: tuple[int, int, int]  # the moments' rows, controls and folds
-    series: int = 0
+    series: int
+    widening: bool  # whether terms carry exponents, so that no step is taken again
+    early: bool  # whether it may end before its last lane
 
     @property
     def steps(self) -> int:
         rest = ceil_div(self.lanes, self.devices.size) - self.tile
-        return 1 if rest <= 0 else 1 + ceil_div(rest, self.most) + _STRAYS
+        return 1 if rest <= 0 else 1 + ceil_div(rest, self.most) + _STRAYS * (not self.widening)
 
     def start(self) -> Progress:
         return Progress(moments.empty(*self.shape), counter_of(0))
@@ -65,30 +68,45 @@ class Accumulation:
         own = xp.minimum(count - before, part)
         return plus(first, xp.where(own > 0, before, 0)), own
 
-    def _total(self, source: Any, frame: Frame, first: Counter, count: Any, extent: Extent, **options: Any) -> Terms:
-        dealer, model = source
+    def _total(
+        self, source: Any, frame: Frame, first: Counter, extent: Extent, count: Any, far: bool = False, **options: Any
+    ) -> Terms:
+        (dealer, model), body = source, dataclasses.replace(self.body, far=far)
         if not self.series:
-            return total(self.body, Inputs(dealer, model, first, frame), extent, count, **options)
+            return total(body, Inputs(dealer, model, first, frame), extent, count, **options)
         frames = jax.tree.map(lambda x: x.reshape(self.series, len(x) // self.series, *x.shape[1:]), frame)
         own = np.arange(self.series, dtype=np.uint32), frames
-        found = total(self.body, Inputs(dealer, model, first, None), extent, count, own=own, **options)
+        found = total(body, Inputs(dealer, model, first, None), extent, count, own=own, **options)
         return jax.tree.map(lambda x: x.reshape(self.shape[0], *x.shape[2:]), found)
 
-    def advance(self, source: Any, progress: Progress, goal: Counter, alpha: Any) -> Progress:
-        """One step toward ``goal`` lanes in all. ``source`` is the dealer and the model."""
+    def advance(self, source: Any, progress: Progress, goal: Counter, alpha: Any, later: bool = False) -> Progress:
+        """One step toward ``goal`` lanes in all; one that is known to be ``later`` than the first, if so.
+
+        ``source`` is the dealer and the model.
+        """
         (before, done), size, folds = progress, self.devices.size, self.shape[2]
-        first: Any = self.steps == 1 or (done[0] == 0) & (done[1] == 0)
+        first: Any = not later and (self.steps == 1 or (done[0] == 0) & (done[1] == 0))
         count = gap(done, goal, xp.where(first, self.tile * size, self.most * size))
         start, own = self._share(done, count, self.devices.rank())
-        extent = Extent(self.tile if self.steps == 1 else self.most, self.tile, self.grain)
-        sums, (peak, taken), columns = self._total(source, before.frame, start, own, extent)
+
+        def summed(limit: int, kept: int, far: bool = False) -> Terms:
+            return self._total(source, before.frame, start, Extent(limit, kept, self.grain), own, far)
+
+        # One kernel serves both kinds of step, unless their bodies differ.
+        either = None if self.widening else summed(self.tile if self.steps == 1 else self.most, self.tile)
 
         def fitted() -> tuple[Moments, Any]:
-            return moments.add(before, columns, count=own, taken=taken, alpha=alpha), np.False_
+            terms = either or summed(self.tile, self.tile)
+            return moments.add(before, terms.each, count=own, taken=terms.largest[1], alpha=alpha), np.False_
 
         def extended() -> tuple[Moments, Any]:
-            ready = moments.reaching(before, peak)
-            strayed = self.devices.anyone((ready.frame.scale != before.frame.scale).any())
+            terms = either or summed(self.most, 0, far=True)
+            ready = moments.reaching(before, terms.largest[0])
+            if self.widening:
+                folded, strayed = zip(terms.mantissas, terms.exponents, strict=True), np.False_
+                sums = [moments.narrowed(x, e, before.frame, ready.frame) for x, e in folded]
+            else:
+                sums, strayed = terms.summed, self.devices.anyone((ready.frame.scale != before.frame.scale).any())
             sizes = [xp.asarray((own + folds - 1 - f) // folds, dtype=real()) for f in range(folds)]
             whole = [fold._replace(size=n) for fold, n in zip(sums, sizes, strict=True)]
             return select(strayed, ready, moments.plus(ready, whole)), strayed
@@ -115,8 +133,12 @@ class Accumulation:
         source, frame, done, rank = inputs
         first = multiply_add((np.uint32(0), chunk), MAX_LANES, 0)
         start, own = self._share(first, gap(first, done, MAX_LANES), rank)
-        extent = Extent(ceil_div(min(self.lanes, MAX_LANES), self.devices.size) + 1, 0, self.grain)
-        sums = self._total(source, frame, start, own, extent, **options).summed
+        extent = Extent(
+            ceil_div(min(self.lanes, MAX_LANES), self.devices.size) + (self.devices.size > 1),
+            0,
+            self.grain if self.early else MAX_LANES,
+        )
+        sums = self._total(source, frame, start, extent, own, **options).summed
         return xp.stack([moments.packed(fold._replace(size=np.zeros((), real()))) for fold in sums])
 
 

@@ -32,11 +32,14 @@ class Inputs(NamedTuple):
     frame: Frame | None
 
 
-def _terms(frame: Frame, columns: Columns, taken: Array, lanes: Array, live: Array, folds: int) -> Terms:
+def _terms(body: Any, frame: Any, columns: Columns, taken: Array, lanes: Array, live: Array) -> Terms:
     """The sums of each fold but for their size; the peak and what was taken from each row; the columns themselves."""
-    shares = [live] if folds == 1 else [live & (lanes % folds == f) for f in range(folds)]
-    sums = [moments.sums_of(frame, columns, share, 0)._replace(size=None) for share in shares]
-    return Terms(sums, (moments.peak_of(frame, columns, live), frozen(taken[:, 0])), columns)
+    shares = [live] if body.folds == 1 else [live & (lanes % body.folds == f) for f in range(body.folds)]
+    terms = Terms(None, (moments.peak_of(frame, columns, live), frozen(taken[:, 0])), columns)
+    if not body.far:
+        return terms._replace(summed=[moments.sums_of(frame, columns, share) for share in shares])
+    mantissas, exponents = zip(*(moments.wide_sums_of(frame, columns, share) for share in shares), strict=True)
+    return terms._replace(mantissas=mantissas, exponents=exponents)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Groups:
     rows: int
     folds: int
     wide: bool
+    far: bool = False  # whether the sums are to hold columns that stray far from the frame
 
     def __call__(self, backend: Backend, inputs: Inputs, lanes: Array, live: Array) -> Terms:
         dealer, model, (high, start), frame = inputs
@@ -72,9 +76,8 @@ class Groups:
             found, taken = backend.repeat(stretch, (nothing, nothing.shift), stretches, stretches)
             return running.read(found), taken
 
-        assert frame is not None
         columns, taken = backend.lanes(group, lanes)
-        return _terms(frame, columns, taken, lanes, live, self.folds)
+        return _terms(self, frame, columns, taken, lanes, live)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,9 +85,11 @@ class Members:
     """A lane takes one member of a large group. Each group is a sum of its own, in a frame of its own."""
 
     load: Load
+    far: bool = False
+    folds = 1
 
     def __call__(self, backend: Backend, both: Any, lanes: Array, live: Array) -> Terms:
         (dealer, model, (_, start), _), (group, frame) = both
         point = dealer.group((np.uint32(0), group), backend.keep)
         z, taken = backend.lanes(lambda lane: model.rows(point(start.astype(jnp.int32) + lane))[:2], lanes)
-        return _terms(frame, Columns(z), taken, lanes, live, 1)
+        return _terms(self, frame, Columns(z), taken, lanes, live)

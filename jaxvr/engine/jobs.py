@@ -33,11 +33,16 @@ class Run(Protocol):
     def steps(self) -> int:
         """The most that it can take."""
 
+    @property
+    def regular(self) -> bool:
+        """Whether to take just that many, with no test between them."""
+
     def start(self) -> Any: ...
 
     def going(self, state: Any) -> Any: ...
 
-    def advance(self, state: Any) -> Any: ...
+    def advance(self, state: Any, later: bool = False) -> Any:
+        """One more step. ``later`` promises that it is not the first."""
 
     def fraction(self, state: Any) -> Any:
         """How far it has come."""
@@ -101,16 +106,30 @@ def _on_host(job: Job, operands: Any, bar: Bar | None) -> Any:
 @compiling.jitted(3)
 def _whole(job: Job, copies: int, settings: Settings, operands: Any) -> Any:
     def on_each(operands: Any, _: None) -> tuple[Any, None]:
-        run, still = job.begin(operands, copies), job.begin(frozen(operands), copies)
+        run = job.begin(operands, copies)
         if run.steps == 1:
             return run.finish(run.advance(run.start()), False), None
         if in_the_open(job.footprint, operands):  # then JAX differentiates the loop itself
             start = jax.tree.map(jnp.asarray, run.start())
             return run.finish(loop.repeat(lambda _, x: run.advance(x), start, run.steps, go=run.going), False), None
-        return run.finish(lax.while_loop(still.going, still.advance, run.start()), True), None
+        return run.finish(
+            placement.by_platform(_loop, (job, copies, settings), frozen(operands), run.start()), True
+        ), None
 
     with settings.applied():
         return job.devices.spread(on_each, operands)[0]
+
+
+def _loop(job: Job, copies: int, settings: Settings, operands: Any, on_cpu: bool) -> Any:
+    """The last state. It is traced only when the platform is known, which decides the sizes of the steps."""
+    with settings._replace(on_cpu=settings.on_cpu and on_cpu).applied():
+        run = job.begin(operands, copies)
+        if not run.regular:
+            return lax.while_loop(run.going, run.advance, run.start())
+        state = run.advance(run.start())
+        if run.steps <= 2:
+            return state if run.steps == 1 else run.advance(state, True)
+        return lax.fori_loop(1, run.steps, lambda _, state: run.advance(state, True), state)
 
 
 @compiling.jitted(2)

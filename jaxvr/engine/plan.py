@@ -14,7 +14,7 @@ from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import MAX_LANES
 from jaxvr.lanes.devices import Devices
-from jaxvr.numerics import ceil_div, floor_power, real
+from jaxvr.numerics import ceil_div, even_part, floor_power, real
 from jaxvr.sampling.deal import Dealer
 from jaxvr.sampling.generator import Counter, counter_of, gap
 from jaxvr.stats import moments
@@ -97,10 +97,13 @@ class Plan:
         tile = min(max(tile, min(4 * shape[1], TILE)), share)  # many controls need many columns to fix a frame
         if first_look is not None:
             tile = min(tile, ceil_div(first_look, 2 * size) * 2)
-        work = _WORK * (1 if devices.on_cpu() else 256) // (points * (self.footprint.saved + 32 * self.dim))
+        widening = not devices.on_cpu() and not self.footprint.effects
+        work = _WORK * (256 if widening else 1) // (points * (self.footprint.saved + 32 * self.dim))
         most = max(min(floor_power(work), floor_power(MAX_LANES // size), share), tile)
-        grain = max(tile, most // 8) if first_look is None else ceil_div(first_look, size)
-        return Accumulation(body, lanes, tile, most, grain, self.devices, shape, series)
+        if widening and share > tile:  # all of a step's blocks are run, so the steps are made equal
+            most = ceil_div(even_part(share - tile, most), 2) * 2
+        grain = ceil_div(first_look, size) if first_look else MAX_LANES if widening else max(tile, most // 8)
+        return Accumulation(body, lanes, tile, most, grain, self.devices, shape, series, widening, bool(first_look))
 
     def begin(self, operands: Operands, copies: int) -> Run:
         return Walk(self, self.accumulation(copies), operands)
@@ -111,14 +114,15 @@ class Walk:
 
     def __init__(self, plan: Plan, accumulation: Accumulation, operands: Operands):
         self.plan, self.accumulation, self.operands = plan, accumulation, operands
+        self.regular = accumulation.widening
         self.steps, self.start, self.end = accumulation.steps, accumulation.start, counter_of(accumulation.lanes)
 
     def going(self, progress: Progress) -> Any:
         return gap(progress.done, self.end, 1) > 0
 
-    def advance(self, progress: Progress, goal: Counter | None = None) -> Progress:
+    def advance(self, progress: Progress, later: bool = False, goal: Counter | None = None) -> Progress:
         alpha = None if self.accumulation.series else self.operands.alpha
-        return self.accumulation.advance(self.operands[:2], progress, self.end if goal is None else goal, alpha)
+        return self.accumulation.advance(self.operands[:2], progress, self.end if goal is None else goal, alpha, later)
 
     def fraction(self, progress: Progress) -> Any:
         high, low = (xp.asarray(word, dtype=real()) for word in progress.done)

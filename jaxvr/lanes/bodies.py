@@ -1,6 +1,7 @@
 """What is summed: a body, which says what a block of lanes gives, and what it may ask of a back end."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -15,11 +16,14 @@ State = TypeVar("State")
 
 
 class Terms(NamedTuple):
-    """Three pytrees, for a block of lanes or for all of them."""
+    """Pytrees, for a block of lanes or for all of them."""
 
     summed: Any = None  # over the live lanes
     largest: Any = None  # among the live lanes; never negative, and with no derivative
     each: Any = None  # with the lanes as a last axis
+    # Two of one structure: sums of mantissa·2^exponent, of any size. Only accelerators take them, and only underived.
+    mantissas: Any = None
+    exponents: Any = None
 
 
 class Load(NamedTuple):
@@ -64,6 +68,10 @@ class Backend:
             return carry[0] < count if go is None else (carry[0] < count) & go(carry[1])
 
         return lax.while_loop(more, lambda carry: (carry[0] + 1, step(*carry)), (np.int32(0), state))[1]
+
+    def scan(self, step: Callable[..., Any], state: Any, rows: Any, limits: tuple[int, int]) -> Any:
+        """``lax.scan`` of ``step(limit, state, row)``. The first row needs one limit, and the others another."""
+        return lax.scan(functools.partial(step, max(limits)), state, rows)
 
 
 class Body(Protocol):

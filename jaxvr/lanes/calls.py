@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxvr.arrays import own_rules
 from jaxvr.lanes import devices
-from jaxvr.numerics import real
+from jaxvr.numerics import real, two_to
 
-SUMMED, LARGEST, EACH = range(3)  # the fields of ``Terms``
+SUMMED, LARGEST, EACH, MANTISSA, EXPONENT = range(5)  # the fields of ``Terms``
 MAX_LANES = 2**30
 
 _choice = contextvars.ContextVar("backend", default="auto")
@@ -25,13 +26,14 @@ _stoppable = contextvars.ContextVar("stoppable", default=False)
 def backend(name: str) -> Iterator[None]:
     """Force a back end for the calls that are made or traced inside.
 
-    ``"portable"`` is plain JAX. ``"native"`` is machine code on the CPU's threads, and raises
-    ``NotImplementedError``, naming the cause, for a model that it cannot compile. ``"auto"``, the default, takes
-    the native one where it can and where that pays. Exports are always portable.
+    ``"portable"`` is plain ``vmap``. ``"native"`` is machine code on the CPU's threads, and raises
+    ``NotImplementedError``, naming the cause, for a model that it cannot compile. ``"fused"`` is the program that an
+    accelerator gets, on any device. ``"auto"``, the default, chooses by the platform that a program is compiled for.
+    Exports never hold machine code.
     """
-    if name not in ("auto", "native", "portable"):
-        raise ValueError(f'The back end must be "auto", "native" or "portable", got {name!r}.')
-    with _holding(_choice, name):
+    if name not in ("auto", "native", "fused", "portable"):
+        raise ValueError(f'The back end must be "auto", "native", "fused" or "portable", got {name!r}.')
+    with _holding(_choice, name), _holding(devices.accelerating, name == "fused"):
         yield
 
 
@@ -49,7 +51,7 @@ class Settings(NamedTuple):
 
     choice: str
     x64: bool
-    on_cpu: bool  # by default
+    on_cpu: bool
     stoppable: bool  # whether Ctrl-C is to end it
 
     @classmethod
@@ -59,7 +61,13 @@ class Settings(NamedTuple):
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         precision = contextlib.nullcontext() if self.x64 == (real() == np.float64) else jax.enable_x64(self.x64)
-        with precision, own_rules(), _holding(_choice, self.choice), _holding(_stoppable, self.stoppable):
+        with (
+            precision,
+            own_rules(),
+            _holding(_choice, self.choice),
+            _holding(_stoppable, self.stoppable),
+            _holding(devices.accelerating, not self.on_cpu),
+        ):
             yield
 
 
@@ -121,3 +129,20 @@ class Call:
     def wanted(self, terms: Any) -> list[Any]:
         leaves = jax.tree.leaves(terms)
         return [leaves[result.position] for result in self.results]
+
+    def combined(self, a: list[Any], b: list[Any]) -> list[Any]:
+        """The results for two sets of lanes as one, but for ``each``. A result may be a list of its numbers."""
+        rules = {SUMMED: lax.add, LARGEST: lax.max, EXPONENT: lax.max}
+        kinds = [result.kind for result in self.results]
+        found = [
+            jax.tree.map(rules[kind], x, y) if kind in rules else x for kind, x, y in zip(kinds, a, b, strict=True)
+        ]
+
+        def scaled(x: Any, own: Any, common: Any) -> Any:
+            return x * two_to(own - common)
+
+        for m, e in zip(
+            *([j for j, kind in enumerate(kinds) if kind == part] for part in (MANTISSA, EXPONENT)), strict=True
+        ):
+            found[m] = jax.tree.map(lax.add, *(jax.tree.map(scaled, x[m], x[e], found[e]) for x in (a, b)))
+        return found

@@ -1,5 +1,6 @@
 """The default device, and running one program on every device of a mesh."""
 
+import contextvars
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from jaxvr.lanes import loop
 from jaxvr.stats import moments
 
 _USUAL_MEMORY = 2**33  # bytes, for a device that does not say
+accelerating = contextvars.ContextVar("accelerating", default=False)  # whether an accelerator is the target
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,8 +101,8 @@ def platform() -> str:
 
 
 def on_cpu() -> bool:
-    """Whether computations go to the CPU by default. It chooses sizes and back ends, never points."""
-    return platform() == "cpu"
+    """Whether the default device and the target are CPUs. It chooses sizes and back ends, never points."""
+    return not accelerating.get() and platform() == "cpu"
 
 
 def memory() -> int:

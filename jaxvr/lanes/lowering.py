@@ -1,5 +1,6 @@
 """Choosing the back end for a sum: at once for a plain call, and otherwise when its platform is known."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import mlir
 
-from jaxvr.lanes import portable
+from jaxvr.lanes import fused, portable
 from jaxvr.lanes.calls import Call
 from jaxvr.lanes.machine_code import Compiled
 from jaxvr.native import Unsupported
@@ -16,9 +17,18 @@ from jaxvr.tracing import compiling
 
 _PRODUCTS = 2500  # with more for each lane, XLA's matrix products beat summing them in the lanes
 
-_portable = compiling.jit(portable.run, 2)
+
+def _in_jax(call: Call, *operands: Any) -> list[Any]:
+    if call.vanishing:
+        with call.settings.applied():
+            return [jnp.zeros(call.shape_of(result), result.dtype) for result in call.results]
+    plain = call.settings.on_cpu or call.settings.choice == "portable" or call.body.load.footprint.effects
+    return (portable.run if plain else fused.run)(call, *operands)
+
+
+_compiled = compiling.jit(_in_jax, 1)
 # JAX takes compiler options only outermost. Wide vectors gave 1.3 to 1.9 times on AVX-512, and harm nothing.
-_portable_on_cpu = compiling.jit(portable.run, 2, xla_cpu_prefer_vector_width=512)
+_compiled_for_cpu = compiling.jit(_in_jax, 1, xla_cpu_prefer_vector_width=512)
 
 
 def _elsewhere(x: Any) -> bool:
@@ -46,29 +56,22 @@ def native(call: Call, operands: Sequence[Any], insist: bool = False) -> Compile
         return None
 
 
-def _zeros(call: Call, *operands: Any) -> list[Any]:
-    with call.settings.applied():
-        return [jnp.zeros(call.shape_of(result), result.dtype) for result in call.results]
-
-
 def at_once(call: Call, operands: Sequence[Any], insist: bool = False) -> list[Any]:
     """The results, in NumPy or in JAX."""
-    if call.vanishing:
-        return _zeros(call)
-    if (compiled := native(call, operands, insist)) is not None:
+    if not call.vanishing and (compiled := native(call, operands, insist)) is not None:
         return compiled.at_once(operands)
-    return (_portable_on_cpu if call.settings.on_cpu else _portable)(call, call.settings.on_cpu, *operands)
+    return (_compiled_for_cpu if call.settings.on_cpu else _compiled)(call, *operands)
 
 
-def for_accelerator(context: Any, *operands: Any, call: Call, on_cpu: bool = False) -> Any:
-    function = functools.partial(_zeros, call) if call.vanishing else functools.partial(portable.run, call, on_cpu)
-    return mlir.lower_fun(function)(context, *operands)
+def for_accelerator(context: Any, *operands: Any, call: Call) -> Any:
+    call = dataclasses.replace(call, settings=call.settings._replace(on_cpu=False))
+    return mlir.lower_fun(functools.partial(_in_jax, call))(context, *operands)
 
 
 def for_cpu(context: Any, *operands: Any, call: Call) -> Any:
     module = context.module_context
     alone = getattr(module.axis_context, "num_devices", 0) == 1 and not module.lowering_parameters.for_export
     if not alone or call.vanishing or (compiled := native(call, context.avals_in)) is None:
-        return for_accelerator(context, *operands, call=call, on_cpu=call.settings.on_cpu)
+        return mlir.lower_fun(functools.partial(_in_jax, call))(context, *operands)
     module.add_keepalive(launch := compiled.launch())
     return mlir.lower_fun(functools.partial(compiled.staged, launch))(context, *operands)

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr.arrays import xp
+from jaxvr.lanes import one_lane
 from jaxvr.lanes.bodies import Backend
 from jaxvr.lanes.calls import EACH, LARGEST, SUMMED, Call, Extent
 from jaxvr.native import Kernel, Unsupported, ffi, raw, threads
 from jaxvr.numerics import ceil_div, compensated_add
 from jaxvr.tracing import jaxprs
 from jaxvr.tracing.compiling import CAPACITY
-from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.shapes import Shapes
 
 _PLAIN = 64  # turns whose terms are added plainly; such sums are then added with compensation
@@ -32,40 +32,12 @@ _NUMBERS = 2**20  # that the slots give back, unless the kept lanes need more
 _ACROSS = 16  # with a batch of so many, a vector holds its members rather than slots
 
 
-@dataclasses.dataclass(frozen=True)
-class OneLane(Backend):
-    """For blocks of one lane."""
-
-    def lanes(self, function: Callable[[Any], Any], lanes: Any) -> Any:
-        found = function(jax.tree.map(lambda x: lax.squeeze(x, [-1]), lanes))
-        return jax.tree.map(lambda x: lax.expand_dims(x, [-1]), found)
-
-    def each(self, function: Callable[[Any], Any], items: Any) -> Any:
-        # A pair goes through the model side by side, so that what its points have in common is shared.
-        if (count := len(jax.tree.leaves(items)[0])) == 1:
-            return jax.tree.map(lambda x: lax.expand_dims(x, [0]), function(jax.tree.map(lambda x: x[0], items)))
-        return jax.vmap(function)(items) if count == 2 else lax.map(function, items)
-
-    def stretch(self, footprint: Footprint) -> int:
-        return min(max(512 // footprint.widest, 1), 64)
-
-
-@functools.lru_cache(maxsize=4 * CAPACITY)
-def traced(body: Any, inputs: Shapes) -> tuple[Any, Any]:
-    """The body for one lane, as a jaxpr and the shapes of its terms."""
-    place = jax.ShapeDtypeStruct((1,), np.int32), jax.ShapeDtypeStruct((1,), bool)
-    return jax.make_jaxpr(functools.partial(body, OneLane()), return_shape=True)(inputs.examples(), *place)
-
-
-def lane_inputs(call: Call, operands: Sequence[Any]) -> Shapes:
-    """Of the inputs that the body gets for one lane."""
-    shapes = [(*call.own_shape(j, x), *[1] * call.lanewise[j - 1]) for j, x in enumerate(operands[1:], 1)]
-    return Shapes.of([jax.ShapeDtypeStruct(shape, x.dtype) for shape, x in zip(shapes, operands[1:], strict=True)])
-
-
 def _slot(call: Call, across: bool, row: Array, column: Array, first: Array, slots: Array, *operands: Any) -> list[Any]:
     member, slot, first = (column, row, row) if across else (row, column, first)
-    closed, kinds = traced(call.body, lane_inputs(call, operands))[0], [result.kind for result in call.results]
+    closed, kinds = (
+        one_lane.traced(call.body, one_lane.inputs_of(call, operands))[0],
+        [result.kind for result in call.results],
+    )
     index = [
         lax.rem(lax.div(member, np.int32(math.prod(call.batch[j + 1 :]))), np.int32(n))
         for j, n in enumerate(call.batch)
@@ -99,7 +71,7 @@ def _slot(call: Call, across: bool, row: Array, column: Array, first: Array, slo
             return [rules[kind](old, x) for kind, old, x in zip(kinds, state, terms(end - 1 - i), strict=True)]
 
         start = [zeros[j] if j in sums else x for j, x in enumerate(before)]
-        after = OneLane().repeat(turn, start, jnp.minimum(end, _PLAIN), _PLAIN)
+        after = Backend().repeat(turn, start, jnp.minimum(end, _PLAIN), _PLAIN)
         totals, lost = compensated_add([before[j] for j in sums], lost, [after[j] for j in sums])
         return end - _PLAIN, [totals[sums.index(j)] if j in sums else x for j, x in enumerate(after)], lost
 

@@ -1,20 +1,16 @@
 """The portable back end: ``vmap`` over blocks of lanes, in a loop. It runs any body on any device."""
 
-import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 
-from jaxvr.lanes import devices, fusion
+from jaxvr.lanes import blockwise, devices, fusion
 from jaxvr.lanes.bodies import Backend, Load
-from jaxvr.lanes.calls import EACH, LARGEST, SUMMED, Call
-from jaxvr.numerics import ceil_div, compensated_add, even_part, floor_power
+from jaxvr.lanes.calls import Call
+from jaxvr.numerics import even_part, floor_power
 from jaxvr.tracing.footprint import Footprint
 
 CPU_MEMORY = 2**27  # bytes for a block, by a count that XLA's copies and padding can double
@@ -31,6 +27,12 @@ def block_points(width: int, on_cpu: bool) -> int:
     return min(max(floor_power(numbers // width), least), most)
 
 
+def room_for(footprint: Footprint, copies: int) -> int:
+    """How many points fit in memory, if each may be a pair."""
+    memory = CPU_MEMORY if devices.on_cpu() else int(DEVICE_SHARE * devices.memory())
+    return floor_power(memory // max(2 * copies * footprint.live, 1))
+
+
 @dataclasses.dataclass(frozen=True)
 class Portable(Backend):
     """For blocks of ``width`` lanes, each of which holds up to ``depth`` points."""
@@ -39,12 +41,11 @@ class Portable(Backend):
     depth: int = 1
 
     @classmethod
-    def of(cls, load: Load, lanes: int, on_cpu: bool, copies: int = 1, grain: int | None = None) -> "Portable":
+    def of(cls, load: Load, lanes: int, copies: int = 1, grain: int | None = None) -> "Portable":
         """Blocks that split so many lanes evenly, and fit in memory even as so many ``copies``."""
-        widest = load.footprint.widest
+        widest, on_cpu = load.footprint.widest, devices.on_cpu()
         fast = max(block_points(widest * copies, on_cpu), min(block_points(widest, on_cpu), 256))
-        memory = CPU_MEMORY if on_cpu else int(DEVICE_SHARE * devices.memory())
-        points = min(fast, floor_power(memory // max(2 * copies * load.footprint.live, 1)))  # a point may be a pair
+        points = min(fast, room_for(load.footprint, copies))
         width = even_part(lanes, min(max(points // min(load.points, _STRETCH), min(points, 64)), grain or lanes))
         return cls(False, width, max(points // width, 1))
 
@@ -64,54 +65,18 @@ class Portable(Backend):
         return fusion.in_memory(function, *arrays)
 
 
-def run(call: Call, on_cpu: bool, *operands: Any, reverse: bool = False) -> list[Any]:
+def run(call: Call, *operands: Any, reverse: bool = False, kind: type[Portable] = Portable) -> list[Any]:
     """The call's results. With ``reverse``, JAX can differentiate them by itself in either mode."""
     load, (limit, _, grain) = call.body.load, call.extent
     if reverse:
         load = load._replace(footprint=load.footprint._replace(live=load.footprint.saved))
-    backend = dataclasses.replace(Portable.of(load, limit, on_cpu, max(call.copies, 1), grain), reverse=reverse)
-    function: Any = functools.partial(_summed, call, backend)
-    for _, batched in reversed(call.batches):
-        function = jax.vmap(function, [0 if flag else None for flag in batched])
-    meshes = [mesh for x in operands if not (mesh := jax.typeof(x).sharding.mesh).empty]
-    with call.settings.applied(), jax.sharding.use_abstract_mesh(meshes[0]) if meshes else contextlib.nullcontext():
-        return function(*(x if isinstance(x, jax.Ref) else jnp.asarray(x) for x in operands))
+    with call.settings.applied():
+        backend = kind.of(
+            load, limit, max(call.copies, 1), grain if call.settings.on_cpu or reverse or grain == 1 else None
+        )
+        backend = dataclasses.replace(backend, reverse=reverse)
 
+        def block(inputs: list[Any], lanes: Any) -> list[Any]:
+            return call.wanted(call.body(backend, inputs, *lanes(backend.width)))
 
-def _summed(call: Call, backend: Portable, count: Array, *inputs: Any) -> list[Any]:
-    width, kept, kinds = backend.width, call.kept, [result.kind for result in call.results]
-    most, room = ceil_div(call.extent.limit, width), ceil_div(kept, width) * width
-
-    def block(first: Any) -> list[Any]:
-        numbers = first + jnp.arange(width, dtype=jnp.int32)
-        seen = numbers < jnp.minimum(count, kept)
-
-        def part(x: Any) -> Any:
-            padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, room - kept)])
-            return jnp.where(seen, lax.dynamic_slice_in_dim(padded, first, width, -1), np.zeros((), x.dtype))
-
-        own = [part(x) if lanewise else x for x, lanewise in zip(inputs, call.lanewise, strict=True)]
-        # Idle lanes repeat a real one, so they can bring no NaN of their own into a gradient.
-        terms = call.wanted(call.body(backend, own, jnp.minimum(numbers, jnp.maximum(count - 1, 0)), numbers < count))
-        return [
-            jnp.where(seen, x, np.zeros((), x.dtype)) if kind == EACH else jnp.asarray(x)
-            for x, kind in zip(terms, kinds, strict=True)
-        ]
-
-    def step(i: Array, state: list[Any]) -> list[Any]:
-        first = (blocks - 1 - i) * width  # downward, so that the kept lanes overwrite what the others leave
-        rules = {
-            SUMMED: lambda old, x: compensated_add(old[0], old[1], x),
-            LARGEST: lambda old, x: (jnp.maximum(old[0], x),),
-            EACH: lambda old, x: (lax.dynamic_update_slice_in_dim(old[0], x[..., : old[0].shape[-1]], first, -1),),
-        }
-        return [rules[kind](old, x) for kind, old, x in zip(kinds, state, block(first), strict=True)]
-
-    if most == 1:
-        found = block(np.int32(0))
-    else:
-        blocks, length = ceil_div(count, width), kept if kept < width else room
-        zeros = [jnp.zeros((*x.shape, length) if x.kind == EACH else x.shape, x.dtype) for x in call.results]
-        start = [(x,) * (1 + (kind == SUMMED)) for x, kind in zip(zeros, kinds, strict=True)]
-        found = [x[0] for x in backend.repeat(step, start, blocks, most)]
-    return [x[..., :kept] if kind == EACH else x for x, kind in zip(found, kinds, strict=True)]
+        return blockwise.run(call, lambda: block, backend.width, Backend(reverse), operands)

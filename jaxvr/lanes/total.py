@@ -13,9 +13,9 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from jaxvr.arrays import to_host
-from jaxvr.lanes import derivatives, lowering, machine_code, portable
+from jaxvr.lanes import derivatives, lowering, one_lane, portable
 from jaxvr.lanes.bodies import Body, Each, Flat, Load, Terms
-from jaxvr.lanes.calls import EACH, LARGEST, Call, Extent, Result, Settings
+from jaxvr.lanes.calls import EACH, LARGEST, MANTISSA, Call, Extent, Result, Settings
 from jaxvr.tracing import jaxprs, shard_types
 from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.shapes import Shapes
@@ -38,7 +38,7 @@ def total(
     batches = () if own is None else ((len(leaves[-1]), tuple(j >= shared for j in range(len(operands)))),)
     flat, settings = Flat(body, tree), Settings.now()
     examples = [*leaves[: shared - 1], *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in operands[shared:])]
-    shapes = machine_code.traced(flat, Shapes.of(examples))[1]
+    shapes = one_lane.traced(flat, Shapes.of(examples))[1]
     parts = [(kind, x) for kind, part in enumerate(shapes) for x in jax.tree.leaves(part)]
     results = tuple(Result(j, kind, x.shape[: x.ndim - (kind == EACH)], x.dtype) for j, (kind, x) in enumerate(parts))
     call = Call(flat, extent, (False,) * len(leaves), results, settings, batches, vanishing)
@@ -49,7 +49,7 @@ def total(
     if in_the_open(body.load.footprint, operands):
         grain = max(extent.grain // batch_size(operands), 1)
         call = dataclasses.replace(call, extent=extent._replace(grain=grain))
-        found = portable.run(call, settings.on_cpu, *operands, reverse=True)
+        found = portable.run(call, *operands, reverse=True)
     else:
         found = _bind(call, operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
@@ -93,7 +93,7 @@ def _by_slopes(call: Call, primals: Any, tangents: dict[int, Any], smooth: list[
     if unfit or not 0 < sum(sizes) <= call.body.load.forward or (held > _SLOPES and sum(sizes) > 1):
         return None
     sloped = derivatives.sloped(call, list(tangents), smooth, sum(sizes))
-    if jaxprs.holds(machine_code.traced(sloped.body, machine_code.lane_inputs(call, primals))[0], "custom_lin"):
+    if jaxprs.holds(one_lane.traced(sloped.body, one_lane.inputs_of(call, primals))[0], "custom_lin"):
         return None  # the model has a rule for reverse mode alone
     found, depth = _bind(sloped, primals), len(call.batch)
 
@@ -139,6 +139,8 @@ def _transpose(cotangents: Any, count: Any, *inputs: Any, call: Call) -> list[An
 def _prune(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
     if not any(used):
         return [False] * len(eqn.invars), None
+    if any(result.kind == MANTISSA for result in eqn.params["call"].results):  # they go in pairs
+        return [True] * len(eqn.invars), eqn
     call, kept = eqn.params["call"], [j for j, flag in enumerate(used) if flag]
     call = dataclasses.replace(call, results=tuple(call.results[j] for j in kept))
     return [True] * len(eqn.invars), eqn.replace(outvars=[eqn.outvars[j] for j in kept], params={"call": call})

@@ -15,7 +15,6 @@ from jaxvr import checks
 from jaxvr.arrays import own_rules, to_host
 from jaxvr.engine import preparation
 from jaxvr.engine.plan import describe
-from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.portable import Portable
 from jaxvr.learning import adapt
@@ -103,7 +102,7 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     traced = preparation.Model(preparation.trace_model(model, args, dim))
     with own_rules():
         layout, footprint = describe(traced, uniforms_of(dim))
-        probes = Portable.of(Load(footprint), 4096, devices.on_cpu(), grain=max(n // (2 * dim), 32)).width
+        probes = Portable.of(Load(footprint), 4096, grain=max(n // (2 * dim), 32)).width
         monotone = tuple(np.flatnonzero(_monotone(dim, probes, key, traced)).tolist())
         keys = list(np.asarray(derive(key, Stream.PROBE, np.arange(1, 32))).T)
 

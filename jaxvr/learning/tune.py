@@ -15,7 +15,6 @@ from jaxvr import checks, ppf
 from jaxvr.arrays import own_rules, xp
 from jaxvr.engine import jobs, preparation
 from jaxvr.engine.plan import Operands, Plan
-from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.interrupts import interruptibly
@@ -219,7 +218,7 @@ def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands,
     family, initial = descent.model
     start, unravel = ravel_pytree(initial)
     blocks = stepping.blocks_of([leaf.size for leaf in initial])
-    backend = Portable.of(Load(plan.footprint._replace(live=plan.footprint.saved)), _PROBES, devices.on_cpu())
+    backend = Portable.of(Load(plan.footprint._replace(live=plan.footprint.saved)), _PROBES)
     probes = min(_PROBES, 8 * backend.width)
 
     def step(carry: Any, i: Array) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxvr.arrays import branch, frozen, mapped, places, xp
-from jaxvr.numerics import compensated_add, dot, power_of_two, ratio, real, root
+from jaxvr.numerics import compensated_add, dot, exponent_of, power_of_two, ratio, real, root, two_to, unit_for
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.running import Columns
 
@@ -81,25 +81,50 @@ def peak_of(frame: Frame, columns: Columns, live: Any) -> Any:
     return frozen(xp.where(live, distance if reach is None else distance + abs(reach), 0).max(1))
 
 
-def sums_of(frame: Frame, columns: Columns, live: Any, size: Any) -> Sums:
-    """The sums over the ``size`` columns that are ``live``."""
-    shrink, zero = 1 / frame.scale[:, None], np.zeros(len(frame.shift), real())
+def _in_frame(frame: Frame, columns: Columns, live: Any) -> list[Any]:
+    """w, and the spread and the tails within each group, in the frame's units."""
+    shrink = 1 / frame.scale[:, None]
     w = frame.mixed(xp.where(live, (columns.mean - frame.shift[:, None]) * shrink, 0))
-    square = w * w
-    controls = w[: frame.q]
+    return [w, *(None if x is None else xp.where(live, x * shrink, 0) for x in columns[1:3])]
+
+
+def _powers(q: int, size: Any, w: Any, spread: Any, tails: Any) -> Sums:
+    square, zero = w * w, np.zeros(len(w), real())
     # XLA transposes a lone row in memory, so one control goes without the matrix product; so does one column.
-    cross = (w[:, None] * controls).sum(2) if frame.q <= 1 or w.shape[1] == 1 else dot(w, controls.T)
-    within, tails = (None if x is None else xp.where(live, x * shrink, 0) ** 2 for x in columns[1:3])
+    cross = (w[:, None] * w[:q]).sum(2) if q <= 1 or w.shape[1] == 1 else dot(w, w[:q].T)
     return Sums(
         cross,
-        xp.asarray(size, dtype=real()),
+        size,
         w.sum(1),
         square.sum(1),
         frozen(square * w).sum(1),
         frozen(square * square).sum(1),
-        zero if within is None else within.sum(1),
-        zero if tails is None else (tails * tails).sum(1),
+        zero if spread is None else (spread**2).sum(1),
+        zero if tails is None else (tails**4).sum(1),
     )
+
+
+def sums_of(frame: Frame, columns: Columns, live: Any, size: Any = None) -> Sums:
+    """The sums over the ``size`` columns that are ``live``."""
+    return _powers(frame.q, None if size is None else xp.asarray(size, dtype=real()), *_in_frame(frame, columns, live))
+
+
+def wide_sums_of(frame: Frame, columns: Columns, live: Any) -> tuple[Sums, Sums]:
+    """The same as mantissas and exponents, which hold columns that stray far from the frame. See ``narrowed``."""
+    parts = _in_frame(frame, columns, live)
+    each = [np.zeros(len(frame.shift), np.int32) if x is None else exponent_of(abs(x).max(1)) for x in parts]
+    scaled = [None if x is None else x * unit_for(e)[:, None] for x, e in zip(parts, each, strict=True)]
+    return _powers(frame.q, None, *scaled), _exponents(frame.q, *each)
+
+
+def _exponents(q: int, w: Any, spread: Any, tails: Any) -> Sums:
+    return Sums(w[:, None] + w[:q], None, w, 2 * w, 3 * w, 4 * w, 2 * spread, 4 * tails)
+
+
+def narrowed(mantissas: Sums, exponents: Sums, old: Frame, new: Frame) -> Sums:
+    """Wide sums from the old frame as plain ones in the new, which differs in its scale alone."""
+    unit = exponent_of(new.scale) - exponent_of(old.scale) + np.finfo(real()).maxexp
+    return jax.tree.map(lambda x, e, f: x * two_to(e - f), mantissas, exponents, _exponents(new.q, unit, unit, unit))
 
 
 def reaching(moments: Moments, peak: Any) -> Moments:

@@ -18,7 +18,7 @@ from jaxvr.stats.moments import Moments
 from jaxvr.stats.result import Estimate
 from jaxvr.steady.chain import Chain, Place, Runs
 
-BLOCK = 2**15  # replications at most
+BLOCK = 2**16  # replications at most
 _RESULTS = 2**21  # numbers that they give back on a CPU; an accelerator takes 16 times as many
 _FORWARD = 8  # parameters; past them, going back through a run from its checkpoints is cheaper
 
@@ -39,7 +39,7 @@ class Blocks:
 
     def __init__(self, runs: Runs, chain: Chain, copies: int, results: int):
         """Each replication gives back so many ``results``."""
-        self.runs, self.chain, self.copies = runs, chain, copies
+        self.runs, self.chain, self.copies, self.regular = runs, chain, copies, not devices.on_cpu()
         lanes = min(_RESULTS * (1 if devices.on_cpu() else 16) // (results * copies), BLOCK)
         across = even_part(ceil_div(runs.groups, runs.devices.size), max(lanes // runs.k, min(16, BLOCK)))
         self.across = across if across == runs.groups else across + across % 2  # so that a group keeps its fold
@@ -79,8 +79,8 @@ class Blocks:
         found = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], runs.k, across), found)
         return self.add(record, found, first=first, count=count)
 
-    def advance(self, state: _State) -> _State:
-        first = self.steps == 1 or state.turn == 0
+    def advance(self, state: _State, later: bool = False) -> _State:
+        first = not later and (self.steps == 1 or state.turn == 0)
         return _State(state.turn + 1, self.taking(state.record, state.turn, self.runs.devices.rank(), first))
 
     def finish(self, state: _State, restore: bool) -> Estimate:

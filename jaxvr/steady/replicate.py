@@ -74,13 +74,13 @@ class _Replications(Runs):
 def _in_segments(backend: Backend, inputs: Any, number: Array, footprint: Footprint, rows: int, widths: Any) -> Any:
     """A lane's mean and spread in each segment, shape (segments, rows, abreast), and what was taken from each row.
 
-    ``widths`` are the steps in a usual segment, and in the longest.
+    ``widths`` are the steps in the first segment, and in a usual one.
     """
     chain, place, edges = inputs
-    lane, length = Lane(backend, chain, place, number), even_part(widths[0], backend.stretch(footprint))
-    nothing, limit = running.empty((lane.abreast, rows)), ceil_div(widths[1], length)
+    lane, length = Lane(backend, chain, place, number), even_part(widths[1], backend.stretch(footprint))
+    nothing, limits = running.empty((lane.abreast, rows)), (ceil_div(widths[0], length), ceil_div(widths[1], length))
 
-    def segment(carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
+    def segment(limit: int, carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
         begin, end = bounds
 
         def stretch(i: Array, both: Any) -> Any:
@@ -91,13 +91,16 @@ def _in_segments(backend: Backend, inputs: Any, number: Array, footprint: Footpr
                 return (select(now[0] < end - first, state, carry[0]), frozen(taken)), z
 
             carry, z = lax.scan(one, both[0], (jnp.arange(length, dtype=jnp.int32), lane.uniforms(first, length)))
-            return carry, running.add(both[1], z, 0, jnp.minimum(end - first, length))
+            return carry, running.add(both[1], z, 0, jnp.clip(end - first, 0, length))
 
-        carry, tally = backend.repeat(stretch, (carry, nothing), ceil_div(end - begin, length), limit)
+        count = limit if limit <= limits[1] else ceil_div(end - begin, length)  # steps past the end do nothing
+        carry, tally = backend.repeat(stretch, (carry, nothing), count, limit)
         return carry, running.read(tally)[:2]
 
     start, bounds = (lane.start(), nothing.shift), (edges[:-1], edges[1:])
-    (_, taken), found = lax.scan(jax.checkpoint(segment, prevent_cse=False), start, bounds)
+    (_, taken), found = backend.scan(
+        jax.checkpoint(segment, prevent_cse=False, static_argnums=(0,)), start, bounds, limits
+    )
     return *(x.swapaxes(1, 2) for x in found), taken.T
 
 
@@ -107,7 +110,7 @@ class _Recording(Blocks):
     def __init__(self, job: _Replications, chain: Chain, copies: int):
         self.grid, self.edges = job.grid, np.unique([0, *job.grid.edges]).astype(np.int32)  # a warm-up is one more
         super().__init__(job, chain, copies, 2 * len(self.edges) * job.layout.rows)
-        self.static = job.footprint, job.layout.rows, (job.grid.width, int(np.diff(self.edges).max()))
+        self.static = job.footprint, job.layout.rows, (int(self.edges[1]), job.grid.width)
 
     def inputs(self, place: Place) -> Any:
         return self.chain, place, self.edges

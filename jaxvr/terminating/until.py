@@ -53,6 +53,8 @@ class _State(NamedTuple):
 class _Looking:
     """A walk that looks at the interval now and then. ``looks`` count its lanes: groups, or the members of a net."""
 
+    regular = False
+
     def __init__(self, plan: _Until, operands: Operands, copies: int):
         if plan.nets:  # they are balanced only at powers of two
             lanes, unit, growth = plan.k, floor_power(4 * _FIRST // plan.groups), 2.0
@@ -72,10 +74,10 @@ class _Looking:
     def start(self) -> _State:
         return _State(self.walk.start(), np.int32(0), np.int32(0), np.False_, np.zeros(len(self.goal[0]), real()))
 
-    def advance(self, state: _State) -> _State:
+    def advance(self, state: _State, later: bool = False) -> _State:
         # A member of a vmap that has stopped still comes here, and is to do no more.
         goal: Any = select(state.met, state.progress.done, tuple(xp.take(word, state.due) for word in self.counters))
-        state = state._replace(progress=self.walk.advance(state.progress, goal))
+        state = state._replace(progress=self.walk.advance(state.progress, later, goal))
         return branch(gap(state.progress.done, goal, 1) == 0, lambda: self._look(state), lambda: state)
 
     def going(self, state: _State) -> Any:

@@ -1,8 +1,4 @@
-"""A call that ``vmap`` can map along an explicit axis of a mesh.
-
-JAX cannot batch a program's own constants along such an axis. So the call stays whole until it is differentiated or
-lowered, and if such a ``vmap`` reaches it, the compiler is left to place what is inside.
-"""
+"""Calls that stay whole until it is known where they run."""
 
 import dataclasses
 import functools
@@ -26,9 +22,9 @@ class _Call:
     tree: Any
     axes: tuple[tuple[int | None, ...], ...] = ()
 
-    def __call__(self, *leaves: Any) -> Any:
+    def __call__(self, *leaves: Any, **options: Any) -> Any:
         def function(*leaves: Any) -> Any:
-            return self.function(*self.static, jax.tree.unflatten(self.tree, leaves))
+            return self.function(*self.static, jax.tree.unflatten(self.tree, leaves), **options)
 
         return functools.reduce(jax.vmap, self.axes, function)(*leaves)
 
@@ -37,7 +33,11 @@ class _Call:
 
 
 def whole(function: Callable[..., Any], static: tuple[Any, ...], operands: Any) -> Any:
-    """``function(*static, operands)``, for a jitted function with no side effects."""
+    """``function(*static, operands)``, for a jitted function with no side effects.
+
+    JAX cannot batch a program's own constants along an explicit axis of a mesh. If such a ``vmap`` reaches this call,
+    the compiler is left to place what is inside.
+    """
     leaves, tree = jax.tree.flatten(operands)
     call = _Call(function, static, tree)
     return jax.tree.unflatten(jax.tree.structure(call.shapes(map(jax.typeof, leaves))), _whole.bind(*leaves, call=call))
@@ -81,3 +81,33 @@ _whole.def_abstract_eval(_types)
 mlir.register_lowering(_whole, mlir.lower_fun(_evaluate))
 ad.primitive_jvps[_whole] = _differentiate
 batching.primitive_batchers[_whole] = _batch
+
+
+def by_platform(function: Callable[..., Any], static: tuple[Any, ...], operands: Any, like: Any) -> Any:
+    """``function(*static, operands, on_cpu=…)``, traced only when it is lowered. It has no derivative.
+
+    Its result has the structure and the types of ``like``.
+    """
+    (leaves, tree), (examples, structure) = jax.tree.flatten(operands), jax.tree.flatten(like)
+    types = tuple((jnp.shape(x), jnp.result_type(x)) for x in examples)
+    return jax.tree.unflatten(structure, _late.bind(*leaves, call=_Call(function, static, tree), types=types))
+
+
+def _traced_late(*operands: Any, call: _Call, types: Any, on_cpu: bool) -> list[Any]:
+    found = jax.tree.leaves(call(*operands, on_cpu=on_cpu))
+    return [jnp.asarray(x, dtype) for x, (_, dtype) in zip(found, types, strict=True)]
+
+
+def _batch_late(operands: Any, axes: Any, *, call: _Call, types: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    call, types = dataclasses.replace(call, axes=(*call.axes, tuple(axes))), tuple(((size, *x), y) for x, y in types)
+    return _late.bind(*operands, call=call, types=types), [0] * len(types)
+
+
+_late = Primitive("jaxvr_by_platform")
+_late.multiple_results = True
+_late.def_impl(functools.partial(_traced_late, on_cpu=True))
+_late.def_abstract_eval(lambda *avals, call, types: [jax.core.ShapedArray(*kind) for kind in types])
+mlir.register_lowering(_late, mlir.lower_fun(functools.partial(_traced_late, on_cpu=False)))
+mlir.register_lowering(_late, mlir.lower_fun(functools.partial(_traced_late, on_cpu=True)), platform="cpu")
+batching.primitive_batchers[_late] = _batch_late

@@ -67,7 +67,7 @@ def calls(monkeypatch):
     return seen
 
 
-def test_jit_scan_vmap_and_grad_reach_the_native_back_end_with_no_callback(key, bits):
+def test_jit_scan_vmap_and_grad_reach_the_native_back_end_directly(key, bits):
     def run(key, scale=2.0, n=2**20):
         return vr.estimate(key, lambda u, s: s * u[0] ** 2, dim=1, n=n, args=(scale,)).mean
 

@@ -65,7 +65,7 @@ def check_sum(seed, names):
     points, theta = rng.uniform(size=(300, 3)), jnp.asarray(rng.uniform(0.5, 1, [5, 1, 6, 2][seed % 4]))
 
     def ours(theta):
-        summed, largest, each = total(Summing(model), (points, theta), Extent(300, 20, 32), np.int32(211))
+        summed, largest, each, *_ = total(Summing(model), (points, theta), Extent(300, 20, 32), np.int32(211))
         return jnp.concatenate([summed / 211, largest, each[:, ::7].ravel()])
 
     def plain(theta):

@@ -7,6 +7,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 
 import jaxvr as vr
+from jaxvr.arrays import own_rules
 from jaxvr.engine import preparation
 from jaxvr.engine.accumulation import Progress
 from jaxvr.sampling import generator
@@ -53,10 +54,10 @@ def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
     walk, start = plan.begin(operands, 1), generator.counter_of(2**32 - 2)
     row = threefry_2x32(jax.random.key_data(key), np.uint32([generator.Stream.SHARED, 0]))
     words = threefry_2x32(row, np.uint32([0, 0, 1, 1, 2**32 - 2, 2**32 - 1, 0, 1]))[:4]
-    for advance in (walk.advance, jax.jit(walk.advance)):
+    for advance in map(own_rules(), (walk.advance, jax.jit(walk.advance))):
         sums = []
         for end in range(2**32 - 1, 2**32 + 3):
-            after = advance(Progress(moments.empty(1, 0), start), generator.counter_of(end))
+            after = advance(Progress(moments.empty(1, 0), start), goal=generator.counter_of(end))
             assert tuple(map(int, after.done)) == divmod(end, 2**32)
             sums.append(float(after.moments.sums.first[0, 0]))
         np.testing.assert_allclose(sums, np.cumsum((np.asarray(words >> 9) + 0.5) / 2**23), rtol=2e-7)

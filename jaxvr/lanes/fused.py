@@ -1,0 +1,144 @@
+"""The back end for accelerators: plain JAX, in a form that XLA fuses.
+
+The body is traced for one lane and taken apart into numbers (``tracing/scalars.py``). All its sums are then one
+reduction. XLA makes one kernel of the model and one of the reduction, and only a few numbers of a lane pass between.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvr.lanes import blockwise, fusion, one_lane, portable
+from jaxvr.lanes.bodies import Backend
+from jaxvr.lanes.calls import EACH, Call, Result
+from jaxvr.lanes.one_lane import OneLane
+from jaxvr.numerics import ceil_div, even_part, select
+from jaxvr.tracing import jaxprs, scalars
+from jaxvr.tracing.footprint import Footprint
+
+BLOCK = 2**25  # lanes, if little of them reaches memory
+_FEW = 2**12  # lanes, which cannot fill a device
+_FUSING = 2**14  # bytes that a point may compute, and still be trusted to stay out of memory
+_FAN = 1024  # terms that one reduction adds
+_SUMS = 96  # numbers; with more, a matrix product over the block is better
+_OPERATIONS = 20_000  # more would take too long to compile
+
+
+@dataclasses.dataclass(frozen=True)
+class _FixedLoops(Backend):
+    """Loops have fixed lengths wherever they can, since the host would decide on each further pass."""
+
+    def repeat(self, step: Any, state: Any, count: Any, limit: int, go: Any = None) -> Any:
+        if self.reverse or go is not None:
+            return super().repeat(step, state, count, limit, go)
+        masked = step if isinstance(count, int) else lambda i, x: select(i < count, step(i, x), x)
+        return lax.fori_loop(np.int32(0), np.int32(limit), masked, state)
+
+    def scan(self, step: Any, state: Any, rows: Any, limits: tuple[int, int]) -> Any:
+        if limits[0] <= limits[1]:
+            return super().scan(step, state, rows, limits)
+        state, first = lax.scan(functools.partial(step, limits[0]), state, jax.tree.map(lambda x: x[:1], rows))
+        state, rest = lax.scan(functools.partial(step, limits[1]), state, jax.tree.map(lambda x: x[1:], rows))
+        return state, jax.tree.map(lambda *x: jnp.concatenate(x), first, rest)
+
+
+@dataclasses.dataclass(frozen=True)
+class Unrolled(_FixedLoops, OneLane):
+    """With ``ahead``, the lanes are few: a stretch is long, and a wide kernel of its own draws its uniforms."""
+
+    ahead: bool = False
+
+    def stretch(self, footprint: Footprint) -> int:
+        return max((128 if self.ahead else 64) // footprint.widest, 1)
+
+    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
+        return fusion.in_memory(function, *arrays) if self.ahead else function(*arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class InArrays(_FixedLoops, portable.Portable):
+    """For a body with many sums, or large arrays. What its lanes give reaches memory, and is summed from there."""
+
+    def lanes(self, function: Any, lanes: Any) -> Any:
+        example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), lanes)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+        closed, interpreter = jaxprs.pruned(closed, [True] * len(closed.out_avals)), scalars.Interpreter()
+        if self.reverse or scalars.cost(closed) > _OPERATIONS:
+            return super().lanes(function, lanes)
+
+        def lane(*own: Any) -> list[Any]:
+            return interpreter(closed, own, [True] * len(own), [False] * len(closed.out_avals))
+
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.vmap(lane, -1, -1)(*jax.tree.leaves(lanes)))
+
+    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
+        return function(*arrays)
+
+
+def run(call: Call, *operands: Any) -> list[Any]:
+    """The call's results."""
+    (limit, _, _), load, copies = call.extent, call.body.load, max(call.copies, 1)
+    sums = sum(math.prod(result.shape) for result in call.results if result.kind != EACH)
+    if not math.isfinite(load.products):  # a sum of sums
+        return portable.run(call, *operands)
+    if sums > _SUMS or load.footprint.widest > scalars.SMALL:
+        return portable.run(call, *operands, kind=InArrays)
+    with call.settings.applied():
+        backend = Unrolled(ahead=limit * copies < _FEW and load.points >= _FEW)
+        closed = one_lane.traced(call.body, one_lane.inputs_of(call, operands), backend)[0]
+        wanted = sorted(result.position for result in call.results if result.kind != EACH or call.kept)
+        closed = jaxprs.pruned(closed, [j in wanted for j in range(len(closed.out_avals))])
+        if scalars.cost(closed) > _OPERATIONS:
+            return portable.run(call, *operands, kind=InArrays)
+        most = portable.room_for(load.footprint, copies * min(load.points, backend.stretch(load.footprint)))
+        if load.points == 1 and load.footprint.saved < _FUSING:
+            most = BLOCK // copies
+        width = even_part(limit, max(min(most, BLOCK), 1))
+        shape = (ceil_div(width, _FAN), _FAN) if width > _FAN and not call.kept else (width,)
+        prepare = functools.partial(_block, call, closed, wanted, shape)
+        return blockwise.run(call, prepare, math.prod(shape), Backend(), operands)
+
+
+def _block(call: Call, closed: Any, wanted: list[int], shape: tuple[int, ...]) -> blockwise.Block:
+    """The lanes are made in the shape in which they are reduced, since XLA does not fuse well across a reshape."""
+    interpreter, varying = scalars.Interpreter(), [*call.lanewise, True, True]
+    apart = [next(x.kind != EACH for x in call.results if x.position == j) for j in wanted]
+
+    def terms(inputs: list[Any], lanes: Any) -> list[Any]:
+        every = [*inputs, *lanes(*shape)]
+
+        def lane(own: dict[int, Array]) -> dict[int, Any]:
+            operands = [
+                (list(own[j].ravel()) if own[j].ndim else [own[j]]) if j in own else x for j, x in enumerate(every)
+            ]
+            return dict(zip(wanted, interpreter(closed, operands, varying, apart), strict=True))
+
+        mapped = jax.vmap(jax.vmap(lane)) if len(shape) == 2 else jax.vmap(lane, -1, -1)
+        found = mapped({j: x for j, x in enumerate(every) if varying[j]})
+        totals = _reduced(call, [[] if x.kind == EACH else found[x.position] for x in call.results])
+
+        def whole(result: Result, numbers: list[Array]) -> Array:
+            if result.kind != EACH:
+                return jnp.array(numbers, result.dtype).reshape(result.shape)
+            unseen = jnp.zeros((*result.shape, math.prod(shape)), result.dtype)
+            return found[result.position][..., 0, :] if call.kept else unseen
+
+        return [*map(whole, call.results, totals)]
+
+    return terms
+
+
+def _reduced(call: Call, vectors: list[list[Array]]) -> list[list[Array]]:
+    """Each number of each result over the block: in stages, which keeps the rounding small on any device."""
+    while (leaves := jax.tree.leaves(vectors)) and leaves[0].ndim:
+        if leaves[0].ndim == 1 and (length := len(leaves[0])) > _FAN:
+            vectors = jax.tree.map(lambda x, gap=-length % _FAN: jnp.pad(x, (0, gap)).reshape(-1, _FAN), vectors)
+        zeros = jax.tree.map(lambda x: np.zeros((), x.dtype), vectors)
+        vectors = lax.reduce(vectors, zeros, call.combined, [jax.tree.leaves(vectors)[0].ndim - 1])
+    return vectors

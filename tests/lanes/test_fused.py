@@ -1,0 +1,69 @@
+"""The program that an accelerator gets, run on whatever device there is."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvr as vr
+from jaxvr.lanes import fused
+from tests.lanes.test_total import check_sum, program
+from tests.support import disc_with_t, hit
+
+
+def step(x, u):
+    return 0.5 * x + u[0], x
+
+
+RUNS = {
+    "controls in folds": lambda k: vr.estimate(
+        k, disc_with_t, dim=2, n=20_001, sampler=vr.Antithetic(), alpha="crossfit"
+    ),
+    "a generated model": lambda k: vr.estimate(k, program(5), dim=3, n=9000, args=(jnp.ones(2),)),
+    "nets": lambda k: vr.estimate(k, lambda u: u[0] ** 9, dim=1, n=2**15, sampler=vr.Sobol(4)),
+    "many sums": lambda k: vr.estimate(k, lambda u: u[0] * jnp.arange(1, 9), dim=1, n=9000),
+    "until": lambda k: vr.estimate_until(k, hit, dim=2, max_n=1e9, atol=5e-3),
+    "a long warm-up": lambda k: vr.replicate(k, step, 9.0, dim=1, steps=300, replications=5, warmup=110),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_gives_the_answer_of_the_others(key, monkeypatch, name):
+    monkeypatch.setattr(fused, "BLOCK", 2**11)
+    wanted = RUNS[name](key)
+    with vr.backend("fused"):
+        found = RUNS[name](key)
+    assert (found.n, found.ok) == (wanted.n, wanted.ok)
+    chex.assert_trees_all_close(found.mean, wanted.mean, rtol=3e-6, atol=1e-6)
+    chex.assert_trees_all_close(found.stderr, wanted.stderr, rtol=1e-3, atol=1e-8)
+    chex.assert_trees_all_close(found._skew, wanted._skew, rtol=1e-2, atol=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "names"), [(0, ["grad"]), (1, ["grad", "vmap"]), (2, ["vmap", "jvp"])], ids=str)
+def test_transformations_of_generated_programs(x64, seed, names):
+    with vr.backend("fused"):
+        check_sum(seed, names)
+
+
+def test_a_rare_value_far_from_the_first_blocks_scale_is_summed_rightly(key):
+    sizes, points = np.float32([1e-25, 1e25]), np.ravel(vr.uniforms(key, dim=1, n=2**21))
+    unseen = points[:4096].max()  # in the first block
+    with vr.backend("fused"):
+        est = vr.estimate(key, lambda u: sizes * (u[0] > unseen), dim=1, n=2**21)
+    hits = points > unseen
+    assert hits.any()
+    np.testing.assert_allclose(est.mean, np.float64(sizes) * hits.mean(), rtol=1e-5)
+    np.testing.assert_allclose(est.stderr, np.float64(sizes) * hits.sum() ** 0.5 / 2**21, rtol=1e-3)
+
+
+def test_the_target_chooses_the_program_and_a_run_of_fixed_size_has_no_branch(key):
+    def slope(key, x):
+        return jax.value_and_grad(lambda x: vr.estimate(key, lambda u: x * u[0], dim=1, n=2**29).mean)(x)
+
+    cpu, cuda = (jax.export.export(jax.jit(slope), platforms=[p])(key, 1.0).mlir_module() for p in ("cpu", "cuda"))
+    branch, lanes = r"stablehlo\.(case|if)\b", rf"tensor<\d+x{fused._FAN}xf32>"
+    assert re.search(branch, cpu) and not re.search(lanes, cpu)
+    assert re.search(lanes, cuda) and not re.search(branch, cuda)
