@@ -20,6 +20,7 @@ SECTIONS = [
     "files",
     "steady",
     "scaling",
+    "cuda",
 ]
 
 if __name__ == "__main__":
