@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPT = [sys.executable, str(Path(__file__).with_name("on_devices.py"))]
 # A proxy would be asked to reach the loopback address.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
@@ -23,10 +25,12 @@ def outputs(*commands):
     return [out.splitlines()[-1] for out, _ in results]
 
 
+@pytest.mark.long
 def test_eight_devices_agree_with_one():
     assert outputs(SCRIPT) == ["7 agree on 8 devices"]
 
 
+@pytest.mark.long
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -45,6 +45,7 @@ def as_accelerator(monkeypatch):
     monkeypatch.setattr(devices, "platform", lambda: "gpu")
 
 
+@pytest.mark.long
 def test_every_entry_point_lowers_for_cuda_and_tpu(key, as_accelerator):
     for name, entry in ENTRY_POINTS.items():
         flat = jax.jit(lambda k, x, entry=entry: jax.tree.leaves(entry(k, x)))
@@ -54,6 +55,7 @@ def test_every_entry_point_lowers_for_cuda_and_tpu(key, as_accelerator):
         assert all("HIGHEST" in line for line in products), name
 
 
+@pytest.mark.long
 def test_the_accelerators_program_gives_the_same_answer(key, as_accelerator):
     est = vr.estimate(key, AsianOption(), n=2e4, sampler=vr.Rotation(4))
     assert_near(est, 13.12205)

@@ -106,6 +106,7 @@ FIXED = float(random.uniform(random.key(7), dtype="float32"))
 
 
 @pytest.mark.parametrize("sampler", [vr.Antithetic(), vr.LatinHypercube(4)], ids=str)
+@pytest.mark.long
 def test_every_kind_of_draw_keeps_its_distribution(key, sampler):
     model = vr.from_key(lambda key: {name: value - mean for name, (value, mean) in awkward(key).items()})
     est = vr.estimate(key, model, n=2**16, sampler=sampler)

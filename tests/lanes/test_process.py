@@ -26,6 +26,7 @@ def printed(code, before="", **environment):
 
 
 @on_linux
+@pytest.mark.long
 def test_ctrl_c_stops_every_kind_of_call_and_a_second_does_no_harm():
     """Each would run for days, so that it ends at all is the test."""
     code = """
@@ -101,6 +102,7 @@ def test_a_second_process_runs_a_program_from_the_persistent_cache(tmp_path):
 
 
 @on_linux
+@pytest.mark.long
 def test_compiled_code_is_freed_when_its_cache_lets_go():
     """With room for 3 programs in each cache, more models take no more memory maps."""
     code = """

@@ -32,6 +32,7 @@ def test_polynomial_controls_add_to_the_models_own_and_are_bounded(key):
         vr.polynomial_controls(model, degree=2, dim=100)
 
 
+@pytest.mark.long
 def test_advice_finds_monotone_coordinates_and_avoids_pairs_for_a_kink(key):
     def model(u):
         return abs(u[0] - 0.5) + 0.01 * (u[1] > 0.7)
@@ -46,6 +47,7 @@ def test_advice_finds_monotone_coordinates_and_avoids_pairs_for_a_kink(key):
     assert_near(vr.estimate(jax.random.key(1), advice.model, n=4096, sampler=advice.sampler), 0.253)
 
 
+@pytest.mark.long
 def test_advice_on_the_network_gains_3_where_pairs_gain_nothing(key):
     advice = vr.advise(key, vr.models.ActivityNetwork.elmaghraby(90), n=2**20)
     est = vr.estimate(jax.random.key(1), advice.model, n=2**20, sampler=advice.sampler)

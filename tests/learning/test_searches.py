@@ -44,6 +44,7 @@ def test_a_peaks_flanks_get_no_large_weights(key):
     assert (jax.vmap(peak)(u) * np.exp(-model.mixture.log_ratio(z))).max() < 20
 
 
+@pytest.mark.long
 def test_a_region_with_a_fiftieth_of_the_mean_is_not_left_out(key):
     model, _, truth = MEANS["two tails, 50 to 1"]
     for first, second in jax.random.split(key, (4, 2)):
@@ -120,6 +121,7 @@ def test_a_common_event_just_works_and_a_stalled_search_says_why(key):
 
 
 @pytest.mark.parametrize("kind", ["uniforms", "normals", "key"])
+@pytest.mark.long
 def test_an_adapted_model_is_an_argument_of_jit_vmap_and_grad(key, kind):
     def grown(z, scale):
         return jnp.exp(scale * z.sum() / 2)

@@ -69,6 +69,7 @@ def test_a_nonlinear_control_beats_the_best_linear_one(key):
     assert est.n * est.stderr**2 < best_linear / 10
 
 
+@pytest.mark.long
 def test_a_neural_stein_control_gains_100_in_5_dimensions(key):
     tuned = vr.tune(key, tuning.neural, tuning.network(key), dim=5, n=1024, steps=1500)
     est = vr.estimate(JUDGE, tuning.neural, dim=5, n=1e5, args=(tuned.params,))

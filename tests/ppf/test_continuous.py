@@ -70,6 +70,7 @@ def test_small_uniforms_off_the_grid_keep_their_precision():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_derivatives_match_differences_of_scipy(name):
     law, rows = CASES[name]
     point = np.array({"triangular": (0.3,), "gamma": (0.7,), "beta": (2.0, 0.6), "student": (4.5,)}.get(name, rows[-1]))

@@ -70,6 +70,7 @@ def test_weights_reach_a_q_that_is_otherwise_flagged(key):
     assert_flagged(vr.quantile(key, lambda u: vr.ppf.normal(u[0]), 0.9999, dim=1, n=20_000), "too extreme")
 
 
+@pytest.mark.long
 def test_shortfall_and_its_gradient_under_jit_and_vmap(key):
     def run(function, scale):
         return function(
@@ -104,6 +105,7 @@ def halving(value):
     return lambda level: vr.from_normals(lambda z: value(z[0] + 1, level) / 2**level, dim=2**level)
 
 
+@pytest.mark.long
 def test_multilevel_with_complex_values_and_with_large_groups(key):
     est = vr.multilevel(key, halving(lambda x, _: 1j * x), atol=0.05, sampler=vr.LatinHypercube(4096))
     assert abs(est.mean.imag - 2) < 4 * est.stderr.imag + est.bias.imag * 1.01

@@ -60,6 +60,7 @@ def test_float32_survives_offsets_and_extreme_scales(key, backend):
     assert high[0] - low[0] < 0.003
 
 
+@pytest.mark.long
 def test_crossfit_has_no_bias_where_regression_has(key):
     keys = jax.random.split(key, 100_000)
     for alpha, bias in [("regression", 0.0019), ("crossfit", 0.0)]:

@@ -80,6 +80,7 @@ def test_a_changed_derivative_rule_is_not_served_the_old_gradient(key):
 
 
 @pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.long
 def test_nor_is_a_rule_that_only_another_rule_calls(key, order):
     def integral(inner, power):
         outer = jax.custom_jvp(lambda x: x**power / math.factorial(power))
