@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import weakref
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxvr.arrays import own_rules
 from jaxvr.inputs import counting
 from jaxvr.inputs.drawing import SEEDS, Drawer, Source, words_of
 from jaxvr.inputs.flow import Escape, Flow, Tag
-from jaxvr.tracing import compiling, indices
+from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Program, Traced, trace, uniforms_of
 
 _NAME = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # the key that the simulator runs on; any would do
@@ -47,11 +48,23 @@ class _Layout:
 _layouts: weakref.WeakKeyDictionary[Program, tuple[Any, _Layout, np.ndarray]] = weakref.WeakKeyDictionary()
 
 
+def _is_known(captured: Any) -> bool:
+    return (
+        not checks.is_traced(captured)
+        and not isinstance(captured, jax.Ref)
+        and captured.dtype.name.startswith(("int", "uint"))
+    )
+
+
+def _digest(integers: Any) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(integers)).digest()
+
+
 def _survey(traced: Traced) -> tuple[_Layout, np.ndarray]:
     """Captured integers count as known, since they often number the steps."""
     closed, flow = traced.program.jaxpr, Flow()
     captured = traced.bound[: traced.program.captured]
-    known = [not checks.is_traced(x) and x.dtype.name.startswith(("int", "uint")) for x in captured]
+    known = [*map(_is_known, captured)]
     tags = [*(Tag(known=flag) for flag in known), *[Tag()] * (len(traced.bound) - len(known)), Tag(True, False, True)]
     try:
         if any(tag.ours for tag in flow.through(closed, tags)):
@@ -129,7 +142,7 @@ class FromKey(checks.Simulator):
                 traced = traced_with(False)
             except Exception:
                 raise error from error.__cause__
-        integers = indices.captured(traced.bound[: traced.program.captured])
+        integers = [_digest(x) if _is_known(x) else None for x in traced.bound[: traced.program.captured]]
         if (found := _layouts.get(traced.program)) is None or found[0] != integers:
             with own_rules():
                 found = _layouts[traced.program] = (integers, *_survey(traced))

@@ -182,3 +182,19 @@ def test_a_quantile_under_jit(key):
 
 def test_a_function_of_normals(key):
     assert_near(vr.estimate(key, vr.from_normals(lambda z, s: s * z @ z, dim=3), n=10_000, args=(2.0,)), 6)
+
+
+def assert_as_with_real_keys(key, simulate, n=4000):
+    values = np.asarray(lax.map(simulate, random.split(random.key(5), n)), float)
+    assert_near(vr.estimate(key, vr.from_key(simulate), n=n), values.mean(), values.std() / n**0.5)
+
+
+def test_a_table_of_draws_is_not_reused_when_a_large_captured_array_changes(key):
+    ids = np.arange(200_000, dtype=np.int32)
+
+    def simulate(key):
+        return jax.vmap(lambda j: random.normal(random.fold_in(key, j)))(jnp.asarray(ids)[:8]).sum() ** 2
+
+    for _ in range(2):
+        assert_near(vr.estimate(key, vr.from_key(simulate), n=4000), 8.0)
+        ids = ids + 1000
