@@ -133,6 +133,7 @@ class Drawer:
 
     def _with_rule(self, source: Source, eqn: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
         """A function with a derivative of its own, whose draws are answered alike in both."""
+        self.seeded = True  # the rule may make draws that the function does not
         smooth = [j for j, x in enumerate(eqn.invars) if jnp.issubdtype(x.aval.dtype, jnp.inexact)]
         outputs = [j for j, x in enumerate(eqn.outvars) if jnp.issubdtype(x.aval.dtype, jnp.inexact)]
 
