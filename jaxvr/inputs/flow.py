@@ -16,7 +16,8 @@ DRAWING = ("random_bits", *WHOLE_ALGORITHMS)
 _MOVING = {
     **dict.fromkeys(("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "tile"), slice(1)),
     **dict.fromkeys(("split", "unstack", "dynamic_slice", "gather", "copy", "stop_gradient"), slice(1)),
-    **dict.fromkeys(("concatenate", "stack"), slice(None)),
+    **dict.fromkeys(("random_clone", "name", "sharding_constraint"), slice(1)),
+    **dict.fromkeys(("concatenate", "stack", "optimization_barrier", "device_put"), slice(None)),
     **{"dynamic_update_slice": slice(2), "scatter": slice(0, 3, 2), "select_n": slice(1, None)},
 }
 
@@ -83,6 +84,8 @@ class Flow:
             results = zip(*(self.through(branch, tags[1:]) for branch in params["branches"]), strict=True)
             return [_union(each).unknown() for each in results], dict.fromkeys(params["branches"], tags[1:])
         known = all(tag.known for tag in tags) and not eqn.effects
+        if eqn.effects and any(tag.ours for tag in tags):
+            raise Escape(f"its key goes into `{name}`, which has side effects")
         if not any(tag.ours for tag in tags):
             whole = [is_key(x.aval) or np.dtype(getattr(x.aval, "dtype", float)).kind in "biu" for x in eqn.outvars]
             return [Tag(known=known and flag) for flag in whole], {}
@@ -99,7 +102,7 @@ class Flow:
 
 
 def _moved(eqn: Any, tags: list[Tag]) -> Tag:
-    """The tag of what an operation makes from our keys."""
+    """The tag of what an operation makes from our keys. One that is not known here might hide a draw."""
     name = eqn.primitive.name
     if name in DRAWING or name in _DERIVING:
         if any(tag.ours for tag in tags[1:]) or (name in DRAWING and tags[0].other):
@@ -114,8 +117,4 @@ def _moved(eqn: Any, tags: list[Tag]) -> Tag:
         return Tag() if name in DRAWING else tags[0]
     if name in _MOVING and sum(tag.ours for tag in tags) == sum(tag.ours for tag in tags[_MOVING[name]]):
         return _union(tags[_MOVING[name]])
-    if all(is_key(x.aval) for x in eqn.outvars) and all(
-        is_key(x.aval) or not t.ours for x, t in zip(eqn.invars, tags, strict=True)
-    ):
-        return _union([tag for x, tag in zip(eqn.invars, tags, strict=True) if is_key(x.aval)])  # typed keys are opaque
     raise Escape(f"its key goes into `{name}`")

@@ -198,3 +198,52 @@ def test_a_table_of_draws_is_not_reused_when_a_large_captured_array_changes(key)
     for _ in range(2):
         assert_near(vr.estimate(key, vr.from_key(simulate), n=4000), 8.0)
         ids = ids + 1000
+
+
+def through_a_reference(key):
+    kept = jax.new_ref(random.key(0))
+    kept[...] = key
+    return kept[...]
+
+
+def through_a_rule(key):
+    same = jax.custom_jvp(lambda key, x: (random.fold_in(key, 3), x))
+    same.defjvp(lambda primals, tangents: (same(*primals), tangents))
+    return same(key, 1.0)[0]
+
+
+WAYS = [
+    through_a_reference,
+    through_a_rule,
+    lambda key: jax.new_ref(key)[...],
+    lambda key: lax.platform_dependent(key, default=lambda k: random.fold_in(k, random.bits(k) % 64)),
+    lambda key: lax.platform_dependent(key, cpu=lambda k: random.key(random.bits(k) >> 1), default=lambda k: k),
+    lambda key: lax.optimization_barrier((key, 1.0))[0],
+    lambda key: lax.while_loop(lambda k: random.uniform(k) < 0.5, lambda k: random.split(k)[1], key),
+    lambda key: lax.cond(random.bernoulli(random.fold_in(key, 7)), lambda: key, lambda: random.key(1)),
+    lambda key: random.split(key, 5)[random.randint(random.fold_in(key, 9), (), 0, 5)],
+    lambda key: jnp.stack([random.key(2), key])[1],
+    lambda key: jax.checkpoint(random.clone)(key),
+]
+
+
+@pytest.mark.parametrize(
+    "ways",
+    [*((j,) for j in range(5)), (5, 8), (7, 0), *(pytest.param(x, marks=pytest.mark.slow) for x in np.ndindex(11, 11))],
+    ids=str,
+)
+def test_generated_simulators_have_the_law_that_real_keys_give(key, ways):
+    def simulate(key):
+        first = random.normal(key)
+        for j in ways:
+            key = WAYS[j](key)
+        return (first + 2 * random.normal(key)) ** 2
+
+    assert_as_with_real_keys(key, simulate)
+
+
+def test_a_draw_that_only_a_derivative_rule_makes_is_random(key):
+    f = jax.custom_vjp(lambda key, x: x * random.uniform(key))
+    f.defvjp(lambda key, x: (f(key, x), key), lambda key, g: (None, g * random.normal(random.fold_in(key, 1)) ** 2))
+    slope = jax.grad(lambda x: vr.estimate(key, vr.from_key(f), n=4000, args=(x,)).mean)(1.0)
+    assert abs(slope - 1) < SIGMAS * (2 / 4000) ** 0.5
