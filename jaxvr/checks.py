@@ -17,6 +17,11 @@ class Simulator:
         """The model of uniforms alone, with these other arguments in place. It has a ``dim``."""
         raise NotImplementedError
 
+    @staticmethod
+    def in_common(models: list[Any]) -> list[Any]:
+        """Several such models, changed so that one point gives them common random numbers."""
+        raise NotImplementedError
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -49,6 +50,13 @@ def traced(name: str, model: Any, args: Any, dim: Any) -> tuple[Traced, int]:
         model, args = model.given(*args), ()
     dim = checks.dimension(dim, model)
     return trace_model(model, args, dim), dim
+
+
+def side_by_side(models: Sequence[Any], args: Any) -> list[tuple[Any, tuple[Any, ...]]]:
+    """Each model with the arguments that it still needs. Simulators get theirs now, and the same numbers for one key."""
+    args, simulators = checks.arguments(args), [model for model in models if isinstance(model, checks.Simulator)]
+    bound = iter(simulators[0].in_common([model.given(*args) for model in simulators]) if simulators else [])
+    return [(next(bound), ()) if isinstance(model, checks.Simulator) else (model, args) for model in models]
 
 
 def _trace_point(sampler: Sampler, dim: int, precision: Any) -> Traced:

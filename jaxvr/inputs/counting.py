@@ -1,6 +1,7 @@
 """Listing the draws that a simulator will surely be asked for, in the order of use."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -103,8 +104,13 @@ def count(flow: Flow, closed: Any, values: list[Any], tags: list[Tag]) -> tuple[
             listed = jax.jit(names)().tolist()
     except OverflowError:
         return np.zeros((0, 4), np.uint32), False
+    return tabulate(zip(map(tuple, listed), sizes, strict=True))
+
+
+def tabulate(draws: Iterable[tuple[tuple[int, int], int]]) -> tuple[np.ndarray, bool]:
+    """The same, from each draw's name and size, in the order in which they are to get coordinates."""
     largest: dict[tuple[int, int], int] = {}
-    for name, size in zip(map(tuple, listed), sizes, strict=True):
+    for name, size in draws:
         largest[name] = max(largest.get(name, 0), size)  # a key used twice draws the same numbers twice
     rows, taken, first = [], set(), 0
     for name, size in largest.items():

@@ -23,7 +23,7 @@ _NAME = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # the key that the simula
 _SHORT = 32  # rows of a table of draws that is written into the program
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class _Layout:
     """Which coordinates a simulator's draws take. If it has an ``obstacle``, it is given a real key instead."""
 
@@ -78,8 +78,11 @@ def _survey(traced: Traced) -> tuple[_Layout, np.ndarray]:
         uniforms_of(counted + SEEDS),
         traced.bound,
     )
-    rows = tuple(table.ravel().tolist()) if len(table) <= _SHORT else ()
-    return _Layout(counted, drawer.seeded or not counted, complete, tuple(tags), rows=rows), table
+    return _Layout(counted, drawer.seeded or not counted, complete, tuple(tags), rows=_rows(table)), table
+
+
+def _rows(table: np.ndarray) -> tuple[int, ...]:
+    return tuple(table.ravel().tolist()) if len(table) <= _SHORT else ()
 
 
 @jax.tree_util.register_dataclass
@@ -148,6 +151,20 @@ class FromKey(checks.Simulator):
                 found = _layouts[traced.program] = (integers, *_survey(traced))
         vars(self)["last"] = found[1]
         return _Bound(traced, found[2], found[1])
+
+    @staticmethod
+    def in_common(models: list[_Bound]) -> list[_Bound]:
+        """The models with one table of draws, so that a key's draws are the same in all that make them."""
+        if obstacle := next((model.layout.obstacle for model in models if model.layout.obstacle), None):
+            return [_Bound(model.traced, model.table, _Layout(0, True, obstacle=obstacle)) for model in models]
+        rows = (row for model in models for row in sorted(model.table.tolist(), key=lambda row: row[2]))
+        table, fits = counting.tabulate(((a, b), size) for a, b, _, size in rows)
+        seeded = not fits or any(model.layout.seeded for model in models)
+        shared = {"counted": int(table[:, 3].sum()), "seeded": seeded, "rows": _rows(table)}
+        return [
+            _Bound(x.traced, table, dataclasses.replace(x.layout, complete=x.layout.complete and fits, **shared))  # type: ignore[arg-type]
+            for x in models
+        ]
 
     def __call__(self, *arguments: Any) -> Any:
         return self.given(*arguments[: self.argnum], *arguments[self.argnum + 1 :])(arguments[self.argnum])

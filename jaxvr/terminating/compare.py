@@ -45,10 +45,7 @@ class _Difference:
 
     @classmethod
     def of(cls, model_a: Any, model_b: Any, dim: Any, args: Any) -> Any:
-        args = checks.arguments(args)
-        (a, for_a), (b, for_b) = (
-            (m.given(*args), ()) if isinstance(m, checks.Simulator) else (m, args) for m in (model_a, model_b)
-        )
+        (a, for_a), (b, for_b) = preparation.side_by_side((model_a, model_b), args)
         dims = _dimensions(dim, a, b)
         return cls(preparation.trace_model(a, for_a, dims[0]), preparation.trace_model(b, for_b, dims[1]), dims)
 

@@ -62,7 +62,7 @@ class Selection:
 
 class _Entrant:
     def __init__(self, model: Any, dim: Any, args: Any, sampler: Any, mesh: Any):
-        own = isinstance(model, checks.Simulator) or getattr(model, "dim", None) is not None
+        own = getattr(model, "dim", None) is not None
         traced, self.dim = preparation.traced("models", model, args, None if own else dim)
         self.model, self.sampler, self.mesh = preparation.Model(traced), sampler, mesh
         self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
@@ -152,7 +152,7 @@ def select(
         raise ValueError("`models` must be a list of at least two models.")
     checks.level(level)
     checked("delta", delta, POSITIVE)
-    entrants = [_Entrant(model, dim, args, sampler, mesh) for model in models]
+    entrants = [_Entrant(model, dim, own, sampler, mesh) for model, own in preparation.side_by_side(models, args)]
     cost, bounds, warnings = np.array([x.k for x in entrants]), _Bounds(len(models), level, delta), []
     if _FIRST * cost.sum() > max_n:
         raise ValueError(f"`max_n` must be at least {_FIRST * cost.sum():,}, for a first look at every model.")

@@ -10,7 +10,7 @@ import pytest
 from jax import lax, random
 
 import jaxvr as vr
-from tests.support import SIGMAS, assert_near
+from tests.support import SIGMAS, assert_gain, assert_near
 
 
 def prices(key, shock=0.05):
@@ -247,3 +247,27 @@ def test_a_draw_that_only_a_derivative_rule_makes_is_random(key):
     f.defvjp(lambda key, x: (f(key, x), key), lambda key, g: (None, g * random.normal(random.fold_in(key, 1)) ** 2))
     slope = jax.grad(lambda x: vr.estimate(key, vr.from_key(f), n=4000, args=(x,)).mean)(1.0)
     assert abs(slope - 1) < SIGMAS * (2 / 4000) ** 0.5
+
+
+def normal_at(key, j=0):
+    return random.normal(random.fold_in(key, j))
+
+
+EXTRA_DRAWS = {
+    "one before": lambda key: 0.01 * normal_at(key, 1) + normal_at(key),
+    "a seeded one": lambda key: 0.01 * normal_at(key, random.randint(key, (), 1, 9)) + normal_at(key),
+    "a real key": lambda key: 0.01 * normal_at(through_a_reference(key), 1) + normal_at(key),
+}
+
+
+@pytest.mark.parametrize("name", EXTRA_DRAWS)
+def test_systems_share_a_keys_draws_though_one_draws_more(key, name):
+    difference = vr.compare(key, vr.from_key(normal_at), vr.from_key(EXTRA_DRAWS[name]), n=4096)
+    assert_near(difference, 0)
+    assert_gain(difference, 2 / 0.01**2)
+
+
+def test_so_do_those_of_a_selection(key):
+    models = [vr.from_key(normal_at), vr.from_key(lambda key: EXTRA_DRAWS["one before"](key) + 0.01)]
+    found = vr.select(key, models, delta=0.01, max_n=4000)  # apart, they would need a hundred thousand
+    assert (found.best, found.ok) == (1, True)
