@@ -53,7 +53,7 @@ def traced(name: str, model: Any, args: Any, dim: Any) -> tuple[Traced, int]:
 
 
 def side_by_side(models: Sequence[Any], args: Any) -> list[tuple[Any, tuple[Any, ...]]]:
-    """Each model with the arguments that it still needs. Simulators get theirs now, and the same numbers for one key."""
+    """Each model with the arguments that it still needs. Simulators get theirs now, and common random numbers."""
     args, simulators = checks.arguments(args), [model for model in models if isinstance(model, checks.Simulator)]
     bound = iter(simulators[0].in_common([model.given(*args) for model in simulators]) if simulators else [])
     return [(next(bound), ()) if isinstance(model, checks.Simulator) else (model, args) for model in models]

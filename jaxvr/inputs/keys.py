@@ -57,7 +57,7 @@ def _is_known(captured: Any) -> bool:
 
 
 def _digest(integers: Any) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(integers)).digest()
+    return hashlib.sha256(np.ascontiguousarray(integers).data).digest()
 
 
 def _survey(traced: Traced) -> tuple[_Layout, np.ndarray]:

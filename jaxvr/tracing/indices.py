@@ -13,7 +13,8 @@ import numpy as np
 from jaxvr.tracing import jaxprs
 
 _MOST = 1 << 17  # entries; larger arrays are data, not worth evaluating
-_UNIFORMS = "made from the uniforms"
+_UNIFORMS = "the uniforms, or a function of each"
+_MIXED = "made from the uniforms, but with entries of its own"
 _MASK = "made from a condition"
 
 
@@ -85,10 +86,11 @@ _RULES: dict[str, Any] = {
     "iota": lambda *, shape, dimension, **_: np.indices(shape)[dimension],
 }
 _REORDERING = ("rev", "transpose", "sort", "gather", "dynamic_slice", "dynamic_update_slice", "pad", "dot_general")
+_MIXING = ("sort", "dot_general", "dynamic_update_slice", "conv_general_dilated")
 
 
 def _random(value: Any) -> bool:
-    return value is _UNIFORMS or isinstance(value, _Stray)
+    return value is _UNIFORMS or value is _MIXED or isinstance(value, _Stray)
 
 
 class _Walk:
@@ -120,7 +122,15 @@ class _Walk:
         from_condition = any(x is _MASK for x in inputs) or any(x.aval.dtype == bool for x in eqn.invars[:1])
         if from_condition and name in _MOVES and aval.dtype.kind == "f":
             return [_MASK]
-        return [_UNIFORMS if random else None]
+        direct = [x.aval for x, mark in zip(eqn.invars, inputs, strict=True) if mark is _UNIFORMS]
+        mixes = name in _MIXING or name.startswith(("cum", "reduce", "scatter", "arg"))
+        return [
+            _UNIFORMS
+            if not mixes and any(x.size >= aval.size and x.ndim for x in direct)
+            else _MIXED
+            if random
+            else None
+        ]
 
     def _read(self, eqn: Any, starts: list[Any]) -> Any:
         shape, sizes, result = eqn.invars[0].aval.shape, eqn.params["slice_sizes"], eqn.outvars[0].aval
@@ -128,7 +138,7 @@ class _Walk:
         if eqn.primitive.name == "gather":
             # Whoever asks for clipping means it; a filled read gives NaN, which is reported.
             if "PROMISE" not in str(eqn.params["mode"]) or not isinstance(starts[0], np.ndarray):
-                return _UNIFORMS
+                return _MIXED
             numbers = eqn.params["dimension_numbers"]
             reads, window = [(a, starts[0][..., j]) for j, a in enumerate(numbers.start_index_map)], numbers.offset_dims
         for axis, start in reads:
@@ -137,7 +147,7 @@ class _Walk:
                 index = start.min() - shape[axis] if start.min() < 0 else start.max() + sizes[axis] - 1
                 where = np.broadcast_to(np.expand_dims(outside, tuple(window)), result.shape)
                 return _Stray(where, int(index), shape[axis], not self.looping and outside.size == 1)
-        return _UNIFORMS
+        return _MIXED if eqn.primitive.name == "gather" else _UNIFORMS
 
     def _cond(self, eqn: Any, inputs: list[Any]) -> list[Any]:
         which, branches = inputs[0], eqn.params["branches"]
@@ -170,7 +180,7 @@ class _Walk:
                 return np.asarray(x + (length - 1) * (y - x))
             return y if length == 2 else z if _random(z) else None
 
-        results: list[Any] = [_UNIFORMS] * len(eqn.outvars)
+        results: list[Any] = [_MIXED] * len(eqn.outvars)
         if length >= 2:
             start = inputs[fixed : fixed + carried]
             opening = run(first, start)

@@ -271,3 +271,7 @@ def test_so_do_those_of_a_selection(key):
     models = [vr.from_key(normal_at), vr.from_key(lambda key: EXTRA_DRAWS["one before"](key) + 0.01)]
     found = vr.select(key, models, delta=0.01, max_n=4000)  # apart, they would need a hundred thousand
     assert (found.best, found.ok) == (1, True)
+
+
+def test_a_simulator_may_read_its_own_draws_past_their_end(key):
+    assert_near(vr.estimate(key, vr.from_key(lambda key: random.uniform(key, (4,))[4]), n=1000), 0.5)

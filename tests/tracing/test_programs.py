@@ -154,6 +154,9 @@ def test_reading_past_dim_is_caught(model):
     "model",
     [
         lambda u: u[-2],
+        lambda u: jnp.cumsum(u)[2],
+        lambda u: (u[0] * jnp.arange(3.0))[3],
+        lambda u: jax.lax.scan(lambda x, v: (x + v, x), 0.0, u)[1][2],
         lambda u: u[(2 * u[0]).astype(int)],
         lambda u: u[jnp.arange(2)],
         scanned(2),
