@@ -61,6 +61,8 @@ SENTENCES = {
     "`warmup` or raise `horizon`.",
     "bends": "The statistic bends too much within the error of the means{outputs}, as a ratio does whose "
     "denominator cannot be told from zero, so its error bar means little. Raise n.",
+    "digits": "The statistic is a small difference of large means{outputs}, and their rounding has swamped it. Take "
+    "the offset away inside the model, or use float64.",
     "extreme": "q is too extreme for n: too few outcomes lie beyond the quantile to place it. About n = {enough} "
     "would do, or use importance sampling.",
     "levels": "The levels' corrections or their variances do not fall, so the limit is not being approached. Check "

@@ -21,6 +21,7 @@ from jaxvr.tracing.descriptions import Description, Survey
 
 _REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
 _CHANGE = 4.0  # for a ratio, this much change means a denominator within four standard errors of 0
+_DIGITS = 2.0**-10  # of a value; rounding beyond this, and beyond its error bar, has ruined it
 
 
 @jax.tree_util.register_static
@@ -97,8 +98,11 @@ def linearised(means: Estimate, function: Any) -> Estimate:
     # What spoils a mean spoils a function of it. But one that is constant does no harm.
     inherited = {name: flag.any() for name, flag in means._problems.items() if name != "no variation"}
     flags = {name: flag | result._problems.get(name, False) for name, flag in inherited.items()}
+    rounding = flat(result._rounding)
     flags |= {
         "bends": ~steady.all(0) & ~inherited["not finite"],
+        "digits": frozen(rounding > xp.maximum(2 * flat(result.stderr), _DIGITS * abs(value)))
+        & (flat(result.stderr) > 0),
         "not finite": flags["not finite"] | ~xp.isfinite(value),
     }
     # Only the spread of each row within a group is kept, and a gain would need their products.

@@ -137,3 +137,12 @@ def test_few_rows_that_move_together_do_not_pass_for_a_heavy_tail(n):
     low, high = est.interval()
     assert est.ok.all()
     assert ((high - low) / 2 < 2 * stats.t.isf(0.025, n - 1) * est.stderr).all()
+
+
+def test_a_statistic_that_rounding_has_ruined_is_flagged(key):
+    def variance(offset):
+        model = lambda u: (offset + u[0], (offset + u[0]) ** 2)  # noqa: E731
+        return vr.estimate(key, model, dim=1, n=2**16, statistic=lambda m: m[1] - m[0] ** 2)
+
+    assert_flagged(variance(1e4), "rounding")
+    assert_near(variance(2.0), 1 / 12)
