@@ -21,6 +21,8 @@ def from_scipy(distribution: Any) -> Any:
     relative error found: in x, or in the tail's probability if that is less. The table reaches the ends
     of the samplers' grid, and holds its last value beyond them.
     """
+    from scipy import stats  # slow to import, and the caller has done so
+
     names = ("ppf", "isf") if hasattr(distribution, "ppf") else ("icdf", "iccdf")
     if not all(callable(getattr(distribution, name, None)) for name in (*names, "support")):
         raise TypeError(f"`distribution` must be one such as scipy.stats.skewnorm(4), got {distribution!r}.")
@@ -33,6 +35,9 @@ def from_scipy(distribution: Any) -> Any:
         raise ValueError(f"`distribution` must have one valid value for each parameter, but its median is {median}.")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # what goes wrong far out shows in the table's error
+        if isinstance(getattr(distribution, "dist", None), stats.rv_discrete):
+            whole, shift = _unshifted(distribution)
+            return _discrete(whole, float(whole.ppf(0.5)), shift)
         if hasattr(distribution, "pmf") and distribution.pmf(median) > 0:
             return _discrete(distribution, float(median))
         table = Smooth.of(lower, upper, distribution.pdf, distribution.support(), np.finfo(real()).nmant + 1)
@@ -44,7 +49,15 @@ def from_scipy(distribution: Any) -> Any:
     return table
 
 
-def _discrete(distribution: Any, median: float) -> Stepped:
+def _unshifted(frozen: Any) -> tuple[Any, float]:
+    """The distribution at loc = 0, and its loc. SciPy's own mass function misses values that the shift has rounded."""
+    family, options = frozen.dist, dict(frozen.kwds)
+    shapes, rest = frozen.args[: family.numargs], frozen.args[family.numargs :]
+    shift = options.pop("loc", rest[0] if rest else 0)
+    return family(*shapes, **options), float(shift)
+
+
+def _discrete(distribution: Any, median: float, shift: float = 0) -> Stepped:
     family, (low, high) = getattr(distribution, "dist", distribution), distribution.support()
     if hasattr(family, "xk"):
         values, mass, error = family.xk + (low - family.xk[0]), family.pk, 0.0
@@ -61,4 +74,4 @@ def _discrete(distribution: Any, median: float) -> Stepped:
     if abs(mass.sum() - 1) > 1e-5:
         raise ValueError(f"The probabilities of this distribution sum to {mass.sum():.6g} within the range of float32.")
     mass = mass / mass.sum()
-    return Stepped.of(values, thresholds(np.cumsum(mass), np.append(np.cumsum(mass[:0:-1])[::-1], 0)), error)
+    return Stepped.of(values + shift, thresholds(np.cumsum(mass), np.append(np.cumsum(mass[:0:-1])[::-1], 0)), error)

@@ -66,3 +66,9 @@ def test_truncnorm_has_derivatives_in_its_ends():
     assert slope == pytest.approx(wanted, rel=1e-3)
     with pytest.raises(ValueError, match="below"):
         ppf.truncnorm(0.5, 2, 1)
+
+
+@pytest.mark.parametrize("law", [stats.poisson(3, loc=0.1), stats.binom(9, 0.3, -2.7), stats.geom(p=0.4, loc=1e-3)])
+def test_a_discrete_law_may_be_shifted_by_any_amount(law):
+    u = np.linspace(0.001, 0.999, 50, dtype=np.float32)
+    np.testing.assert_allclose(vr.ppf.from_scipy(law)(u), law.ppf(u), rtol=1e-6)
