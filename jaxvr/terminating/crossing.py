@@ -131,7 +131,8 @@ def read(found: Curve, gap: Array, df: Array, gains: Array, flags: dict[str, Any
     x, _, after, outside = inverse(jnp.zeros(excess.shape[:2], excess.dtype))
     nearer = jnp.where(abs(_pick(excess, after - 1)) < abs(_pick(excess, after)), after - 1, after)
     error = jnp.maximum(_pick(found.error, after - 1), _pick(found.error, after))
-    t = 1.96 + 2.4 / jnp.maximum(df, 1)  # Student's, closely enough to choose a span by
+    # Student's, from just below: the interval multiplies by the true one, and must then reach an atom at its end.
+    t = 1.9599 + (2.37 + 2.8 / jnp.maximum(df, 1)) / jnp.maximum(df, 1)
     (low, under, _, no_low), (high, over, _, no_high) = inverse(-t * error), inverse(t * error)
     thin = problems.thin(flags).reshape(marks.shape)
     unsure = outside | no_low | no_high | _pick(thin, after - 1) | _pick(thin, after)
