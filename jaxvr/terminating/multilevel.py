@@ -25,7 +25,8 @@ from jaxvr.terminating.tolerances import tolerance
 from jaxvr.tracing.transforms import require_top_level
 
 _FIRST, _GROUPS = 2**11, 32  # the fewest evaluations and groups on a new level
-_BIAS_SHARE = 0.3  # of the tolerance
+_SEARCH = 2**18  # evaluations that a new level spends, if need be, to see its rare values
+_BIAS_SHARE, _MOST_BIAS = 0.3, 0.75  # of the tolerance
 _MOST = 2**36  # evaluations on one level
 
 
@@ -61,6 +62,14 @@ class _Level:
         )
         self.runs, self.spent, self.nets = 0, 0, traits_of(sampler).nets is not None
         self.result = self._run(_FIRST if self.nets else max(_FIRST, _GROUPS * group_size(sampler, self.dim)))
+        while self.unknown and self.result.n < _SEARCH:
+            self.grow(min(8 * self.result.n, _SEARCH))
+
+    @property
+    def unknown(self) -> bool:
+        """Whether its variance rests on a few rare values, or on none. Its mean is then no guide to the bias either."""
+        flags = self.result._problems
+        return bool((flags["rare event"] | flags["no variation"]).any())
 
     def _run(self, n: int) -> Estimate:
         key, self.runs = derive(self.key, Stream.LEVELS, self.runs), self.runs + 1
@@ -132,7 +141,9 @@ def _falls(means: np.ndarray, errors: np.ndarray, n: np.ndarray) -> bool:
     """Whether the corrections and their variances are not plainly failing to shrink."""
     variances, clear = errors[1:] ** 2 * n[1:, None], abs(means[-1]) > 4 * errors[-1]
     stuck = ((_rate(variances) < 0.1) & (variances[-1] > 0)) | (clear & (_rate(np.hypot(means, errors)[1:]) < 0.1))
-    return len(means) < 5 or not stuck.any()
+    # Near a barrier they start to fall late. But they are then smaller than the value, as uncoupled ones are not.
+    coupled, noisy = variances[-1] < errors[0] ** 2 * n[0] / 2, (errors[-4:] > abs(means[-4:]) / 20).any(0)
+    return len(means) < 5 or not (stuck & ~(coupled & ((len(means) < 8) | noisy))).any()
 
 
 def _improve(found: list[_Level], allowed: np.ndarray, make: Any, max_level: int) -> bool:
@@ -147,14 +158,17 @@ def _improve(found: list[_Level], allowed: np.ndarray, make: Any, max_level: int
             level.grow(4 * level.result.n)
         found += [] if noisy.any() else [make(len(found))]
         return True
-    goal = ((allowed - np.minimum(bias, _BIAS_SHARE * allowed)) / special.stdtrit(df, 0.975)) ** 2
+    # At the last level, less noise can make room for more bias than its share.
+    goal = (
+        (allowed - np.where(bias < _MOST_BIAS * allowed, bias, _BIAS_SHARE * allowed)) / special.stdtrit(df, 0.975)
+    ) ** 2
     dims = np.array([x.dim for x in found], float)
     costs, variances = dims if dims[-1] > dims[0] else 2.0 ** np.arange(len(found)), (errors**2 / goal).max(1) * n
     wanted = 1.02 * np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
     short = (wanted > n) & ((errors**2).sum(0) > goal).any()
-    # A level whose variance is in doubt gets more as well, while that costs less than the rest have.
+    # A level whose variance is in doubt gets more as well, while it is small or costs less than the rest have.
     doubted = np.array([problems.thin(x.result._problems).any() for x in found])
-    short = (short | (doubted & (n * costs < (n * costs).sum() / 2))) & (n < _MOST)
+    short = (short | (doubted & ((n < _SEARCH) | (n * costs < (n * costs).sum() / 2)))) & (n < _MOST)
     for level, more, count in zip(found, short, np.where(wanted > n, wanted, 2 * n), strict=True):
         if more:
             level.grow(count)
