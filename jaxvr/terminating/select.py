@@ -27,7 +27,9 @@ from jaxvr.terminating.estimate import uniforms
 from jaxvr.tracing.programs import uniforms_of
 from jaxvr.tracing.transforms import require_top_level
 
-_FIRST = 64  # groups from which the variances are taken, unless these rest on too few of them
+_FIRST = 64  # groups in a glance, after which only a hopeless model is dropped
+_HOPELESS = 40, 5  # deltas by which it trails, and standard deviations of one difference
+_LOOK = 1 / 32, 2**14  # the share of max_n from which the variances are taken, and the most groups in it
 _ALIKE = 2**10  # groups after which a difference that never varied is taken to be constant
 _PATIENCE = 2**16  # groups after which a doubted variance is used as it is
 _GROWTH = 0.25  # of the groups so far, between two looks
@@ -100,7 +102,8 @@ class _Bounds:
     A pair whose variance rests on too few groups drops neither model, and goes on collecting them.
     """
 
-    def __init__(self, count: int, level: float, delta: float):
+    def __init__(self, count: int, level: float, delta: float, look: int):
+        self.look = look
         self.values, self.delta, self.risk = np.zeros((count, 0)), delta, 2 * (1 - level) / (count - 1)
         self.reach, self.doubted = np.zeros((count, count)), ~np.eye(count, dtype=bool)
 
@@ -121,7 +124,11 @@ class _Bounds:
         thin = np.where(alike, groups < _ALIKE, tails.Tails(events, groups / events, groups, 0, False).thin)
         reach = (self.risk ** (-2 / (groups - 1)) - 1) * squares / self.delta
         self.reach[block] = np.where(self.doubted[block], reach, self.reach[block])
-        self.doubted[block] &= thin | (not centred.any())
+        means = self.values[members].mean(1)
+        hopeless = abs(means - means[:, None]) > np.maximum(
+            _HOPELESS[0] * self.delta, _HOPELESS[1] * np.sqrt(squares / groups)
+        )
+        self.doubted[block] &= thin | (not centred.any()) | ((groups < self.look) & ~hopeless)
 
     def after(self, groups: int, patient: bool) -> np.ndarray:
         return np.where(self.doubted & patient, np.inf, np.maximum(self.reach - self.delta * groups, 0) / 2)
@@ -153,7 +160,8 @@ def select(
     checks.level(level)
     checked("delta", delta, POSITIVE)
     entrants = [_Entrant(model, dim, own, sampler, mesh) for model, own in preparation.side_by_side(models, args)]
-    cost, bounds, warnings = np.array([x.k for x in entrants]), _Bounds(len(models), level, delta), []
+    cost, warnings = np.array([x.k for x in entrants]), []
+    bounds = _Bounds(len(models), level, delta, min(int(_LOOK[0] * max_n / cost.sum()), _LOOK[1]))
     if _FIRST * cost.sum() > max_n:
         raise ValueError(f"`max_n` must be at least {_FIRST * cost.sum():,}, for a first look at every model.")
     sums, alive, done, spent = np.zeros(len(models)), np.ones(len(models), bool), 0, 0
@@ -172,7 +180,9 @@ def select(
             if not allowed[np.ix_(alive, alive)].any() or not np.isfinite(sums).all():
                 break
             growth = 1 if patient and bounds.open(alive).any() else _GROWTH
-            if not (groups := min(int(done * growth), (max_n - spent) // int(cost[alive].sum()))):
+            if not (
+                groups := min(max(int(done * growth), bounds.look - done), (max_n - spent) // int(cost[alive].sum()))
+            ):
                 break
     if not np.isfinite(sums).all():
         warnings.append(f"Model {np.argmin(np.isfinite(sums))} gave NaN or infinity, so the models cannot be ranked.")

@@ -141,3 +141,47 @@ def test_select_waits_only_for_the_pairs_that_differ_rarely(key):
     assert (found.best, found.ok) == (1, True)
     assert found.estimates[2].n == 64
     assert_flagged(vr.select(key, [lambda u: u[0] < 1e-9] * 2, dim=1, delta=0.1, max_n=1e4), "very few")
+
+
+def test_select_sees_a_rare_loss_that_a_glance_would_miss():
+    """The second model looks cheaper by 1 until its loss of 200 turns up, and is then dearer by 1."""
+    models = [lambda u: 11 + u[0], lambda u: 10 + u[1] + 200 * (u[2] < 0.01)]
+    for key in jax.random.split(jax.random.key(0), 8):
+        found = vr.select(key, models, dim=3, delta=0.5, max_n=1e7, minimize=True, level=0.999)
+        assert (found.best, found.ok) == (0, True)
+
+
+def test_the_interval_of_a_discrete_quantile_reaches_the_atom():
+    """P[X ≤ 7] is 0.9489, so about one run in three finds 7, and must allow for 8."""
+    model = lambda u: vr.ppf.poisson(u[0], 4.0)  # noqa: E731
+    found = [vr.quantile(key, model, 0.95, n=2**13, dim=1) for key in jax.random.split(jax.random.key(0), 12)]
+    assert {float(est.mean) for est in found} == {7, 8}
+    assert all(est.interval()[1] >= 8 for est in found)
+
+
+def test_multilevel_does_not_take_an_empty_level_for_an_exact_one(key):
+    def far(z):
+        return 1.0 * (100 * (1 + 0.05 / len(z) + 0.2 / len(z) ** 0.5 * z).prod() > 170)
+
+    def correction(z):
+        return far(z) - far((z[::2] + z[1::2]) / 2**0.5)
+
+    for seed in jax.random.split(key, 4):
+        est = vr.multilevel(seed, lambda level: vr.from_normals(correction if level else far, dim=2**level), atol=1e-3)
+        assert all(level.stderr > 0 for level in est.levels)
+        assert abs(est.mean - stats.norm.sf((np.log(1.7) - 0.03) / 0.2)) < 2e-3
+
+
+@pytest.mark.long
+def test_multilevel_carries_on_past_a_barriers_slow_start(key):
+    """A call that dies at 95 is worth 5.636, by the reflection formula."""
+
+    def payoff(z):
+        path = 100 * jnp.exp(jnp.cumsum(0.03 / len(z) + 0.2 / len(z) ** 0.5 * z))
+        return np.exp(-0.05) * jnp.maximum(path[-1] - 100, 0) * (path.min() > 95)
+
+    def correction(z):
+        return payoff(z) - payoff((z[::2] + z[1::2]) / 2**0.5)
+
+    est = vr.multilevel(key, lambda level: vr.from_normals(correction if level else payoff, dim=2**level), atol=0.3)
+    assert est.ok and abs(est.mean - 5.636) < est.bias + 4 * est.stderr
