@@ -38,7 +38,8 @@ def merge(*estimates: Estimate) -> Estimate:
         other = one._evidence
         if one._layout.derived:
             raise ValueError(
-                "Quantiles and multilevel results are not means of their groups. Run again with a larger n."
+                "Quantiles, multilevel results and a statistic from a file are not means of their groups. Run again "
+                "with a larger n."
             )
         if xp.ndim(one.ok):
             raise ValueError("`merge` got a batch of results. Pass them one by one, or call it under jax.vmap.")
