@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from jaxvr.cli import commands, reports, tables
+from jaxvr.cli import commands, pooling, reports, tables
 
 _FILES = (
     "Files are CSV, TSV or whitespace tables, logs with such tables, or .npy arrays, gzipped or not; "
@@ -55,6 +55,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--decimal", choices=["point", "comma"], help="the decimal mark, where the file leaves it open"
         )
+    merge = choices.add_parser("merge", help="pool results that jaxvr.save wrote")
+    merge.add_argument("files", nargs="+", metavar="FILE")
+    for command in (steady, mean, controls, merge):
         command.add_argument("--json", action="store_true", help="print one JSON object")
     return parser
 
@@ -80,7 +83,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        report = getattr(commands, flags.command)(flags)
+        report = (pooling.pooled if flags.command == "merge" else getattr(commands, flags.command))(flags)
     except (ValueError, ImportError) as error:
         print(f"jaxvr: {error}", file=sys.stderr)
         return 2

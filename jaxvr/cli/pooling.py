@@ -1,0 +1,57 @@
+"""``jaxvr merge``: one estimate from the files of several jobs."""
+
+import argparse
+import itertools
+
+import numpy as np
+
+from jaxvr.arrays import to_host
+from jaxvr.cli.reports import Output, Report
+from jaxvr.stats.merging import merge
+from jaxvr.stats.result import Estimate, flat
+from jaxvr.storage import load
+
+_APART = 7.0  # standard errors between two runs, which those of one model do not reach by chance
+
+
+def _loaded(path: str) -> Estimate:
+    try:
+        return to_host(load(path))
+    except OSError as error:
+        raise ValueError(f"{path}: {error.strerror}.") from None
+
+
+def _refuse_repeats(paths: list[str], runs: list[Estimate]) -> None:
+    """A run is known by its keys, and data in hand by its sums."""
+    seen: dict[bytes, int] = {}
+    for j, run in enumerate(runs):
+        sums = run._evidence.moments
+        for mark in {key.tobytes() for key in run._evidence.keys} or {
+            sums.table.tobytes() + sums.frame.shift.tobytes()
+        }:
+            if (earlier := seen.setdefault(mark, j)) != j:
+                raise ValueError(
+                    f"{paths[earlier]} and {paths[j]} hold the same run, or runs with one key. Give each job its own."
+                )
+
+
+def _refuse_strangers(paths: list[str], runs: list[Estimate]) -> None:
+    """Runs of two models may have one layout, but their means then tell them apart."""
+    for (a, one), (b, other) in itertools.pairwise(zip(paths, runs, strict=True)):
+        error = np.hypot(*(np.hypot(flat(x.stderr), flat(x._rounding)) for x in (one, other)))
+        sure = one.ok and other.ok and min(one.df, other.df) >= 15
+        if sure and (abs(flat(one.mean) - flat(other.mean)) > _APART * error).any():
+            raise ValueError(f"The means in {a} and {b} are far apart for their errors. Merge runs of one model.")
+
+
+def pooled(flags: argparse.Namespace) -> Report:
+    runs = [*map(_loaded, flags.files)]
+    result = to_host(merge(*runs))
+    _refuse_repeats(flags.files, runs)
+    _refuse_strangers(flags.files, runs)
+    names, (low, high) = result._layout.names(), result.interval()
+    each = {"mean": result.mean, "stderr": result.stderr, "low": low, "high": high}
+    fields = {name: flat(x) if len(names) > 1 else flat(x)[0] for name, x in each.items()}
+    return Report(
+        [Output(f"{len(runs):,} run{'s' * (len(runs) > 1)}", result, fields | {"runs": len(runs)})], names, []
+    )
