@@ -136,7 +136,8 @@ def _transpose(cotangents: Any, count: Any, *inputs: Any, call: Call) -> list[An
         return [None, *(found[j].sum(lacking[j]) if j in found else None for j in range(len(inputs)))]
 
 
-def _prune(used: list[bool], eqn: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    eqn = rest[-1]  # newer JAX passes more before it
     if not any(used):
         return [False] * len(eqn.invars), None
     if any(result.kind == MANTISSA for result in eqn.params["call"].results):  # they go in pairs
