@@ -71,18 +71,18 @@ class Accumulation:
     def _total(
         self, source: Any, frame: Frame, first: Counter, extent: Extent, count: Any, far: bool = False, **options: Any
     ) -> Terms:
-        (dealer, model), body = source, dataclasses.replace(self.body, far=far)
+        (points, model), body = source, dataclasses.replace(self.body, far=far)
         if not self.series:
-            return total(body, Inputs(dealer, model, first, frame), extent, count, **options)
+            return total(body, Inputs(points, model, first, frame), extent, count, **options)
         frames = jax.tree.map(lambda x: x.reshape(self.series, len(x) // self.series, *x.shape[1:]), frame)
         own = np.arange(self.series, dtype=np.uint32), frames
-        found = total(body, Inputs(dealer, model, first, None), extent, count, own=own, **options)
+        found = total(body, Inputs(points, model, first, None), extent, count, own=own, **options)
         return jax.tree.map(lambda x: x.reshape(self.shape[0], *x.shape[2:]), found)
 
     def advance(self, source: Any, progress: Progress, goal: Counter, alpha: Any, later: bool = False) -> Progress:
         """One step toward ``goal`` lanes in all; one that is known to be ``later`` than the first, if so.
 
-        ``source`` is the dealer and the model.
+        ``source`` is the points and the model.
         """
         (before, done), size, folds = progress, self.devices.size, self.shape[2]
         first: Any = not later and (self.steps == 1 or (done[0] == 0) & (done[1] == 0))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxvr.arrays import frozen
 from jaxvr.lanes.bodies import Backend, Load, Terms
 from jaxvr.numerics import ceil_div, even_part
-from jaxvr.sampling.deal import Dealer
+from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Counter
 from jaxvr.stats import moments, running
 from jaxvr.stats.frame import Frame
@@ -26,7 +26,7 @@ class Rows(Protocol):
 
 
 class Inputs(NamedTuple):
-    dealer: Dealer
+    points: PointSource
     model: Rows
     first: Counter  # the number of lane 0
     frame: Frame | None
@@ -54,12 +54,12 @@ class Groups:
     far: bool = False  # whether the sums are to hold columns that stray far from the frame
 
     def __call__(self, backend: Backend, inputs: Inputs, lanes: Array, live: Array) -> Terms:
-        dealer, model, (high, start), frame = inputs
+        points, model, (high, start), frame = inputs
         length = self.k if self.k <= 2 else even_part(self.k, backend.stretch(self.load.footprint))
 
         def group(lane: Array) -> tuple[Columns, Array]:
             low = start + lane.astype(jnp.uint32)
-            point = dealer.group((high + (low < start) if self.wide else np.uint32(0), low), backend.keep)
+            point = points.group((high + (low < start) if self.wide else np.uint32(0), low), backend.keep)
 
             def evaluate(members: Any) -> tuple[Array, Array]:
                 z, taken = backend.each(lambda member: model.rows(point(member))[:2], members)
@@ -89,7 +89,7 @@ class Members:
     folds = 1
 
     def __call__(self, backend: Backend, both: Any, lanes: Array, live: Array) -> Terms:
-        (dealer, model, (_, start), _), (group, frame) = both
-        point = dealer.group((np.uint32(0), group), backend.keep)
+        (points, model, (_, start), _), (group, frame) = both
+        point = points.group((np.uint32(0), group), backend.keep)
         z, taken = backend.lanes(lambda lane: model.rows(point(start.astype(jnp.int32) + lane))[:2], lanes)
         return _terms(self, frame, Columns(z), taken, lanes, live)

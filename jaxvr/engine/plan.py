@@ -15,7 +15,7 @@ from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import MAX_LANES
 from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import ceil_div, even_part, floor_power, real
-from jaxvr.sampling.deal import Dealer
+from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Counter, counter_of, gap
 from jaxvr.stats import moments
 from jaxvr.stats.count import Count
@@ -32,7 +32,7 @@ _SERIES = 512  # up to so many large groups are summed side by side, with their 
 
 
 class Operands(NamedTuple):
-    dealer: Dealer
+    points: PointSource
     model: Rows
     alpha: Any = None  # fixed coefficients, shape (q, p)
     goal: Any = None  # what a run that can end early is after
@@ -130,13 +130,13 @@ class Walk:
 
     def evidence(self, progress: Progress, restore: bool, k: Any, groups: Count, n: Count) -> Evidence:
         """What all devices have found so far."""
-        (dealer, model, alpha, _), plan, rows = self.operands, self.plan, self.plan.layout.rows
-        found = self.accumulation.pooled((dealer, model), progress, restore)
+        (points, model, alpha, _), plan, rows = self.operands, self.plan, self.plan.layout.rows
+        found = self.accumulation.pooled((points, model), progress, restore)
         if self.accumulation.series:
             columns = jax.tree.map(lambda x: x.reshape(-1, rows).T, moments.in_brief(found))
             nothing = moments.empty(rows, plan.layout.crossed, plan.folds)
             found = moments.add(nothing, columns, taken=found.frame.taken[:rows], alpha=alpha)
-        return Evidence(found, alpha, xp.asarray(k, dtype=real()), groups, n, (dealer.key,))
+        return Evidence(found, alpha, xp.asarray(k, dtype=real()), groups, n, (points.key,))
 
     def finish(self, progress: Progress, restore: bool) -> Estimate:
         plan = self.plan

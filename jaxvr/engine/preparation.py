@@ -15,8 +15,8 @@ from jaxvr.engine.groups import Rows
 from jaxvr.engine.plan import Operands, Plan, describe
 from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import real
-from jaxvr.sampling import deal, samplers
-from jaxvr.sampling.deal import Dealer
+from jaxvr.sampling import addressing, samplers
+from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.stats.layout import Layout, alpha_mode, flatten
@@ -60,18 +60,22 @@ def side_by_side(models: Sequence[Any], args: Any) -> list[tuple[Any, tuple[Any,
 
 
 def _trace_point(sampler: Sampler, dim: int, precision: Any) -> Traced:
-    inputs = jax.ShapeDtypeStruct((), np.int32), uniforms_of(dim * deal.traits_of(sampler).layers), uniforms_of(dim)
+    inputs = (
+        jax.ShapeDtypeStruct((), np.int32),
+        uniforms_of(dim * addressing.traits_of(sampler).layers),
+        uniforms_of(dim),
+    )
     with own_rules():
-        return trace(lambda _, __, *inputs: deal.point_of(sampler, dim, *inputs), None, (), *inputs, floats=False)
+        return trace(lambda _, __, *inputs: addressing.point_of(sampler, dim, *inputs), None, (), *inputs, floats=False)
 
 
 _built_in_point: Any = functools.lru_cache(maxsize=64)(_trace_point)
 
 
-def dealer_for(key: Array, sampler: Sampler, dim: int, copies: int = 1) -> Dealer:
-    k = deal.group_size(sampler, dim)
+def source_for(key: Array, sampler: Sampler, dim: int, copies: int = 1) -> PointSource:
+    k = addressing.group_size(sampler, dim)
     point = (_built_in_point if type(sampler) in _BUILT_IN else _trace_point)(sampler, dim, real())
-    return Dealer(key, point, dim, k, deal.traits_of(sampler).layers, copies)
+    return PointSource(key, point, dim, k, addressing.traits_of(sampler).layers, copies)
 
 
 def prepare(
@@ -86,11 +90,11 @@ def prepare(
     joint: bool = False,
 ) -> tuple[Plan, Operands]:
     """The job of n evaluations of a model that reads ``copies`` points of ``dim`` uniforms."""
-    (folds, fixed), (groups, k) = alpha_mode(alpha), deal.random_groups_for(sampler, dim, n)
+    (folds, fixed), (groups, k) = alpha_mode(alpha), addressing.random_groups_for(sampler, dim, n)
     with own_rules():
         layout, footprint = describe(model, uniforms_of(dim * copies))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
-    nets = deal.traits_of(sampler).nets is not None
+    nets = addressing.traits_of(sampler).nets is not None
     plan = Plan(
         dim * copies,
         groups,
@@ -101,4 +105,4 @@ def prepare(
         folds if layout.q else 1,
         Devices(mesh),
     )
-    return plan, Operands(dealer_for(key, sampler, dim, copies), model, fixed)
+    return plan, Operands(source_for(key, sampler, dim, copies), model, fixed)

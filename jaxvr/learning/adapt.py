@@ -14,7 +14,7 @@ from scipy import special
 from jaxvr import checks
 from jaxvr.arrays import own_rules, to_host
 from jaxvr.learning import mixtures
-from jaxvr.learning.changed import Changed, Rotation
+from jaxvr.learning.change_of_variables import Changed, Rotation
 from jaxvr.learning.mixtures import Mixture
 from jaxvr.learning.probing import Probe
 from jaxvr.sampling import sobol

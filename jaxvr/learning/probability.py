@@ -12,7 +12,7 @@ from jaxvr import checks
 from jaxvr.arrays import own_rules
 from jaxvr.inputs.normals import FromNormals
 from jaxvr.learning import regions
-from jaxvr.learning.changed import Changed, at_normals
+from jaxvr.learning.change_of_variables import Changed, at_normals
 from jaxvr.learning.probing import Probe
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import FINITE, checked

@@ -12,7 +12,7 @@ from jaxvr.engine.preparation import Model
 from jaxvr.lanes.bodies import Backend, Each, Load
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import total
-from jaxvr.learning.changed import at_normals
+from jaxvr.learning.change_of_variables import at_normals
 from jaxvr.numerics import real
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.tracing.programs import trace, uniforms_of

@@ -181,7 +181,7 @@ def tune(
 
 def _run(plan: Plan, settings: Settings, operands: Operands, key: Array, model: Any) -> Estimate:
     with settings.applied():
-        return jobs.run(plan, Operands(dataclasses.replace(operands.dealer, key=key), model))
+        return jobs.run(plan, Operands(dataclasses.replace(operands.points, key=key), model))
 
 
 def _loss(plan: Plan, settings: Settings, descent: Any, theta: Array, key: Array) -> tuple[Array, Array]:
@@ -213,7 +213,7 @@ def _traced_rule(optimizer: Any, join: Any, job: _Descent, settings: Settings, d
 
 @compiling.jitted(2)
 def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands, rule: Any) -> tuple[Any, Array, Any]:
-    plan, layout, key = job.plan, job.plan.layout, descent.dealer.key
+    plan, layout, key = job.plan, job.plan.layout, descent.points.key
     assert isinstance(descent.model, _With)
     family, initial = descent.model
     start, unravel = ravel_pytree(initial)

@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxvr import checks, ppf
 from jaxvr.arrays import frozen, on_host, own_rules, xp
-from jaxvr.stats import problems, reading, tails
+from jaxvr.stats import conclusions, problems, tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout, parts, whole
 from jaxvr.stats.moments import Moments
@@ -157,12 +157,12 @@ def _line(name: str, *numbers: Any) -> str:
 
 def conclude(evidence: Evidence, layout: Layout, independent: bool = True) -> Estimate:
     """The estimate that the groups behind ``evidence`` give. Steps of long runs are not ``independent``."""
-    read_off = reading.read_off if on_host(evidence.moments) else _traced_read_off
-    kind = reading.Kind(layout, independent, drawn=independent and bool(evidence.keys))
+    read_off = conclusions.read_off if on_host(evidence.moments) else _traced_read_off
+    kind = conclusions.Kind(layout, independent, drawn=independent and bool(evidence.keys))
     return Estimate(**read_off(kind, evidence.moments, evidence.alpha, evidence.k), _evidence=evidence, _layout=layout)
 
 
-_traced_read_off = compiling.jit(reading.read_off, 1)  # traced once for all the runs of one kind
+_traced_read_off = compiling.jit(conclusions.read_off, 1)  # traced once for all the runs of one kind
 
 
 def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:

@@ -15,7 +15,7 @@ from jaxvr.engine import preparation
 from jaxvr.engine.plan import describe
 from jaxvr.lanes.bodies import Backend
 from jaxvr.lanes.devices import Devices
-from jaxvr.sampling.deal import Dealer, groups_for, traits_of
+from jaxvr.sampling.addressing import PointSource, groups_for, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.stats.layout import Layout, alike, alpha_mode, flatten
@@ -92,7 +92,7 @@ class Step:
 class Chain(NamedTuple):
     """The variable part of a run."""
 
-    dealer: Dealer
+    points: PointSource
     step: Step
     start: PerReplication
     alpha: Any
@@ -194,7 +194,7 @@ def prepare(
         folds if layout.q else 1,
         Devices(mesh),
     )
-    return runs, Chain(preparation.dealer_for(key, sampler, dim), traced, start, fixed)
+    return runs, Chain(preparation.source_for(key, sampler, dim), traced, start, fixed)
 
 
 class Place(NamedTuple):
@@ -209,7 +209,7 @@ class Lane:
     """One replication, or both of a pair. All that it gives has those ``abreast`` along a first axis."""
 
     def __init__(self, backend: Backend, chain: Chain, place: Place, lane: Array):
-        self.backend, self.chain, k = backend, chain, chain.dealer.k
+        self.backend, self.chain, k = backend, chain, chain.points.k
         member, offset = (0, lane) if k <= 2 else (lax.div(lane, place.across), lax.rem(lane, place.across))
         # Padding repeats a real group, so it can bring no NaN of its own into a gradient.
         group = place.first + jnp.minimum(offset, jnp.maximum(place.groups - 1, 0))
@@ -217,7 +217,7 @@ class Lane:
         self.group, self.numbers, self.abreast = group.astype(jnp.uint32), group * k + self.members, len(self.members)
 
     def each(self, given: PerReplication) -> Any:
-        return self.backend.each(lambda number: given.at(self.chain.dealer.key, number), self.numbers)
+        return self.backend.each(lambda number: given.at(self.chain.points.key, number), self.numbers)
 
     def start(self) -> Any:
         wanted = self.chain.step.function.program.outputs[0]
@@ -227,7 +227,7 @@ class Lane:
 
     def uniforms(self, first: Any, length: int) -> Array:
         """For ``length`` steps from ``first``: shape (length, abreast, dim)."""
-        point = self.chain.dealer.group(
+        point = self.chain.points.group(
             (np.uint32(0), self.group), self.backend.keep, first + jnp.arange(length, dtype=jnp.int32)
         )
         return self.backend.each(point, self.members).swapaxes(0, 1)

@@ -127,5 +127,5 @@ class _Recording(Blocks):
     def conclude(self, record: Record) -> Estimate:
         runs, chain = self.runs, self.chain
         return segments.finish(
-            record, self.grid, runs.layout, runs.devices, runs.k, chain.alpha, runs.evaluations, (chain.dealer.key,)
+            record, self.grid, runs.layout, runs.devices, runs.k, chain.alpha, runs.evaluations, (chain.points.key,)
         )

@@ -238,7 +238,7 @@ class _Recording(Blocks):
         runs, chain = self.runs, self.chain
         found, shifts = map(runs.devices.pool, record)
         evidence = Evidence(
-            found, chain.alpha, np.asarray(runs.k, real()), Count(runs.groups), Count(0), (chain.dealer.key,)
+            found, chain.alpha, np.asarray(runs.k, real()), Count(runs.groups), Count(0), (chain.points.key,)
         )
         shift, error = (x.reshape(-1, runs.layout.p) for x in moments.column_means(shifts)[:2])
         return bias.judged(conclude(evidence, runs.layout, False), shift, error, runs.groups - 1, warmup=chain.times[1])
@@ -265,6 +265,6 @@ class _Choosing(_Recording):
     def _concluded(self, record: Any, horizon: Any) -> Estimate:
         runs, chain = self.runs, self.chain
         result = segments.finish(
-            record, self.grid, runs.layout, runs.devices, runs.k, chain.alpha, 0, (chain.dealer.key,)
+            record, self.grid, runs.layout, runs.devices, runs.k, chain.alpha, 0, (chain.points.key,)
         )
         return dataclasses.replace(result, warmup=result.warmup * horizon / _SEGMENTS, ess=None)

@@ -11,7 +11,7 @@ from jaxvr import checks
 from jaxvr.arrays import own_rules
 from jaxvr.engine import jobs, preparation
 from jaxvr.lanes.portable import Portable
-from jaxvr.sampling.deal import Dealer, groups_for
+from jaxvr.sampling.addressing import PointSource, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats.result import Estimate
 from jaxvr.stats.statistic import applied
@@ -62,13 +62,13 @@ def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Arr
     """The very points that ``estimate`` evaluates with this key, shape (groups, k, dim)."""
     key, dim = checks.key_words(key), checks.count("dim", dim)
     groups, k = groups_for(sampler, dim, checks.count("n", n, maximum=2**31 - 1))
-    return _points(groups, k, preparation.dealer_for(key, sampler, dim))
+    return _points(groups, k, preparation.source_for(key, sampler, dim))
 
 
 @compiling.jitted(2)
-def _points(groups: int, k: int, dealer: Dealer) -> Array:
+def _points(groups: int, k: int, points: PointSource) -> Array:
     def point(member: Array, group: Array) -> Array:
-        return dealer.group((np.uint32(0), group), Portable().keep)(member)
+        return points.group((np.uint32(0), group), Portable().keep)(member)
 
     every = jax.vmap(jax.vmap(point, (None, 0), -1), (0, None), -2)
     return every(jnp.arange(k, dtype=jnp.int32), jnp.arange(groups, dtype=jnp.uint32)).T

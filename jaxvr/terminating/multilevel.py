@@ -14,7 +14,7 @@ from scipy import special
 from jaxvr import checks
 from jaxvr.arrays import canonical, own_rules, to_host
 from jaxvr.engine import jobs, preparation
-from jaxvr.sampling.deal import group_size, traits_of
+from jaxvr.sampling.addressing import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import problems

@@ -17,7 +17,7 @@ from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.total import each
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import POSITIVE, checked
-from jaxvr.sampling.deal import group_size, traits_of
+from jaxvr.sampling.addressing import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import tails

@@ -18,9 +18,9 @@ from jaxvr.numerics import floor_power, ratio, real, select
 from jaxvr.sampling.generator import counter_of, gap
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import problems, tails
+from jaxvr.stats.conclusions import apart
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import flatten
-from jaxvr.stats.reading import apart
 from jaxvr.stats.result import Estimate, conclude, flagged, flat
 from jaxvr.stats.statistic import applied, linearised
 from jaxvr.terminating.tolerances import tolerance

@@ -70,7 +70,7 @@ def point_of(sampler: Sampler, dim: int, member: Array, shared: Array, own: Arra
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Dealer:
+class PointSource:
     """The points of one key, addressed by (group, member) and, in a long run, by step.
 
     A point depends on its address alone, so lanes, blocks and devices can take the points in any order.
