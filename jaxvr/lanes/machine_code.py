@@ -110,7 +110,7 @@ class Compiled(NamedTuple):
         """For operands of these types. Raises ``Unsupported`` if it cannot be compiled."""
         copies, across = call.copies, call.copies >= _ACROSS
         numbers = copies * sum(math.prod(result.shape) for result in call.results)
-        wanted = min(call.extent.limit // 8, _SLOTS // copies, _NUMBERS // max(numbers, 1))
+        wanted = min(call.extent.limit // 8, _SLOTS // max(copies, 1), _NUMBERS // max(numbers, 1))
         least = min(call.extent.limit, 1 if across else 64)
         summing = any(result.kind != EACH for result in call.results)
         slots = max(call.kept, wanted // least * least, least) if summing else call.kept

@@ -33,6 +33,7 @@ def total(
     is ``vanishing`` is zero and costs nothing, yet has the derivatives of the real one, of every order.
     """
     leaves, tree = jax.tree.flatten(inputs if own is None else (inputs, own))
+    leaves = _arrays(leaves)
     operands = [np.int32(extent.limit) if count is None else count, *leaves]
     shared = len(operands) - len(jax.tree.leaves(own))
     batches = () if own is None else ((len(leaves[-1]), tuple(j >= shared for j in range(len(operands)))),)
@@ -63,6 +64,11 @@ def in_the_open(footprint: Footprint, inputs: Any) -> bool:
 def each(function: Any, inputs: Any, count: int, load: Load, *static: Any) -> Any:
     """``function(backend, inputs, j, *static)`` for j in range(count), along a last axis."""
     return total(Each(function, load, static), inputs, Extent(count, count)).each
+
+
+def _arrays(operands: Sequence[Any]) -> list[Any]:
+    """Where ``jit`` is switched off, Python's numbers come this far."""
+    return [np.asarray(x, jnp.result_type(x)) if isinstance(x, int | float | complex) else x for x in operands]
 
 
 def _bind(call: Call, operands: Sequence[Any]) -> list[Any]:
@@ -109,6 +115,7 @@ def _by_slopes(call: Call, primals: Any, tangents: dict[int, Any], smooth: list[
 
 
 def _differentiate(primals: Any, tangents: Any, *, call: Call) -> Any:
+    primals, tangents = _arrays(primals), _arrays(tangents)
     moving = {j: x for j, x in enumerate(tangents[1:]) if not isinstance(x, ad.Zero) and x.dtype != jax.dtypes.float0}
     smooth = [x for x in call.results if moving and x.kind != LARGEST and jnp.issubdtype(x.dtype, jnp.inexact)]
     with call.settings.applied():
@@ -128,7 +135,7 @@ def _transpose(cotangents: Any, count: Any, *inputs: Any, call: Call) -> list[An
         raise NotImplementedError("A run is not linear in its arguments, so it cannot be transposed. Use jax.vjp.")
     if not given:
         return [None] * (1 + len(inputs))
-    types = [x.aval if ad.is_undefined_primal(x) else x for x in inputs]
+    types = [x.aval if ad.is_undefined_primal(x) else x for x in _arrays(inputs)]
     with call.settings.applied():
         other = derivatives.transposed(call, types, unknown, list(given))
         found = dict(zip(unknown, _bind(other, [count, *inputs[: call.body.inputs], *given.values()]), strict=True))

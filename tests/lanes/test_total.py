@@ -156,3 +156,15 @@ def test_a_run_that_stops_early_has_the_gradient_of_the_points_that_it_took(key)
     slope, n = jax.grad(run, has_aux=True)(1.0)
     u = np.float64(vr.uniforms(key, dim=1, n=int(n)))
     assert slope == pytest.approx((u * np.exp(u)).mean(), rel=1e-6)
+
+
+@pytest.mark.long
+def test_an_empty_batch_no_jit_at_all_and_the_gradient_of_an_export(key):
+    def mean(s):
+        return vr.estimate(key, lambda u, s: s * u[0], dim=1, n=5000, args=(s,)).mean
+
+    assert jax.vmap(mean)(jnp.zeros(0)).shape == (0,)
+    wanted = pytest.approx(np.float64(vr.uniforms(key, dim=1, n=5000)).mean(), rel=1e-6)
+    assert jax.grad(jax.export.export(jax.jit(mean))(1.0).call)(1.0) == wanted
+    with jax.disable_jit():
+        assert jax.grad(mean)(1.0) == wanted
