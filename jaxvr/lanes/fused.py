@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr.lanes import blockwise, fusion, one_lane, portable
-from jaxvr.lanes.bodies import Backend
+from jaxvr.lanes.bodies import Backend, Flat
 from jaxvr.lanes.calls import EACH, Call, Result
 from jaxvr.lanes.one_lane import OneLane
 from jaxvr.numerics import ceil_div, even_part, select
@@ -65,11 +65,19 @@ class Unrolled(_FixedLoops, OneLane):
 class InArrays(_FixedLoops, portable.Portable):
     """For a body with many sums, or large arrays. What its lanes give reaches memory, and is summed from there."""
 
+    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
+        return function(*arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class InParts(InArrays):
+    """It still takes a lane's small arrays apart. That drops derivative rules, so it serves no derivative."""
+
     def lanes(self, function: Any, lanes: Any) -> Any:
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), lanes)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
         closed, interpreter = jaxprs.pruned(closed, [True] * len(closed.out_avals)), scalars.Interpreter()
-        if self.reverse or scalars.cost(closed) > _OPERATIONS:
+        if scalars.cost(closed) > _OPERATIONS:
             return super().lanes(function, lanes)
 
         def lane(*own: Any) -> list[Any]:
@@ -77,25 +85,23 @@ class InArrays(_FixedLoops, portable.Portable):
 
         return jax.tree.unflatten(jax.tree.structure(shapes), jax.vmap(lane, -1, -1)(*jax.tree.leaves(lanes)))
 
-    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
-        return function(*arrays)
-
 
 def run(call: Call, *operands: Any) -> list[Any]:
     """The call's results."""
     (limit, _, _), load, copies = call.extent, call.body.load, max(call.copies, 1)
     sums = sum(math.prod(result.shape) for result in call.results if result.kind != EACH)
+    unfused = InParts if isinstance(call.body, Flat) else InArrays
     if not math.isfinite(load.products):  # a sum of sums
         return portable.run(call, *operands)
     if sums > _SUMS or load.footprint.widest > scalars.SMALL:
-        return portable.run(call, *operands, kind=InArrays)
+        return portable.run(call, *operands, kind=unfused)
     with call.settings.applied():
         backend = Unrolled(ahead=limit * copies < _FEW and load.points >= _FEW)
         closed = one_lane.traced(call.body, one_lane.inputs_of(call, operands), backend)[0]
         wanted = sorted(result.position for result in call.results if result.kind != EACH or call.kept)
         closed = jaxprs.pruned(closed, [j in wanted for j in range(len(closed.out_avals))])
         if scalars.cost(closed) > _OPERATIONS:
-            return portable.run(call, *operands, kind=InArrays)
+            return portable.run(call, *operands, kind=unfused)
         most = portable.room_for(load.footprint, copies * min(load.points, backend.stretch(load.footprint)))
         if load.points == 1 and load.footprint.saved < _FUSING:
             most = BLOCK // copies

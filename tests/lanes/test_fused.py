@@ -48,6 +48,20 @@ def test_transformations_of_generated_programs(x64, seed, names):
         check_sum(seed, names)
 
 
+@pytest.mark.parametrize("outputs", [1, 20], ids=["fused whole", "with many sums"])
+def test_derivative_rules_survive_being_taken_apart(key, outputs):
+    doubled = jax.custom_jvp(lambda x: x)
+    doubled.defjvps(lambda tangent, *_: 2 * tangent)
+
+    def mean(s):
+        return vr.estimate(
+            key, lambda u: jnp.full(outputs, doubled(s) + jax.lax.stop_gradient(5 * s) * u[0]), dim=1, n=9000
+        ).mean
+
+    with vr.backend("fused"):
+        np.testing.assert_allclose(jax.jvp(mean, (1.0,), (1.0,))[1], 2, rtol=1e-5)
+
+
 def test_a_rare_value_far_from_the_first_blocks_scale_is_summed_rightly(key):
     sizes, points = np.float32([1e-25, 1e25]), np.ravel(vr.uniforms(key, dim=1, n=2**21))
     unseen = points[:4096].max()  # in the first block
