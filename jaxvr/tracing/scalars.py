@@ -2,6 +2,7 @@
 
 Under ``vmap`` each number is then a vector of its own, and XLA fuses all of them into one kernel. One stacked array
 would send them through memory. What has no rule here, or is large, is put together and bound as it is.
+Derivative rules are dropped, so any derivative must have been taken before.
 
 Each operation is traced outside every loop that it does not depend on.
 """
@@ -24,78 +25,14 @@ from jaxvr.tracing import jaxprs, picking
 SMALL = 256  # entries of an array, products of a matrix product, and choices of a gather
 _UNROLLED = 6000  # operations of one loop
 
-_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "add_any",
-        "and",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "clz",
-        "convert_element_type",
-        "cos",
-        "cosh",
-        "digamma",
-        "div",
-        "eq",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "le_to",
-        "lgamma",
-        "log",
-        "log1p",
-        "log2",
-        "logistic",
-        "lt",
-        "lt_to",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "nextafter",
-        "not",
-        "or",
-        "population_count",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "shift_left",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-        "bitcast_convert_type",
-    ]
-)
+_ELEMENTWISE = {
+    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "ceil", "clamp",
+    "clz", "convert_element_type", "cos", "cosh", "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2",
+    "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "le_to", "lgamma", "log", "log1p", "log2",
+    "logistic", "lt", "lt_to", "max", "min", "mul", "ne", "neg", "nextafter", "not", "or", "population_count", "pow",
+    "rem", "round", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin",
+    "sinh", "sqrt", "square", "sub", "tan", "tanh", "xor", "bitcast_convert_type",
+}  # fmt: skip
 _COMBINING = {
     "sum": lax.add,
     "prod": lax.mul,
@@ -225,7 +162,8 @@ class Interpreter:
         if all(x.known for x in operands) and (found := picking.folded(eqn, [x.whole for x in operands])) is not None:
             return [Value(kind, 0, False, x) for kind, x in zip(kinds, found, strict=True)]
         if (
-            all(x.fixed for x in operands)
+            operands  # what has none, such as the platform's number, is for the target to say
+            and all(x.fixed for x in operands)
             and all(_size(x) <= SMALL for x in kinds)
             and not any(jaxprs_in_params(eqn.params))
         ):

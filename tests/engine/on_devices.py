@@ -100,6 +100,10 @@ def main():
         np.testing.assert_allclose(job(meshes[j // 3 % len(meshes)]), job(None), rtol=2e-4, err_msg=name)
     if len(sys.argv) == 1:
         within_the_users_sharding(meshes[0])
+    if len(sys.argv) == 1:
+        with vr.backend("fused"):
+            spread = vr.estimate(key, jnp.sum, dim=2, n=100_001, alpha="crossfit", mesh=meshes[1])
+        np.testing.assert_allclose(summary(spread), summary(vr.estimate(key, jnp.sum, dim=2, n=100_001)), rtol=2e-5)
     with jax.set_mesh(meshes[0]):
         inside = uneven(meshes[0])
     np.testing.assert_allclose(inside, uneven(None), rtol=2e-4)
