@@ -39,6 +39,8 @@ SENTENCES = {
     "estimate: check it. A control too rare or too skewed for this n looks the same.",
     "same key": "Two of the merged runs used the same key, so they are not independent and the interval is "
     "too narrow. Give each run its own key from jax.random.split.",
+    "same runs": "All replications are the same{outputs}, so there is no error bar. Does the step ignore the random "
+    "numbers that it is given, as one does that draws from a key in its state?",
     "tolerance": "The run stopped at max_n before the tolerance was met{outputs}. Raise max_n, loosen the "
     "tolerance or use a better sampler.",
     "rare": "The variance rests on very few evaluations{outputs}, so the error bar is unreliable. Raise "

@@ -20,7 +20,7 @@ from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
-from jaxvr.stats.result import Estimate, Evidence, conclude, flat
+from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
 from jaxvr.stats.running import Columns
 from jaxvr.steady import batches, bias, spectral, warmup
 
@@ -172,7 +172,13 @@ def finish(
         result = batches.judged(result, fixed, grid.lengths, cut, grid.auto, ess)
     unsettled = bias.trending(fixed, weights) if grid.groups < _FEW else False
     deleted = xp.take(grid.edges.astype(np.int32), cut)
-    return bias.judged(result, shifts, errors, df, unsettled, warmup=deleted, ess=layout.unflatten(ess))
+    result = bias.judged(result, shifts, errors, df, unsettled, warmup=deleted, ess=layout.unflatten(ess))
+    # Runs that vary in time but not from one another have no error against which to judge a drift.
+    between = stderr * xp.sqrt(frozen(flat(result.variance_reduction)) * float(grid.groups * k))
+    same = (between <= np.finfo(real()).eps * spread) & (spread > 0) & (grid.groups > 1)
+    return flagged(
+        result, {"same runs": same, **{name: result._problems[name] & ~same for name in ("bias", "no variation")}}
+    )
 
 
 def _spread(curve: Array, within: Array, weights: Array) -> Array:

@@ -127,3 +127,14 @@ def test_two_long_run_systems_under_common_numbers_and_merged(key, backend):
 def test_mistakes_are_named(key, change, words):
     with pytest.raises((ValueError, TypeError), match=words):
         vr.replicate(**{"key": key, "step": Queue(), "init": 0.0, "dim": 2, "steps": 100, "replications": 4} | change)
+
+
+def test_replications_that_are_all_the_same_are_told_so(key):
+    def step(state, u):
+        spare, now = jax.random.split(state[1])
+        x = 0.5 * state[0] + jax.random.normal(now)
+        return (x, spare), x
+
+    est = vr.replicate(key, step, (0.0, jax.random.key(0)), dim=1, steps=1000, replications=32)
+    assert not est.ok
+    assert [words[:29] for words in est.warnings] == ["All replications are the same"]
