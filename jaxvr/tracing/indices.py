@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr.tracing import jaxprs
+from jaxvr.tracing import jaxprs, picking
 
 _MOST = 1 << 17  # entries; larger arrays are data, not worth evaluating
 _UNIFORMS = "the uniforms, or a function of each"
@@ -60,21 +60,11 @@ def check(closed: Any) -> bool:
     return walk.seen
 
 
-def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
-    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(x, tuple(new)), shape)
-
-
-def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
-
-
 _MOVES: dict[str, Any] = {
-    "broadcast_in_dim": _broadcast,
-    "slice": _slice,
-    "squeeze": lambda x, *, dimensions: np.squeeze(x, tuple(dimensions)),
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
+    **{
+        name: lambda *x, rule=picking.PICKS[name][1], **params: rule(params, *x)
+        for name in ("broadcast_in_dim", "slice", "squeeze", "concatenate", "stack")
+    },
     "convert_element_type": lambda x, **_: x,
 }
 _ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "and": np.bitwise_and, "or": np.bitwise_or}
