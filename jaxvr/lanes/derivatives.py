@@ -114,8 +114,7 @@ def transposed(call: Call, types: Sequence[Any], unknown: Sequence[int], given: 
         moving, outputs = tuple(body.moving[j] for j in places), tuple(body.outputs[j] for j in positions)
         # A lane would add a whole array for each entry that it reads, which XLA's products and scatters avoid.
         numbers = sum(math.prod(call.own_shape(1 + j, types[j])) for j in moving if not call.lanewise[j])
-        footprint = load.footprint._replace(live=load.footprint.saved)
-        load = load._replace(footprint=footprint, products=max(load.products, 5 * numbers))
+        load = load._replace(footprint=load.footprint.in_reverse, products=max(load.products, 5 * numbers))
         other: Any = Pulled(body.body, body.inputs, moving, outputs, load)
     else:
         moving, outputs = tuple(body.moving[j] for j in positions), tuple(body.outputs[j] for j in places)

@@ -69,7 +69,7 @@ def run(call: Call, *operands: Any, reverse: bool = False, kind: type[Portable] 
     """The call's results. With ``reverse``, JAX can differentiate them by itself in either mode."""
     load, (limit, _, grain) = call.body.load, call.extent
     if reverse:
-        load = load._replace(footprint=load.footprint._replace(live=load.footprint.saved))
+        load = load._replace(footprint=load.footprint.in_reverse)
     with call.settings.applied():
         backend = kind.of(
             load, limit, max(call.copies, 1), grain if call.settings.on_cpu or reverse or grain == 1 else None

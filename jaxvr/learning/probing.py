@@ -43,7 +43,7 @@ class Probe:
 
     def _mapped(self, slopes: bool, *columns: np.ndarray) -> Any:
         """The points go in pieces of one shape, so that one program serves a whole search."""
-        footprint = self.footprint._replace(live=self.footprint.saved) if slopes else self.footprint
+        footprint = self.footprint.in_reverse if slopes else self.footprint
         body = Each(_evaluated, Load(footprint), (self.layout.q, self.layout.q + self.layout.p))
         count, size, pieces = len(columns[0]), min(max(_NUMBERS // self.dim, 256), 8192), []
         for start in range(0, count, size):

@@ -218,7 +218,7 @@ def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands,
     family, initial = descent.model
     start, unravel = ravel_pytree(initial)
     blocks = stepping.blocks_of([leaf.size for leaf in initial])
-    backend = Portable.of(Load(plan.footprint._replace(live=plan.footprint.saved)), _PROBES)
+    backend = Portable.of(Load(plan.footprint.in_reverse), _PROBES)
     probes = min(_PROBES, 8 * backend.width)
 
     def step(carry: Any, i: Array) -> tuple[Any, Any]:

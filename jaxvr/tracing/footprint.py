@@ -14,6 +14,11 @@ class Footprint(NamedTuple):
     saved: int  # bytes that a backward pass may keep
     effects: bool  # whether it prints, calls back in order, or touches a reference
 
+    @property
+    def in_reverse(self) -> "Footprint":
+        """Under reverse mode, where all that is saved is in use at one time."""
+        return self._replace(live=self.saved)
+
 
 def _numbers(var: Any) -> int:
     return math.prod(getattr(var.aval, "shape", ()))
