@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxvr.arrays import frozen, xp
 from jaxvr.lanes import devices
-from jaxvr.lanes.bodies import Backend, Each, Load, Terms
+from jaxvr.lanes.bodies import Backend, Load, Terms
 from jaxvr.lanes.calls import Extent
-from jaxvr.lanes.total import total
+from jaxvr.lanes.total import each, total
 from jaxvr.numerics import ceil_div, even_part, real
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.result import Estimate
@@ -20,7 +20,6 @@ from jaxvr.steady.chain import Chain, Place, Runs
 
 BLOCK = 2**16  # replications at most
 _RESULTS = 2**21  # numbers that they give back on a CPU; an accelerator takes 16 times as many
-_FORWARD = 8  # parameters; past them, going back through a run from its checkpoints is cheaper
 
 
 class _State(NamedTuple):
@@ -73,9 +72,7 @@ class Blocks:
         start = (turn * runs.devices.size + rank) * across
         count = xp.clip(runs.groups - start, 0, across).astype(np.int32)
         place = Place(xp.minimum(start, runs.groups - 1).astype(np.int32), count, np.int32(across))
-        load = Load(runs.footprint, runs.steps, 0, _FORWARD)
-        lanes = across * (1 if runs.k == 2 else runs.k)
-        found = total(Each(self.lane, load, self.static), self.inputs(place), Extent(lanes, lanes)).each
+        found = each(self.lane, self.inputs(place), runs.lanes(across), runs.load, *self.static)
         found = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], runs.k, across), found)
         return self.add(record, found, first=first, count=count)
 

@@ -13,7 +13,7 @@ from jaxvr import checks
 from jaxvr.arrays import on_host, own_rules
 from jaxvr.engine import preparation
 from jaxvr.engine.plan import describe
-from jaxvr.lanes.bodies import Backend
+from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.devices import Devices
 from jaxvr.sampling.addressing import PointSource, groups_for, traits_of
 from jaxvr.sampling.generator import Stream, derive
@@ -23,6 +23,7 @@ from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.programs import Traced, trace, uniforms_of
 
 MAX_STEPS = 2**30
+_FORWARD = 8  # parameters; past them, going back through a run from its checkpoints is cheaper
 
 
 @jax.tree_util.register_dataclass
@@ -134,6 +135,14 @@ class Runs:
     @property
     def evaluations(self) -> int:
         return self.groups * self.k * self.steps
+
+    @property
+    def load(self) -> Load:
+        return Load(self.footprint, self.steps, forward=_FORWARD)
+
+    def lanes(self, groups: int) -> int:
+        """How many ``Lane``s so many groups take."""
+        return groups * (1 if self.k == 2 else self.k)
 
 
 def _first_arguments(init: Any, init_axis: Any, args: Any) -> tuple[Any, ...]:

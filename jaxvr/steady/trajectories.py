@@ -37,7 +37,7 @@ def trajectories(
     """
     steps = checks.count("steps", steps, maximum=MAX_STEPS)
     runs, chain = prepare(key, step, init, init_axis, dim, steps, replications, sampler, args)
-    lanes = runs.groups * (1 if runs.k == 2 else runs.k)
+    lanes = runs.lanes(runs.groups)
     with own_rules():
         found = total(_Observations(runs, bool(average)), chain, Extent(lanes, 0 if average else lanes))
         if average:
@@ -56,7 +56,7 @@ class _Observations:
     @property
     def load(self) -> Load:
         runs = self.runs
-        return Load(runs.footprint, runs.steps, runs.steps * runs.layout.p if self.average else 0, 8)
+        return runs.load._replace(products=runs.steps * runs.layout.p if self.average else 0)
 
     def __call__(self, backend: Backend, chain: Chain, lanes: Array, live: Array) -> Terms:
         runs, layout = self.runs, self.runs.layout
