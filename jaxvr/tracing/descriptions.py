@@ -87,6 +87,7 @@ class Survey:
         self.arrays: list[Any] = []
         self.scalars: dict[str, list[Any]] = {}  # by type
         self.holes: dict[int, tuple[str | None, int]] = {}  # by the identity of what stood there
+        self.tracebacks: list[Any] = []  # of the equations in which holes are cut
         self.description = Description(*self._jaxpr(closed, holes))
 
     def filling(self) -> tuple[list[Any], dict[str, np.ndarray]]:
@@ -132,6 +133,7 @@ class Survey:
         def read(atoms: Any, cut: bool) -> tuple[Any, ...]:
             return tuple(self._literal(x, cut) if isinstance(x, core.Literal) else numbers[x] for x in atoms)
 
+        self.tracebacks += [eqn.source_info.traceback for eqn in jaxpr.eqns] * cut
         for eqn in jaxpr.eqns:
             # An exponent decides which instructions a power becomes.
             operands = read(eqn.invars[:1], cut) + read(eqn.invars[1:], cut and eqn.primitive.name != "pow")

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 from jax import lax
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval as pe
 
@@ -18,6 +19,11 @@ Inner = Callable[..., list[Any]]  # runs (closed jaxpr, *arguments)
 def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and the values of its constants."""
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+
+
+def closed(jaxpr: Any) -> Any:
+    """A jaxpr with its constants, whether or not it came with them."""
+    return ClosedJaxpr(*opened(jaxpr))
 
 
 def callee(eqn: Any) -> Any:
@@ -43,8 +49,8 @@ def while_parts(params: Any, operands: Sequence[Any]) -> tuple[list[Any], list[A
 
 
 def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
-    """The equation's primitive, applied to new operands."""
-    with eqn.ctx.manager:
+    """The equation's primitive, applied to new operands. It keeps its place in the source."""
+    with eqn.ctx.manager, source_info_util.user_context(eqn.source_info.traceback):
         results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(results) if eqn.primitive.multiple_results else [results]
 
@@ -129,6 +135,11 @@ def can_rebuild(eqn: Any) -> bool:
     """Whether ``rebuild`` takes it. A choice between platforms is made when lowering, and must stay whole."""
     name = eqn.primitive.name
     return name in (*PLAIN_CALLS, "remat2", "scan", "while", "cond") and eqn.params.get("branches_platforms") is None
+
+
+def is_control(eqn: Any) -> bool:
+    """Whether it is a loop or a branch that ``rebuild`` takes."""
+    return eqn.primitive.name in ("scan", "while", "cond") and can_rebuild(eqn)
 
 
 def pruned(closed: Any, used: Sequence[bool]) -> Any:

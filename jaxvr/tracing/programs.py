@@ -32,7 +32,12 @@ class Program:
     outputs: Any  # the shapes of what it returns
     varying: bool  # whether it was traced on values that differ between the devices of a ``shard_map``
     captured: int  # how many of its inputs, from the first, the function had captured
+    tracebacks: tuple[list[Any], list[Any]]  # those in the jaxpr, and their like in the latest function that gave it
     checked: Any = None  # the captured integers with which it was found to read nothing out of range
+
+    def latest(self, traceback: Any) -> Any:
+        """Where the latest function that gave this program has what the first had at ``traceback``."""
+        return next((new for old, new in zip(*self.tracebacks, strict=True) if old is traceback), traceback)
 
 
 @jax.tree_util.register_dataclass
@@ -115,7 +120,9 @@ def trace(
             jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), outputs),
             varying,
             len(jax.tree.leaves(filling)),
+            (survey.tracebacks, []),
         )
+    program.tracebacks = program.tracebacks[0], survey.tracebacks
     with _lock:
         _programs[key] = program
         if len(_programs) > _CAPACITY:
