@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxvr.numerics import real
 from jaxvr.ppf.discrete import thresholds
-from jaxvr.ppf.tables import Smooth, Stepped
+from jaxvr.ppf.stepped import Stepped
+from jaxvr.ppf.tables import Smooth
 
 _EXACT = 2**17  # values on each side of the median that are listed one by one
 _FINE = 2.0**-12  # beyond those, neighbours share one entry within this part of their distance
