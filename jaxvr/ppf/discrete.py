@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import special
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
 from jaxvr.numerics import real
+from jaxvr.ppf import counts
 from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY, Domain, floats, parameter
-from jaxvr.ppf.elementary import standard_exponential, standard_normal
-from jaxvr.ppf.logconcave import beta_potential, gamma_potential, log_tail
+from jaxvr.ppf.elementary import standard_exponential
 
 _TABLE_SD = 4000  # up to this standard deviation, fixed parameters get a table
 _WHOLE = Domain("a whole number, not negative", lambda x: (x >= 0) & (x % 1 == 0))
@@ -62,57 +61,12 @@ def _support(mean: float, variance: float, top: float) -> np.ndarray:
     return np.arange(max(np.floor(mean - margin), 0), min(np.ceil(mean + margin), top) + 1)
 
 
-def _search(u: Array, mean: Array, variance: Array, skew: Array, top: Array, split: Callable[..., Any]) -> Array:
-    """Walk from a Cornish–Fisher guess. ``split(k)`` gives P[X ≤ k] or P[X > k], and whether the first."""
-    z = standard_normal(u)
-    guess = jnp.clip(jnp.round(mean + jnp.sqrt(variance) * z + skew * (z * z - 1) / 6), 0, top)
-
-    def reached(k: Array) -> Array:
-        tail, is_lower = split(jnp.clip(k, 0, top - 1))
-        return (k >= top) | ((k >= 0) & jnp.where(is_lower, tail >= u, tail <= 1 - u))
-
-    def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, moving, came = state
-        here, before = jax.vmap(reached)(jnp.stack([k, k - 1]))
-        step = jnp.where(here, -before.astype(k.dtype), 1)
-        # It stops rather than turn back, or step where the precision has no more whole numbers.
-        moving &= (step != 0) & (step * came >= 0) & (k + step != k)
-        return jnp.where(moving, k + step, k), moving, step
-
-    uncertain = jnp.isfinite(guess) & (variance > 0) & (u > 0) & (u < 1)
-    found = lax.while_loop(lambda state: state[1].any(), move, (guess, uncertain, jnp.zeros_like(guess)))[0]
-    return _unless_nan(jnp.where(variance == 0, mean, found), u, mean)
-
-
-@jax.jit
-def _poisson(u: Array, mu: Array) -> Array:
-    def split(k: Array) -> tuple[Array, Array]:  # P[X ≤ k] = P[gamma(k + 1) > mu]
-        t = _log_ratio(mu, k + 1)
-        return jnp.exp(log_tail(gamma_potential, t, k + 1)), t >= 0
-
-    return _search(u, mu, mu, jnp.minimum(mu, 1), floats(jnp.inf), split)
-
-
-@jax.jit
-def _binomial(u: Array, n: Array, p: Array) -> Array:
-    def split(k: Array) -> tuple[Array, Array]:  # P[X ≤ k] = P[beta(k + 1, n − k) > p]
-        t = _log_ratio(p * (n - k), (1 - p) * (k + 1))
-        return jnp.exp(log_tail(beta_potential, t, k + 1, n - k)), t >= 0
-
-    variance = n * p * (1 - p)
-    return _search(u, n * p, variance, (1 - 2 * p) * jnp.minimum(variance, 1), n, split)
-
-
-def _log_ratio(a: Array, b: Array) -> Array:
-    return jnp.where(a > b / 2, jnp.log1p((a - b) / b), jnp.log(a / b))
-
-
 @own_rules()
 def poisson(u: Any, mu: Any) -> Array:
     """Poisson with mean ``mu``. A fixed scalar mean is looked up in a table, which is far faster."""
     u, checked = floats(u), parameter("mu", mu, NOT_NEGATIVE)
     if not _has_table(lambda: float(mu), mu):
-        return _poisson(*lax.stop_gradient((u, checked)))
+        return _unless_nan(counts.poisson(u, checked), u, checked)
     mu = float(mu)
     k = _support(mu, mu, np.inf)
     return _unless_nan(float(k[0]) + _position(u, special.pdtr(k, mu), special.pdtrc(k, mu)), u)
@@ -123,7 +77,7 @@ def binomial(u: Any, n: Any, p: Any) -> Array:
     """The successes in n trials. Fixed scalar parameters are looked up in a table, which is far faster."""
     u, checked = floats(u), (parameter("n", n, _WHOLE), parameter("p", p, PROBABILITY))
     if not _has_table(lambda: float(n) * float(p) * (1 - float(p)), n, p):
-        return _binomial(*lax.stop_gradient((u, *checked)))
+        return _unless_nan(counts.binomial(u, *checked), u, *checked)
     n, p = float(n), float(p)
     k = _support(n * p, n * p * (1 - p), n)
     above = np.where(k < n, special.betainc(k + 1, np.maximum(n - k, 1), p), 0)

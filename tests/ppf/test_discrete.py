@@ -9,10 +9,27 @@ from tests.ppf.test_continuous import grid
 CASES = {
     "bernoulli": (stats.bernoulli, [(0.0,), (0.3,), (1.0,)]),
     "geometric": (stats.geom, [(1e-4,), (0.3,), (0.999,)]),
-    "poisson": (stats.poisson, [(0.0,), (1e-3,), (0.7,), (100.0,), (1e5,)]),
+    "poisson": (
+        stats.poisson,
+        [(0.0,), (1e-3,), (1e-12,), (0.3,), (0.7,), (4.0,), (17.0,), (100.0,), (399.0,), (401.0,), (1e5,)],
+    ),
     "binomial": (
         stats.binom,
-        [(0, 0.5), (1, 0.3), (20, 0.0), (20, 1.0), (20, 0.3), (1000, 0.999), (1e6, 1e-4), (1e6, 0.5)],
+        [
+            (0, 0.5),
+            (1, 0.3),
+            (20, 0.0),
+            (20, 1.0),
+            (20, 0.3),
+            (1000, 0.999),
+            (1e6, 1e-4),
+            (1e6, 0.5),
+            (40, 0.5),
+            (1500, 0.5),
+            (2000, 0.7),
+            (3, 1e-6),
+            (9000, 0.05),
+        ],
     ),
 }
 
@@ -41,6 +58,13 @@ def test_fixed_parameters_are_exact(name, bits):
     found = jax.jit(lambda u: [getattr(ppf, name)(u, *row) for row in rows])(u)
     for x, row in zip(found, rows, strict=True):
         assert_inverts(x, u, law(*row), 1e-9)
+
+
+def test_a_huge_mean_against_the_sum_of_its_masses(bits):
+    """SciPy's own distribution function is off by a thousandth here, beyond 4.5 standard deviations."""
+    k = np.arange(2_970_000, 3_030_000)
+    law, u = stats.rv_discrete(values=(k, (mass := stats.poisson.pmf(k, 3e6)) / mass.sum())), grid(32)
+    assert_inverts(jax.jit(ppf.poisson)(u, 3e6), u, law, 3e-4 if bits == 32 else 1e-6)
 
 
 def test_table_sorts_its_values_and_skips_empty_ones():
