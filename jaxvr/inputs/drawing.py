@@ -18,7 +18,7 @@ from jax.extend.random import define_prng_impl, threefry_prng_impl
 from jaxvr.inputs.counting import named
 from jaxvr.inputs.flow import CONSTANT, WHOLE_ALGORITHMS, Escape, Flow, Tag
 from jaxvr.sampling.generator import cell_of, grid, threefry
-from jaxvr.tracing import jaxprs
+from jaxvr.tracing import hints, jaxprs
 
 SEEDS = 3  # coordinates; one has too few bits to keep a billion points' keys apart
 
@@ -27,14 +27,16 @@ class Source(NamedTuple):
     cells: Array  # of the coordinates that draws take
     table: Array
     seed: Array  # two words, and a third that is all ones or all zeros
+    uniforms: Array  # that the cells are of
 
     @classmethod
     def of(cls, u: Array, table: Array, counted: int) -> "Source":
         if len(u) == counted:
-            return cls(cell_of(u), table, jnp.zeros(3, jnp.uint32))
+            return cls(cell_of(u), table, jnp.zeros(3, jnp.uint32), u)
         mirrored = u[counted] > 0.5
         words = words_of(jnp.where(mirrored, 1 - u[counted:], u[counted:]))
-        return cls(cell_of(u[:counted]), table, jnp.append(words, jnp.where(mirrored, ~np.uint32(0), np.uint32(0))))
+        seed = jnp.append(words, jnp.where(mirrored, ~np.uint32(0), np.uint32(0)))
+        return cls(cell_of(u[:counted]), table, seed, u[:counted])
 
 
 def words_of(u: Array) -> Array:
@@ -74,24 +76,27 @@ class Drawer:
         self.flow, self.complete, self.seeded = flow, complete, False
 
     def run(self, source: Source, closed: Any, tags: list[Tag], *values: Any) -> list[Any]:
-        jaxpr, consts = jaxprs.opened(closed)
+        (jaxpr, consts), floats = jaxprs.opened(closed), dict[Any, Array]()
 
         def apply(eqn: Any, operands: list[Any]) -> list[Any]:
             values, given = [x for x, _ in operands], [tag for _, tag in operands]
             tags, inside = self.flow.step(eqn, given)
             ours = any(tag.ours for tag in given)
-            results = self._apply(source, jaxpr, eqn, values, given, inside) if ours else jaxprs.bind(eqn, values)
+            if ours and eqn.primitive.name == "random_bits":
+                bits, u = self._bits(source, eqn, values[0], given[0].known and self.complete, _unread(jaxpr, eqn))
+                results = [bits]
+                floats.update({} if u is None else dict.fromkeys(_floats_of(jaxpr, eqn), u))
+            else:
+                results = self._apply(source, eqn, values, given, inside) if ours else jaxprs.bind(eqn, values)
+            if eqn.outvars and (u := floats.get(eqn.outvars[0])) is not None:
+                results = [hints.equal(results[0], _from_one_to_two(u, results[0].dtype))]
             return list(zip(results, tags, strict=True))
 
         inputs = [(x, CONSTANT) for x in consts], list(zip(values, tags, strict=True))
         return [x for x, _ in jaxprs.replay(jaxpr, inputs[0], inputs[1], apply, lambda x: (x.val, CONSTANT))]
 
-    def _apply(
-        self, source: Source, jaxpr: Any, eqn: Any, values: list[Any], tags: list[Tag], inside: Any
-    ) -> list[Any]:
+    def _apply(self, source: Source, eqn: Any, values: list[Any], tags: list[Tag], inside: Any) -> list[Any]:
         name = eqn.primitive.name
-        if name == "random_bits":
-            return [self._bits(source, eqn, values[0], tags[0].known and self.complete, _unread(jaxpr, eqn))]
         if name in WHOLE_ALGORITHMS:
             words = self._fresh(source, values[0])
             mirror = jnp.broadcast_to(source.seed[2], (*words.shape[:-1], 1))
@@ -108,7 +113,8 @@ class Drawer:
         self.seeded, words = True, jax.random.key_data(key)
         return jnp.stack(jax.jit(threefry)(source.seed[0], source.seed[1], words[..., 0], words[..., 1]), -1)
 
-    def _bits(self, source: Source, eqn: Any, key: Array, listed: bool, unread: int) -> Array:
+    def _bits(self, source: Source, eqn: Any, key: Array, listed: bool, unread: int) -> tuple[Array, Any]:
+        """A draw's bits; and the uniforms that its leading bits are, if it surely has coordinates."""
         width, shape, (digits, _) = eqn.params["bit_width"], eqn.params["shape"], grid()
         whole = max(width, 32)
         word, spare = np.dtype(f"uint{whole}"), max(whole - digits, 0)  # the low bits, which a coordinate lacks
@@ -119,7 +125,7 @@ class Drawer:
             return _complemented(bits, source.seed[2])
 
         if len(source.table) == 0 or math.prod(shape) == 0:
-            return fresh().astype(f"uint{width}")
+            return fresh().astype(f"uint{width}"), None
         name, elements = named(key, width), lax.iota(np.uint32, math.prod(shape))
         row = source.table[jnp.searchsorted(source.table[:-1, 0], name[..., 0], method="scan_unrolled")]
         places = jnp.minimum(row[..., 2:3] + elements, len(source.cells) - 1).astype(jnp.int32)
@@ -129,7 +135,8 @@ class Drawer:
             other = fresh()
             present = ((row[..., :2] == name).all(-1, keepdims=True) & (elements < row[..., 3:])).reshape(bits.shape)
             bits = jnp.where(present, bits | (other & word.type(2**spare - 1)), other)
-        return bits.astype(f"uint{width}")
+        u = source.uniforms.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False).reshape(bits.shape)
+        return bits.astype(f"uint{width}"), u if listed and width >= 32 else None
 
     def _with_rule(self, source: Source, eqn: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
         """A function with a derivative of its own, whose draws are answered alike in both."""
@@ -196,3 +203,23 @@ def _unread(jaxpr: Any, eqn: Any) -> int:
     if any(x is bits for x in jaxpr.outvars) or not all(isinstance(x, Literal) for x in shifts):
         return 0
     return min((int(x.val) for x in shifts if x is not None), default=0)
+
+
+def _floats_of(jaxpr: Any, eqn: Any) -> list[Any]:
+    """The variables in which a draw's leading bits have become the fraction of a float between 1 and 2."""
+    width = eqn.params["bit_width"]
+    if width < 32:
+        return []
+    kind, found = np.dtype(f"float{width}"), eqn.outvars
+    recipe = ("shift_right_logical", width - np.finfo(kind).nmant), ("or", np.ones((), kind).view(f"uint{width}"))
+    for name, number in recipe:
+        readers = [x for x in jaxpr.eqns if x.primitive.name == name and any(x.invars[0] is var for var in found)]
+        found = [
+            x.outvars[0] for x in readers if isinstance(x.invars[1], Literal) and np.all(x.invars[1].val == number)
+        ]
+    casts = [x for x in jaxpr.eqns if x.primitive.name == "bitcast_convert_type" and x.outvars[0].aval.dtype == kind]
+    return [x.outvars[0] for x in casts if any(x.invars[0] is var for var in found)]
+
+
+def _from_one_to_two(u: Array, dtype: Any) -> Array:
+    return jnp.minimum((1 + (u - 2.0 ** -(grid()[0] + 1))).astype(dtype), 2 - np.finfo(dtype).eps)
