@@ -1,0 +1,1 @@
+"""What the jumps of a model add to the derivative of its mean."""
