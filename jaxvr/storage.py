@@ -153,6 +153,7 @@ def _written(estimate: Estimate) -> dict[str, Any]:
             "tree": _tree_written(layout.tree.unflatten(range(len(layout.shapes)))),
             **{name: getattr(layout, name) for name in ("shapes", "discrete", "complex", "controls", *_SWITCHES)},
             "derived": layout.derived or evidence.statistic is not None,
+            "places": layout.places,
         },
         **{name.lstrip("_"): leaves(getattr(estimate, name)) for name in (*_BY_LEAF, *["bias"] * multilevel)},
         **{name.lstrip("_"): _array_written(getattr(estimate, name)) for name in _WHOLE},
@@ -174,7 +175,9 @@ def _layout_read(found: Any) -> Layout:
     kinds = [tuple(map(bool, found[name])) for name in ("discrete", "complex")]
     tree: Any = jax.tree.structure(_tree_read(found["tree"]))
     _require({tree.num_leaves, *map(len, kinds)} == {len(shapes)}, "its layout does not add up")
-    switches = {name: bool(found[name]) for name in _SWITCHES}
+    switches: dict[str, Any] = {name: bool(found[name]) for name in _SWITCHES} | {
+        "places": str(found.get("places", ""))
+    }
     return Layout(tree, shapes, kinds[0], kinds[1], None if controls is None else tuple(map(int, controls)), **switches)
 
 

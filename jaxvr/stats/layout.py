@@ -51,6 +51,7 @@ class Layout:
     weights: bool = False  # value·weight is followed by the rows of value·√weight, and by the weight's own
     joint: bool = False  # the products of all rows are kept, for a function of the means
     derived: bool = False  # the result is not a mean of its groups, so it cannot be merged
+    places: str = ""  # of the jumps that a derivative could not follow, with the causes
 
     @property
     def sizes(self) -> list[int]:

@@ -75,6 +75,8 @@ SENTENCES = {
     "A draw that from_key cannot count cannot be steered.",
     "search cut short": "The search spent its budget before it reached the threshold: the event is too rare for this "
     "n, or impossible. Raise n.",
+    "jump": "The model jumps as a parameter moves, and the derivative lacks what that adds, so it may be wrong: "
+    "{places}.",
     "diverged": "Tuning diverged: the variance became NaN or infinite, or ended far above where it began. "
     "Lower the optimiser's learning rate, or use the default optimiser.",
     "mean moves": "The family's mean moves with its parameters, so it is not unbiased and the tuned estimate "
@@ -102,7 +104,9 @@ def _rounded_up(count: float) -> str:
     return f"{math.ceil(min(count, 1e30) / unit) * unit:,}"
 
 
-def explain(problems: dict[str, Any], ok: Any, outputs: list[str], n: Any = 0, more: Any = 1) -> list[str]:
+def explain(
+    problems: dict[str, Any], ok: Any, outputs: list[str], n: Any = 0, more: Any = 1, places: str = ""
+) -> list[str]:
     """The sentences for the raised flags. Under ``vmap``, ``ok`` has the batch's shape.
 
     ``more`` times the ``n`` evaluations might cure them.
@@ -119,6 +123,7 @@ def explain(problems: dict[str, Any], ok: Any, outputs: list[str], n: Any = 0, m
         named = flags.shape[1] == len(outputs) > 1
         sentence = SENTENCES[name].format(
             outputs=f" in output {_listed([outputs[j] for j in where])}" if named else "",
+            places=places,
             enough=_rounded_up(np.nanmax(np.asarray(n, float) * np.asarray(more), initial=1)),
             controls="the control" if flags.shape[1] == 1 else f"control {_listed([str(j) for j in where])}",
         )

@@ -81,7 +81,7 @@ class Estimate:
     @own_rules()
     def warnings(self) -> list[str]:
         """Why ``ok`` is false, in plain sentences."""
-        return problems.explain(self._problems, self.ok, self._layout.names(), self.n, self._more)
+        return problems.explain(self._problems, self.ok, self._layout.names(), self.n, self._more, self._layout.places)
 
     @own_rules()
     def interval(self, level: Any = 0.95) -> tuple[Any, Any]:
