@@ -24,6 +24,7 @@ from jaxvr.steady.warmup import mser, welch
 from jaxvr.storage import load, save
 from jaxvr.terminating.compare import compare, decompose
 from jaxvr.terminating.estimate import estimate, uniforms
+from jaxvr.terminating.gradient import gradient
 from jaxvr.terminating.multilevel import multilevel
 from jaxvr.terminating.quantile import quantile, shortfall
 from jaxvr.terminating.select import select
@@ -32,8 +33,8 @@ from jaxvr.terminating.until import estimate_until
 __all__ = [
     "Antithetic", "Controlled", "Estimate", "Event", "Independent", "LatinHypercube", "Reflections", "Rotation",
     "Sampler", "Sobol", "Traits", "Transient", "Weighted", "adapt", "advise", "backend", "compare", "decompose",
-    "estimate", "estimate_until", "from_key", "from_normals", "load", "merge", "models", "mser", "multilevel",
-    "optimal_alpha", "plot", "polynomial_controls", "ppf", "probability", "quantile", "replicate", "replicate_timed",
-    "save", "select", "shifted_normal", "shortfall", "steady_state", "summarize", "trajectories", "tune", "uniforms",
-    "welch",
+    "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load", "merge", "models", "mser",
+    "multilevel", "optimal_alpha", "plot", "polynomial_controls", "ppf", "probability", "quantile", "replicate",
+    "replicate_timed", "save", "select", "shifted_normal", "shortfall", "steady_state", "summarize", "trajectories",
+    "tune", "uniforms", "welch",
 ]  # fmt: skip
