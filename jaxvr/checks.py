@@ -49,6 +49,12 @@ def count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -
     return whole
 
 
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def level(value: Any) -> None:
     """A confidence level, checked when it is concrete."""
     if not is_traced(value) and not np.all((np.asarray(value) > 0) & (np.asarray(value) < 1)):

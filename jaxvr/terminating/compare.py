@@ -10,6 +10,8 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.arrays import own_rules
 from jaxvr.engine import jobs, preparation
+from jaxvr.jumps import summing
+from jaxvr.jumps.attaching import attached
 from jaxvr.numerics import ceil_div
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import moments, problems
@@ -84,6 +86,7 @@ def compare(
     args: tuple[Any, ...] = (),
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
+    jumps: bool = True,
 ) -> Estimate:
     """Estimate E[b − a] from n evaluations of each model.
 
@@ -94,8 +97,11 @@ def compare(
     key, pair = checks.key_words(key), _Difference.of(model_a, model_b, dim, args)
     width = max(pair.dims)
     pair = dataclasses.replace(pair, start=0 if common else width)
-    job = preparation.prepare(key, pair, width, checks.count("n", n), sampler, alpha, mesh, copies=1 if common else 2)
-    return jobs.run(*job, progress)
+    run: dict[str, Any] = {"n": checks.count("n", n), "sampler": sampler, "mesh": mesh, "copies": 1 if common else 2}
+    find = summing.finder(jumps, dim=width, **run)
+    return attached(
+        jobs.run(*preparation.prepare(key, pair, width, alpha=alpha, **run), progress), None, find, (key, pair)
+    )
 
 
 _DESIGNS = ("neither", "common", "antithetic", "both")

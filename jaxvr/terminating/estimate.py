@@ -10,11 +10,12 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.arrays import own_rules
 from jaxvr.engine import jobs, preparation
+from jaxvr.jumps import summing
+from jaxvr.jumps.attaching import attached
 from jaxvr.lanes.portable import Portable
 from jaxvr.sampling.addressing import PointSource, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats.result import Estimate
-from jaxvr.stats.statistic import applied
 from jaxvr.tracing import compiling
 
 
@@ -30,6 +31,7 @@ def estimate(
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
     statistic: Any = None,
+    jumps: bool = True,
 ) -> Estimate:
     """Estimate E[model(u, *args)] for u uniform on the open unit cube.
 
@@ -44,6 +46,7 @@ def estimate(
         mesh: devices to split the work over. The points stay the same.
         progress: show a bar with the running estimate.
         statistic: a function of the means, with the structure of the value, to estimate in their place.
+        jumps: whether the mean's derivative includes what the model's jumps add. If not, it is the pathwise one.
 
     >>> est = estimate(jax.random.key(0), lambda u: 1 / (1 + u[0]), dim=1, n=1e6)
     >>> round(float(est.mean), 2)
@@ -51,10 +54,10 @@ def estimate(
     """
     key = checks.key_words(key)
     traced, dim = preparation.traced("model", model, args, dim)
-    job = preparation.prepare(
-        key, preparation.Model(traced), dim, checks.count("n", n), sampler, alpha, mesh, joint=statistic is not None
-    )
-    return applied(jobs.run(*job, progress), statistic)
+    rows, n = preparation.Model(traced), checks.count("n", n)
+    find = summing.finder(jumps, dim=dim, n=n, sampler=sampler, mesh=mesh)
+    job = preparation.prepare(key, rows, dim, n, sampler, alpha, mesh, joint=statistic is not None)
+    return attached(jobs.run(*job, progress), statistic, find, (key, rows))
 
 
 @own_rules()

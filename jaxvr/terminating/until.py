@@ -14,6 +14,8 @@ from jaxvr.engine import jobs, preparation
 from jaxvr.engine.accumulation import Progress
 from jaxvr.engine.jobs import Run
 from jaxvr.engine.plan import Operands, Plan, Walk
+from jaxvr.jumps import summing
+from jaxvr.jumps.attaching import attached
 from jaxvr.numerics import floor_power, ratio, real, select
 from jaxvr.sampling.generator import counter_of, gap
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -178,4 +180,8 @@ def estimate_until(
     with own_rules():
         goal = tolerance("atol", atol, judged), tolerance("rtol", rtol, judged), function
     means = jobs.run(_Until(**vars(plan), level=float(level)), operands._replace(goal=goal), progress)
-    return applied(means, statistic)
+    if not checks.is_traced(operands):
+        return applied(means, statistic)
+    # Nets are laid out for their full size, so the jumps of a part of them are sought at plain points.
+    find = summing.finder(True, dim=dim, n=max_n, sampler=CRUDE if plan.nets else sampler, mesh=mesh)
+    return attached(means, statistic, find, (key, operands.model, xp.asarray(means.n, dtype=real())))
