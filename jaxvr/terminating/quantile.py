@@ -4,6 +4,7 @@ A quantile is where the mean of an indicator crosses q, and its interval is wher
 does (Woodruff 1952). Short runs close in on the place, and one full run measures the indicators there.
 """
 
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from jaxvr import checks
 from jaxvr.arrays import frozen, own_rules
 from jaxvr.engine import jobs, preparation
 from jaxvr.engine.plan import describe
+from jaxvr.jumps import summing
+from jaxvr.jumps.attaching import attached
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.total import each
 from jaxvr.numerics import real
@@ -25,7 +28,7 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import tails
 from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.result import Estimate, flagged
-from jaxvr.terminating import crossing
+from jaxvr.terminating import crossing, following
 from jaxvr.tracing.programs import Traced, uniforms_of
 
 _INSIDE = Domain("strictly between 0 and 1", lambda q: (q > 0) & (q < 1))
@@ -70,6 +73,19 @@ class _Excess(NamedTuple):
         return flatten(wrap(jnp.maximum(values - self.start, 0) / (1 - self.q[:, None])), weights=True)
 
 
+class _Ties(NamedTuple):
+    """Whether each value is x, and the value where it is. Weights only weigh, and their derivative is left out."""
+
+    model: Traced
+    x: Array
+
+    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+        values, log_weight, _, _ = _opened(self.model(u))
+        tied = abs(frozen(values) - self.x) <= following.TIE * np.finfo(real()).eps * abs(self.x)
+        weight = tied * jnp.exp(frozen(log_weight))
+        return flatten((weight, weight * jnp.where(tied, values, 0)))
+
+
 class _Problem:
     def __init__(self, key: Any, model: Any, q: Any, n: Any, dim: Any, sampler: Sampler, args: Any, mesh: Any):
         self.key, (self.model, self.dim) = checks.key_words(key), preparation.traced("model", model, args, dim)
@@ -89,16 +105,41 @@ class _Problem:
     def run(self, rows: Any, n: int) -> Estimate:
         return jobs.run(*preparation.prepare(self.key, rows, self.dim, n, self.sampler, mesh=self.mesh))
 
+    def differentiable(self, key: Array, rows: Any) -> Estimate:
+        run: dict[str, Any] = {"dim": self.dim, "n": self.n, "sampler": self.sampler, "mesh": self.mesh}
+        return attached(
+            jobs.run(*preparation.prepare(key, rows, **run)), None, summing.finder(True, **run), (key, rows)
+        )
+
+    def moving(self, x: Array, smooth: bool) -> Array:
+        """The quantiles with their derivative; or, if not ``smooth``, with that of atoms alone."""
+        bare: Any = copy.copy(self)  # a derivative rule must hold on to no tracer
+        bare.key = bare.model = bare.q = None
+
+        def below(key: Array, model: Traced, x: Array, q: Array) -> Array:
+            upper = q > 0.5
+            tails = bare.differentiable(key, _Indicators(model, x[..., None], upper)).mean[..., 0]
+            return jnp.where(upper[:, None], -tails, tails)
+
+        def ties(key: Array, model: Traced, x: Array, q: Array) -> Any:
+            return jobs.run(
+                *preparation.prepare(key, _Ties(model, x), bare.dim, bare.n, bare.sampler, mesh=bare.mesh)
+            ).mean
+
+        return following.moving(
+            x, following.Measures(below if smooth else None, ties, self.n), self.key, self.model, self.q
+        )
+
     def measure(self, marks: Array, n: int) -> tuple[Estimate, crossing.Curve]:
         result = self.run(_Indicators(frozen(self.model), marks, self.q > 0.5), n)
-        return result, crossing.curve(marks, self.q, result.mean, result.stderr)
+        return result, crossing.curve(marks, frozen(self.q), result.mean, result.stderr)
 
     def search(self) -> tuple[Array, Array, Estimate, crossing.Curve]:
         """Marks close around the quantiles, the pilot's least gap, and the last short run."""
         load = Load(describe(preparation.Model(self.model), uniforms_of(self.dim))[1])
         values, weights = each(_piloted, (self.key, frozen(self.model)), min(self.n, _PILOT), load, self.dim)
         pilot = crossing.Pilot.of(values.T, weights)
-        marks = crossing.first_marks(pilot, self.q)
+        marks = crossing.first_marks(pilot, frozen(self.q))
         for pairs in (crossing.PAIRS, crossing.PAIRS, self.last_pairs):
             result, curve = self.measure(marks, self.short)
             marks = crossing.closer_marks(pairs, pilot, curve)
@@ -110,7 +151,7 @@ class _Problem:
 
     def finished(self, run: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:
         ess = None if run.ess is None else jnp.full(fields["mean"].shape, run.ess.ravel()[0])
-        fields = {"_unseen": 0 * fields["mean"], "ess": ess, **fields}
+        fields = {"_unseen": 0 * frozen(fields["mean"]), "ess": ess, **fields}
         shaped: dict[str, Any] = {name: None if x is None else self.shaped(x) for name, x in fields.items()}
         bare = dataclasses.replace(run, _problems={}, _layout=self.layout, alpha=None, **shaped)
         return flagged(bare, {name: jnp.any(flag) for name, flag in flags.items()})
@@ -122,19 +163,6 @@ def _piloted(backend: Backend, inputs: tuple[Array, Traced], number: Array, dim:
     u = draw(key, Stream.PROBE, dim, (np.uint32(0), number.astype(jnp.uint32)), backend.keep)
     values, log_weight, _, _ = _opened(model(u))
     return values, jnp.exp(log_weight)
-
-
-@jax.custom_jvp
-def _refusing_gradients(x: Any, inputs: Any) -> Any:
-    return x
-
-
-@_refusing_gradients.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "`quantile` has no gradient, since it is found by counting. `shortfall` has one; or take a difference "
-        "of two quantiles with one key."
-    )
 
 
 def quantile(
@@ -152,7 +180,7 @@ def quantile(
 
     Each leaf of the result has q's shape in front of its own. Controls and the weights of a ``Weighted`` act
     on the probability. Memory does not grow with n; finding the place takes up to three more runs of a part
-    of the points. ``variance_reduction`` is that of the probability. It cannot be differentiated.
+    of the points. ``variance_reduction`` is that of the probability. The quantile has its true derivative.
     """
     problem = _Problem(key, model, q, n, dim, sampler, args, mesh)
     with own_rules():
@@ -160,10 +188,10 @@ def quantile(
         run, curve = (run, curve) if problem.short == problem.n else problem.measure(marks, problem.n)
         found = crossing.read(curve, gap, run.df, run.variance_reduction, run._problems)
         flags = {name: run._problems[name] for name in ("not finite", "too few groups", "wrong mean")}
-        x, few = _refusing_gradients(found.x, (problem.model, problem.q)), found.unsure & ~flags["not finite"].any()
-        fields = {"stderr": found.stderr, "variance_reduction": found.gain, "_skew": 0 * x}
+        x, few = problem.moving(found.x, smooth=True), found.unsure & ~flags["not finite"].any()
+        fields = {"stderr": found.stderr, "variance_reduction": found.gain, "_skew": 0 * found.x}
         result = problem.finished(
-            run, flags | {"extreme": few}, mean=x, _rounding=np.finfo(real()).eps * abs(x), **fields
+            run, flags | {"extreme": few}, mean=x, _rounding=np.finfo(real()).eps * abs(found.x), **fields
         )
         more = 2 * tails.ENOUGH_EVENTS / (problem.n * jnp.minimum(problem.q, 1 - problem.q).min())
         return dataclasses.replace(result, _more=jnp.maximum(more, 4))
@@ -189,8 +217,9 @@ def shortfall(
     with own_rules():
         _, gap, short, curve = problem.search()
         found = lax.stop_gradient(crossing.read(curve, gap, short.df, short.variance_reduction, short._problems))
-        run = problem.run(_Excess(problem.model, found.x, problem.q), problem.n)
+        x = problem.moving(found.x, smooth=False)
+        run = problem.differentiable(problem.key, _Excess(problem.model, x, problem.q))
         flags = run._problems | {"extreme": found.unsure & ~run._problems["not finite"].any()}
         fields = {name: getattr(run, name) for name in ("stderr", "variance_reduction", "_skew")}
         rounding = run._rounding + np.finfo(real()).eps * abs(found.x)
-        return problem.finished(run, flags, mean=found.x + run.mean, _rounding=rounding, **fields)
+        return problem.finished(run, flags, mean=x + run.mean, _rounding=rounding, **fields)

@@ -80,8 +80,6 @@ def test_shortfall_and_its_gradient_under_jit_and_vmap(key):
     assert_near(run(vr.shortfall, 1.0), 2.337803)
     slopes = jax.jit(jax.vmap(jax.grad(lambda s: run(vr.shortfall, s).mean)))(jnp.array([1.0, 5.0]))
     np.testing.assert_allclose(slopes, 2.337803, rtol=0.01)
-    with pytest.raises(NotImplementedError, match="no gradient"):
-        jax.eval_shape(jax.grad(lambda s: run(vr.quantile, s).mean), 1.0)
 
 
 @pytest.mark.parametrize("sampler", [vr.Independent(), vr.Sobol()], ids=["crude", "Sobol"])
