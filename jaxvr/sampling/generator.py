@@ -36,6 +36,8 @@ class Stream(enum.IntEnum):
     TUNING = 0xD1CE0004
     PROBE = 0xD1CE0005
     LEVELS = 0xD1CE0006
+    JUMPS = 0xD1CE0007
+    CHOICES = 0xD1CE0008
 
 
 def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:

@@ -12,15 +12,16 @@ from jaxvr import checks
 from jaxvr.arrays import frozen
 from jaxvr.engine import jobs
 from jaxvr.engine.jobs import Run
+from jaxvr.jumps.attaching import attached
 from jaxvr.lanes.bodies import Backend
 from jaxvr.numerics import ceil_div, even_part, select
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import running
 from jaxvr.stats.result import Estimate
-from jaxvr.stats.statistic import applied
 from jaxvr.steady import segments
 from jaxvr.steady.blocks import Blocks
 from jaxvr.steady.chain import MAX_STEPS, Chain, Lane, Place, Runs, prepare
+from jaxvr.steady.jumps import finder
 from jaxvr.steady.segments import Grid, Record
 from jaxvr.tracing.footprint import Footprint
 
@@ -40,6 +41,7 @@ def replicate(
     init_axis: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     statistic: Any = None,
+    jumps: bool = True,
 ) -> Estimate:
     """Estimate a steady-state mean from independent runs, each with its start deleted.
 
@@ -53,6 +55,7 @@ def replicate(
         warmup: the steps to delete, or ``"auto"`` to choose up to half of them.
         sampler: acts across the replications of a group, at every step.
         statistic: a function of the means, with the structure of the value, to estimate in their place.
+        jumps: whether the mean's derivative includes what the step's jumps add. If not, it is the pathwise one.
 
     The result also has ``warmup``, ``bias_ratio`` and ``ess``. Its ``n`` is steps × replications.
     """
@@ -60,7 +63,9 @@ def replicate(
     runs, chain = prepare(
         key, step, init, init_axis, dim, steps, replications, sampler, args, mesh, alpha, joint=statistic is not None
     )
-    return applied(jobs.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain), statistic)
+    find = finder(jumps, runs)
+    means = jobs.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain)
+    return attached(means, statistic, find, (chain, frozen(means.warmup)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,7 @@ from jaxvr import checks
 from jaxvr.arrays import frozen, own_rules, places, xp
 from jaxvr.engine import jobs
 from jaxvr.engine.jobs import Run
+from jaxvr.jumps.attaching import attached
 from jaxvr.lanes.bodies import Backend
 from jaxvr.numerics import ceil_div, compensated_add, even_part, real, select
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, checked
@@ -22,10 +23,10 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged
 from jaxvr.stats.running import Columns
-from jaxvr.stats.statistic import applied
 from jaxvr.steady import bias, segments
 from jaxvr.steady.blocks import Blocks
 from jaxvr.steady.chain import MAX_STEPS, Chain, Lane, PerReplication, Runs, prepare
+from jaxvr.steady.jumps import finder
 from jaxvr.steady.segments import Grid
 from jaxvr.tracing.footprint import Footprint
 
@@ -81,6 +82,7 @@ def replicate_timed(
     init_axis: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     statistic: Any = None,
+    jumps: bool = True,
 ) -> Estimate:
     """Estimate a long-run mean for each unit of time, from what each run earns in (warmup, horizon].
 
@@ -121,7 +123,9 @@ def replicate_timed(
     horizons = PerReplication.of("horizon", ends, np.ndim(ends) > 0, runs.groups * runs.k, Stream.HORIZON)
     if getattr(horizons.example(), "shape", None) != ():
         raise ValueError("`horizon` must give one time for each replication.")
-    return applied(jobs.run(_Timed(**vars(runs), auto=auto), chain._replace(times=(horizons, start))), statistic)
+    find, chain = finder(jumps, runs), chain._replace(times=(horizons, start))
+    means = jobs.run(_Timed(**vars(runs), auto=auto), chain)
+    return attached(means, statistic, find, (chain, frozen(means.warmup)))
 
 
 @dataclasses.dataclass(frozen=True)
