@@ -10,6 +10,7 @@ import jax
 SECTIONS = [
     "headline",
     "composed",
+    "gradients",
     "cold",
     "styles",
     "workloads",
