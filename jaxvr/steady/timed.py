@@ -48,7 +48,7 @@ class Event(NamedTuple):
     reward: Any = None
 
 
-def _read(event: Any) -> tuple[Any, Array, Layout]:
+def read_event(event: Any) -> tuple[Any, Array, Layout]:
     if not isinstance(event, Event) or (event.rate is None and event.reward is None):
         raise TypeError(
             "`step` must return (next state, jaxvr.Event(duration, rate=..., reward=...)), with at least one of "
@@ -107,7 +107,7 @@ def replicate_timed(
         args,
         mesh,
         alpha,
-        _read,
+        read_event,
         statistic is not None,
     )
     auto = isinstance(warmup, str) and warmup == "auto"
@@ -208,11 +208,11 @@ class _Recording(Blocks):
         (record, digits, flags, least), (averages, events, taken, failed, horizons) = record, found
         record, count = self._add(record, averages, taken[:, 0, 0], **block), block["count"]
         events = xp.where(places(events, 1) < count, events, 0)
-        low, middle = (
-            digits[0] + (events % _LIMB).sum(dtype=np.int32),
-            digits[1] + (events // _LIMB).sum(dtype=np.int32),
-        )
-        digits = xp.stack([low % _LIMB, middle % _LIMB + low // _LIMB, digits[2] + middle // _LIMB])
+        for start in range(0, events.size, _LIMB):  # so many digits cannot overflow
+            some = events.ravel()[start : start + _LIMB]
+            low = digits[0] + (some % _LIMB).sum(dtype=np.int32)
+            middle = digits[1] + (some // _LIMB).sum(dtype=np.int32) + low // _LIMB
+            digits = xp.stack([low % _LIMB, middle % _LIMB, digits[2] + middle // _LIMB])
         return record, digits, flags | failed.any((1, 2)), xp.minimum(least, frozen(horizons).min())
 
     def conclude(self, state: Any) -> Estimate:
@@ -234,8 +234,9 @@ class _Recording(Blocks):
 
     def _add(self, record: Any, averages: Any, taken: Any, **block: Any) -> Any:
         layout, columns = self.runs.layout, running.of_groups(averages, 2)
-        moves = (columns.mean[0] - columns.mean[1:])[:, layout.q : layout.q + layout.p]
         found = moments.add(record[0], jax.tree.map(lambda x: x[0], columns), taken=taken, **block)
+        alpha = segments.slopes(found.frame, layout.q) if self.chain.alpha is None else self.chain.alpha
+        moves = segments.controlled(columns.mean[0] - columns.mean[1:], frozen(alpha))
         return found, moments.add(record[1], Columns(moves.reshape(-1, self.across)), **block)
 
     def _concluded(self, record: Any, horizon: Any) -> Estimate:
@@ -264,7 +265,16 @@ class _Choosing(_Recording):
         last, left = averages[-1:], np.arange(_SEGMENTS, 0, -1, dtype=real())[:, None, None, None]
         totals = (averages - last) * left
         means = last + totals - xp.concatenate([totals[1:], 0 * last])
-        return segments.add(record, self.grid, self.runs.layout.q, means, 0 * frozen(means), taken=taken, **block)
+        return segments.add(
+            record,
+            self.grid,
+            self.runs.layout.q,
+            means,
+            0 * frozen(means),
+            taken=taken,
+            alpha=self.chain.alpha,
+            **block,
+        )
 
     def _concluded(self, record: Any, horizon: Any) -> Estimate:
         runs, chain = self.runs, self.chain
