@@ -157,6 +157,7 @@ def _written(estimate: Estimate) -> dict[str, Any]:
         },
         **{name.lstrip("_"): leaves(getattr(estimate, name)) for name in (*_BY_LEAF, *["bias"] * multilevel)},
         **{name.lstrip("_"): _array_written(getattr(estimate, name)) for name in _WHOLE},
+        "rhat": _array_written(estimate._rhat),
         "problems": {name: _array_written(flag) for name, flag in estimate._problems.items()},
         "evidence": {
             **{name: _array_written(x) for name, x in evidence.moments.frame._asdict().items()},
@@ -215,5 +216,6 @@ def _read(found: Any) -> Estimate:
     _require(
         all(name in SENTENCES and x.shape[: len(batch)] == batch for name, x in flags.items()), "a flag is unknown"
     )
+    fields["_rhat"] = _array_read(found.get("rhat"))
     fields |= {"_problems": flags, "_layout": layout, "_evidence": _evidence_read(found["evidence"], layout, batch)}
     return Multilevel(**fields, levels=tuple(map(_read, found["levels"]))) if multilevel else Estimate(**fields)

@@ -77,7 +77,7 @@ def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices:
     here = logit / (_SLOPE + _bend() * abs(logit))
     top, fine, chance = _cells(on_line, level, here, stairs, choices[0])
     tops, fines = level(top[1]), level(fine[1])
-    first = _Bracket(*top, tops.min(), _finite(abs(tops[1] - tops[0])))
+    first = _Bracket(top[0], top[1], tops.min(), _finite(abs(tops[1] - tops[0])))
     least, most, middle = fines[::2].min(), fines[::2].max(), fines[1]
     half = [jnp.where(here < fine[0][1], x[:2], x[1:]) for x in fine]
     new = _finite(jnp.maximum(jnp.maximum(middle - most, least - middle), 0))

@@ -18,7 +18,7 @@ from jaxvr.stats.statistic import applied
 # Pooling cures none of these.
 _LASTING = (
     "same key", "bias", "short", "skewed", "switching", "transposed", "step cap", "horizon", "flat score",
-    "search cut short", "same runs", "jump",
+    "search cut short", "same runs", "jump", "disagree",
 )  # fmt: skip
 
 

@@ -53,6 +53,8 @@ SENTENCES = {
     "{enough} steps, or use several replications.",
     "switching": "The run stays at one level for long stretches{outputs}, as one does that seldom switches between "
     "states, so it is too short for an error bar. Run about {enough} steps, or start several replications apart.",
+    "disagree": "The runs differ{outputs} by more than their own variation explains{rhat}. They have not forgotten "
+    "their starts, or stay in different modes: run longer, or delete more.",
     "dependent": "Neighbouring rows are alike, so unless they were sorted they are not independent trials, and the "
     "error bar is too small. Use `jaxvr steady` for the steps of a run, or --group-size for rows that belong together.",
     "transposed": "The array has far more replications than steps, so it looks transposed. The shape must be "
@@ -105,7 +107,7 @@ def _rounded_up(count: float) -> str:
 
 
 def explain(
-    problems: dict[str, Any], ok: Any, outputs: list[str], n: Any = 0, more: Any = 1, places: str = ""
+    problems: dict[str, Any], ok: Any, outputs: list[str], n: Any = 0, more: Any = 1, places: str = "", rhat: Any = None
 ) -> list[str]:
     """The sentences for the raised flags. Under ``vmap``, ``ok`` has the batch's shape.
 
@@ -124,6 +126,7 @@ def explain(
         sentence = SENTENCES[name].format(
             outputs=f" in output {_listed([outputs[j] for j in where])}" if named else "",
             places=places,
+            rhat="" if rhat is None else f": the rank-normalised R-hat is {np.max(rhat):.3f}",
             enough=_rounded_up(np.nanmax(np.asarray(n, float) * np.asarray(more), initial=1)),
             controls="the control" if flags.shape[1] == 1 else f"control {_listed([str(j) for j in where])}",
         )

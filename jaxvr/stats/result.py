@@ -66,6 +66,7 @@ class Estimate:
     warmup: Any = None
     bias_ratio: Any = None
     ess: Any = None
+    _rhat: Any = None  # the largest among the outputs whose runs disagree
 
     @property
     def n(self) -> Any:
@@ -81,7 +82,9 @@ class Estimate:
     @own_rules()
     def warnings(self) -> list[str]:
         """Why ``ok`` is false, in plain sentences."""
-        return problems.explain(self._problems, self.ok, self._layout.names(), self.n, self._more, self._layout.places)
+        return problems.explain(
+            self._problems, self.ok, self._layout.names(), self.n, self._more, self._layout.places, self._rhat
+        )
 
     @own_rules()
     def interval(self, level: Any = 0.95) -> tuple[Any, Any]:

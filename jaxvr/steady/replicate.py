@@ -126,7 +126,14 @@ class _Recording(Blocks):
     def add(self, record: Record, found: Any, **block: Any) -> Record:
         (means, spreads, taken), kept = found, slice(-len(self.grid.lengths), None)
         return segments.add(
-            record, self.grid, self.runs.layout.q, means[kept], spreads[kept], taken=taken[:, 0, 0], **block
+            record,
+            self.grid,
+            self.runs.layout.q,
+            means[kept],
+            spreads[kept],
+            taken=taken[:, 0, 0],
+            alpha=self.chain.alpha,
+            **block,
         )
 
     def conclude(self, record: Record) -> Estimate:

@@ -16,15 +16,17 @@ from jaxvr import checks
 from jaxvr.arrays import frozen, xp
 from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import ceil_div, dot, power_of_two, ratio, real, root
-from jaxvr.stats import moments, running
+from jaxvr.stats import moments, problems, running
 from jaxvr.stats.count import Count
+from jaxvr.stats.frame import Frame
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
 from jaxvr.stats.running import Columns
-from jaxvr.steady import batches, bias, spectral, warmup
+from jaxvr.steady import agreement, batches, bias, spectral, warmup
 
 _FEW = 8  # below this many groups, a trend is looked for in the curve as well
+_LONG = 256  # steps, from which the variation within a few runs counts too
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,9 +103,13 @@ def add(
     *,
     surplus: Any = None,
     taken: Any = None,
+    alpha: Any = None,
     **block: Any,
 ) -> Record:
-    """Take in a block's segment means and spreads, shape (segments, q + p, k, groups)."""
+    """Take in a block's segment means and spreads, shape (segments, q + p, k, groups).
+
+    The shifts that judge the bias are of the controlled values, with a fixed ``alpha`` or with the frame's.
+    """
     k = means.shape[2]
 
     def grouped(z: Any) -> Columns:
@@ -115,10 +121,24 @@ def add(
         means, tails = frozen((means, tails))
     spreads, (curve, apart) = frozen(spreads), grouped(means)[:2]
     within = frozen(spreads[:, :, 0] if k == 1 else xp.hypot(apart, xp.hypot(*grouped(spreads)[:2])))
-    shifts = grouped(tails[: grid.cuts, None, q:] - tails[grid.later()[: grid.cuts], q:]).mean
+    tails = controlled(grouped(tails).mean, frozen(slopes(truncated.frame, q) if alpha is None else alpha))
+    shifts = tails[: grid.cuts, None] - tails[grid.later()[: grid.cuts]]
     rows = [x.reshape(-1, x.shape[-1]) for x in (curve, shifts, within)]
     side = Columns(xp.concatenate(rows[:2]), xp.concatenate([rows[2], xp.zeros_like(rows[1])]))
     return Record(truncated, moments.add(record.side, side, **block))
+
+
+def slopes(frame: Frame, q: int) -> Any:
+    """α of shape (q, p), as the first block gives it. Of a stack of frames, the last has the longest warm-up."""
+    _, scale, mix, unmix, _ = frame if frame.scale.ndim == 1 else (x[-1] for x in frame)
+    found = -dot(unmix[q:, :q], np.eye(q, dtype=real()) + mix[:q, :q])
+    return found.T * scale[q:] / scale[:q, None]
+
+
+def controlled(z: Any, alpha: Any) -> Any:
+    """From shape (segments, q + p, ...) to (segments, p, ...)."""
+    q = len(alpha)
+    return z if q == 0 else z[:, q:] + dot(z[:, :q].swapaxes(1, -1), alpha).swapaxes(1, -1)
 
 
 def finish(
@@ -130,42 +150,64 @@ def finish(
     alpha: Any,
     n: int,
     keys: tuple[Array, ...] = (),
+    *,
+    beyond: Any = 0,
+    deleted: Any = None,
 ) -> Estimate:
-    """Choose the warm-up, and give the estimate with its diagnosis."""
+    """Choose the warm-up, unless the steps that are ``deleted`` are given, and give the estimate with its diagnosis.
+
+    Controls narrow the interval and leave the bias, so all is judged on the controlled curve. Some runs may have steps
+    ``beyond`` the grid.
+    """
     q, total = layout.q, len(grid.lengths)
     side = moments.column_means(devices.pool(record.side))
     curve, _, within = (x[: total * layout.rows].reshape(total, layout.rows) for x in side)
-    fixed = frozen(curve[:, q:])
-    cut = warmup.choose(fixed, grid.lengths, grid.groups * k) if grid.auto else np.int32(0)
-    if grid.auto and grid.groups < _FEW:
-        cut = batches.past_a_faint_start(fixed, grid.lengths, cut)
-    weights = xp.where(xp.arange(total) >= cut, grid.lengths.astype(real()), 0)
-    spread = _spread(fixed, frozen(within[:, q:]), weights)
+    truncated, raw = devices.pool(record.truncated, batch_axes=1), frozen(curve[:, q:])
+
+    def kept_from(cut: Any) -> tuple[Any, Any]:
+        weights = xp.where(xp.arange(total) >= cut, grid.lengths.astype(real()), 0)
+        return weights, _spread(raw, frozen(within[:, q:]), weights)
 
     def concluded(found: Moments) -> Estimate:
         return conclude(
             Evidence(found, alpha, xp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout, False
         )
 
-    truncated = devices.pool(record.truncated, batch_axes=1)
+    def of_one_run(weights: Any, spread: Any) -> tuple[Moments, Any]:
+        columns, count = spectral.pseudo_groups(curve, weights, spread, q)
+        start = moments.empty(layout.rows, layout.crossed, truncated.folds)
+        seen = Columns(columns + 0 * curve.sum(0)[:, None])  # a NaN among the deleted steps must not pass unseen
+        return moments.add(start, seen, count=count, taken=truncated.frame.taken[0]), count
+
+    fitted = truncated
+    if q and alpha is None and grid.groups == 1:
+        fitted = of_one_run(*kept_from(total // 2 * grid.auto))[0]
+    fixed = frozen(controlled(curve, slopes(fitted.frame, q) if alpha is None else alpha))
+    cut = warmup.choose(fixed, grid.lengths, grid.groups * k) if grid.auto else np.int32(0)
+    if grid.auto and grid.groups < _FEW:
+        cut = batches.past_a_faint_start(fixed, grid.lengths, cut)
+    at_ends = _is_at_the_ends(fixed, grid, truncated, q)
+    if grid.auto:
+        cut = xp.maximum(cut, at_ends.any() * (total // 4)).astype(np.int32)
+    cut = cut if deleted is None else (deleted - grid.start) // grid.width
+    weights, spread = kept_from(cut)
     if grid.groups > 1:
         result = concluded(jax.tree.map(lambda x: xp.take(x, cut, 0), truncated))
         shifts, errors, _ = (x[total * layout.rows :].reshape(grid.cuts, -1, layout.p)[cut] for x in side)
         df: Any = grid.groups - 1
     else:
-        columns, count = spectral.pseudo_groups(curve, weights, spread, q)
-        start = moments.empty(layout.rows, layout.crossed, truncated.folds)
-        # A NaN among the deleted steps must not pass unseen.
-        result = concluded(
-            moments.add(
-                start, Columns(columns + 0 * curve.sum(0)[:, None]), count=count, taken=truncated.frame.taken[0]
-            )
-        )
+        found, count = of_one_run(weights, spread)
+        result = concluded(found)
         tails, kept = truncated_means(fixed, grid.lengths), xp.cumsum(weights[::-1])[::-1]
-        later = xp.take(grid.later(), cut, 0)
-        plain = flat(result.stderr) * root(flat(result.variance_reduction))
-        shifts, errors, df = (tails[cut] - tails[later], plain * root(kept[cut] / kept[later] - 1)[:, None], count - 1)
+        later, df = xp.take(grid.later(), cut, 0), count - 1
+        shifts, errors = tails[cut] - tails[later], flat(result.stderr) * root(kept[cut] / kept[later] - 1)[:, None]
 
+    # Runs that vary in time but not from one another have no error against which to judge a drift.
+    between = frozen(flat(result.stderr) * xp.sqrt(flat(result.variance_reduction) * float(grid.groups * k)))
+    same = (between <= np.finfo(real()).eps * spread) & (spread > 0) & (grid.groups > 1)
+    if 1 < grid.groups < _FEW and n >= _LONG * grid.groups * k and (q == 0 or alpha is not None):
+        each = xp.where(same, 0, spread / (grid.groups * k) ** 0.5)
+        result = agreement.with_inner_variation(result, (fixed, raw), weights, each, grid.groups, beyond)
     stderr = frozen(flat(result.stderr))
     ess = xp.where(stderr == 0, weights.sum() * grid.groups * k, ratio(spread, stderr) ** 2)
     if grid.groups == 1:
@@ -173,15 +215,33 @@ def finish(
     unsettled = bias.trending(fixed, weights) if grid.groups < _FEW else False
     deleted = xp.take(grid.edges.astype(np.int32), cut)
     result = bias.judged(result, shifts, errors, df, unsettled, warmup=deleted, ess=layout.unflatten(ess))
-    # Runs that vary in time but not from one another have no error against which to judge a drift.
-    between = stderr * xp.sqrt(frozen(flat(result.variance_reduction)) * float(grid.groups * k))
-    same = (between <= np.finfo(real()).eps * spread) & (spread > 0) & (grid.groups > 1)
-    return flagged(
-        result, {"same runs": same, **{name: result._problems[name] & ~same for name in ("bias", "no variation")}}
-    )
+    flags = {name: result._problems[name] & ~same for name in ("bias", "no variation")}
+    flags |= {name: result._problems[name] & ~at_ends for name in problems.THIN}
+    return flagged(result, {"same runs": same, **flags})
 
 
-def _spread(curve: Array, within: Array, weights: Array) -> Array:
+def _is_at_the_ends(curve: Any, grid: Grid, truncated: Moments, q: int) -> Any:
+    """Whether each output's mean varies far less than its segments would add up to.
+
+    Good controls leave that: a run's total is then a function of its first state less the same of its last. A start
+    that MSER cannot see in such a curve still biases the mean, so a quarter is deleted. The difference is then
+    symmetric, and its long tails do the interval no harm.
+    """
+    first = len(curve) // 4 * grid.auto
+    if (count := len(curve) - first) < 16:
+        return np.zeros(curve.shape[1], bool)
+    if grid.groups >= _FEW:
+        found = frozen(jax.tree.map(lambda x: x[first], truncated))
+        error, df = moments.column_means(found)[1][q:], grid.groups - 1
+    else:
+        slowest = spectral.components(curve[first:], grid.lengths[first:].astype(real()))[1][:_FEW]
+        error, df = _spread(slowest, 0 * slowest, np.ones(_FEW, real())), _FEW - 1
+    chance = (1 - 2 / (9 * df) - 2.8 * (2 / (9 * df)) ** 0.5) ** 3  # independent segments give this once in 400 times
+    whole = _spread(curve[first:], 0 * curve[first:], grid.lengths[first:].astype(real()))
+    return error * count**0.5 < whole * min(chance, 0.5) ** 0.5
+
+
+def _spread(curve: Array, within: Array, weights: Any) -> Array:
     """The standard deviation of one kept observation."""
     share = (weights / weights.sum())[:, None]
     x = xp.where(share > 0, curve - curve[-1], 0)

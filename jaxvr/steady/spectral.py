@@ -5,6 +5,8 @@ they give a Student interval with ν degrees of freedom (Müller 2007; Lazarus, 
 2018). They are batch means with smooth edges, and have less bias than those for the same ν.
 """
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -16,6 +18,15 @@ _PER_COMPONENT = 6  # effective observations; for an AR(1) run this keeps the va
 LEAST_ESS = _PER_COMPONENT * _CHOICES[0]
 
 
+def components(curve: Array, weights: Any) -> tuple[Array, Array]:
+    """The mean of the kept segments less the last one; and their slowest components, each with that mean's variance."""
+    share = weights / weights.sum()
+    x = xp.where(weights[:, None] > 0, curve - curve[-1], 0)
+    offset, middles = dot(share, x), xp.cumsum(share) - share / 2
+    order = xp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
+    return offset, dot(2**0.5 * share * xp.cos(np.pi * order * middles), x - offset)
+
+
 def pseudo_groups(curve: Array, weights: Array, spread: Array, q: int) -> tuple[Array, Array]:
     """Columns that stand in for independent groups, and how many of them there are.
 
@@ -23,20 +34,14 @@ def pseudo_groups(curve: Array, weights: Array, spread: Array, q: int) -> tuple[
     ``spread`` the standard deviation of one observation of each output. The ν + 1 columns have the
     run's mean, and the scatter that its components imply.
     """
-    steps = weights.sum()
-    share = weights / steps
-    x = xp.where(weights[:, None] > 0, curve - curve[-1], 0)
-    offset = dot(share, x)
-    order = xp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
-    middles = xp.cumsum(share) - share / 2
-    components = dot(2**0.5 * share * xp.cos(np.pi * order * middles), x - offset)
-    nu = _components_to_use(*frozen((components[:, q:], spread)), (weights > 0).sum())
+    (offset, parts), order = components(curve, weights), xp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
+    nu = components_to_use(frozen(parts[:, q:]), frozen(spread), (weights > 0).sum())
     positions = (xp.arange(_CHOICES[-1] + 1, dtype=curve.dtype) + 0.5) / (nu + 1)
     waves = xp.where(order <= nu, 2**0.5 * xp.cos(np.pi * order * positions), 0)
-    return curve[-1][:, None] + (offset[:, None] + dot(components.T, waves)), nu + 1
+    return curve[-1][:, None] + (offset[:, None] + dot(parts.T, waves)), nu + 1
 
 
-def _components_to_use(components: Array, spread: Array, segments: Array) -> Array:
+def components_to_use(components: Array, spread: Array, segments: Array) -> Array:
     """The most that are still slow next to the run's memory, and agree with all slower ones."""
     choices = np.array(_CHOICES)
     scale = power_of_two(spread)
