@@ -6,8 +6,10 @@ from jaxvr.inputs.normals import from_normals
 from jaxvr.lanes.calls import backend
 from jaxvr.learning.adapt import adapt
 from jaxvr.learning.advise import advise
+from jaxvr.learning.martingales import martingale_controls
 from jaxvr.learning.polynomial import polynomial_controls
 from jaxvr.learning.probability import probability
+from jaxvr.learning.stein import stein_controls
 from jaxvr.learning.tune import shifted_normal, tune
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
@@ -33,8 +35,8 @@ from jaxvr.terminating.until import estimate_until
 __all__ = [
     "Antithetic", "Controlled", "Estimate", "Event", "Independent", "LatinHypercube", "Reflections", "Rotation",
     "Sampler", "Sobol", "Traits", "Transient", "Weighted", "adapt", "advise", "backend", "compare", "decompose",
-    "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load", "merge", "models", "mser",
-    "multilevel", "optimal_alpha", "plot", "polynomial_controls", "ppf", "probability", "quantile", "replicate",
-    "replicate_timed", "save", "select", "shifted_normal", "shortfall", "steady_state", "summarize", "trajectories",
-    "tune", "uniforms", "welch",
+    "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load", "martingale_controls", "merge",
+    "models", "mser", "multilevel", "optimal_alpha", "plot", "polynomial_controls", "ppf", "probability", "quantile",
+    "replicate", "replicate_timed", "save", "select", "shifted_normal", "shortfall", "steady_state", "stein_controls",
+    "summarize", "trajectories", "tune", "uniforms", "welch",
 ]  # fmt: skip
