@@ -20,6 +20,7 @@ SECTIONS = [
     "searches",
     "files",
     "steady",
+    "chains",
     "scaling",
     "cuda",
 ]

@@ -15,6 +15,7 @@ ALL = [
     "coverage",
     "jumps",
     "steady_coverage",
+    "chains",
     "honesty",
     "adaptation",
     "beyond",

@@ -16,9 +16,8 @@ finite = partial(vr.estimate, key, n=2**20)
 long_run = partial(vr.replicate, key, init=0.0, steps=20_000, replications=256, warmup=1_000)
 
 
-def customer_with_controls(wait, u):
-    wait, _ = Queue()(wait, u)
-    return wait, vr.Controlled(wait, controls=vr.ppf.exponential(u), means=1.0)
+def with_learned_controls():
+    return long_run(vr.martingale_controls(jax.random.key(1), Queue(), 0.0, n=2**20).step)
 
 
 PROBLEMS = {
@@ -42,7 +41,7 @@ PROBLEMS = {
     ("M/M/1 queue, mean wait", 3.2): {
         "crude": partial(long_run, Queue()),
         "antithetic pairs": partial(long_run, Queue(), sampler=pairs),
-        "controls": partial(long_run, customer_with_controls, dim=2),
+        "learned controls": with_learned_controls,
     },
 }
 
@@ -75,7 +74,10 @@ with ThreadPoolExecutor(2) as pool:  # nearly all the time is compiling, which o
         for name, run in runs.items():
             est = run.result()
             low, high = est.interval()
-            gain = f"{est.variance_reduction:,.0f}" if est.variance_reduction > 100 else f"{est.variance_reduction:.2f}"
+            gain = est.variance_reduction
+            if name == "learned controls":  # they are inside the step, so the run itself knows of no gain
+                gain = (runs["crude"].result().stderr / est.stderr) ** 2
+            gain = f"{gain:,.0f}" if gain > 100 else f"{gain:.2f}"
             print(
                 f"  {name:28}{est.mean:10.5f}{f'{low:.5f} to {high:.5f}':>24}{gain:>10}{reference:11.5f}", *est.warnings
             )
