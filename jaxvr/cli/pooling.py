@@ -1,7 +1,6 @@
 """``jaxvr merge``: one estimate from the files of several jobs."""
 
 import argparse
-import itertools
 
 import numpy as np
 
@@ -37,11 +36,15 @@ def _refuse_repeats(paths: list[str], runs: list[Estimate]) -> None:
 
 def _refuse_strangers(paths: list[str], runs: list[Estimate]) -> None:
     """Runs of two models may have one layout, but their means then tell them apart."""
-    for (a, one), (b, other) in itertools.pairwise(zip(paths, runs, strict=True)):
-        error = np.hypot(*(np.hypot(flat(x.stderr), flat(x._rounding)) for x in (one, other)))
-        sure = one.ok and other.ok and min(one.df, other.df) >= 15
-        if sure and (abs(flat(one.mean) - flat(other.mean)) > _APART * error).any():
-            raise ValueError(f"The means in {a} and {b} are far apart for their errors. Merge runs of one model.")
+    sure = [j for j, run in enumerate(runs) if run.ok and run.df >= 15]
+    means = np.array([flat(runs[j].mean) for j in sure])
+    errors = np.array([np.hypot(flat(runs[j].stderr), flat(runs[j]._rounding)) for j in sure])
+    for j, mean, error in zip(sure, means, errors, strict=True):
+        if (far := (abs(means - mean) > _APART * np.hypot(errors, error)).any(1)).any():
+            raise ValueError(
+                f"The means in {paths[j]} and {paths[sure[far.argmax()]]} are far apart for their errors. "
+                "Merge runs of one model."
+            )
 
 
 def pooled(flags: argparse.Namespace) -> Report:
