@@ -7,18 +7,40 @@ import os
 import re
 import sys
 import zlib
+from typing import Any
 
 from jaxvr.cli.text import InputError
 
+MAX_LINE = 2**24  # bytes
+_PIECE, _GZIP = 2**20, b"\x1f\x8b"
 _CELL = re.compile(rb"[^\s,;|()]+")
 _FORM = re.compile(rb"[-+]?(\d*)(?:\.(\d*))?(?:[eEdD][-+]?(\d+))?")
 _COMPARED = 200  # rows that show how the last column is written
 
 
+def is_npy(path: str, data: bytes) -> bool:
+    return data.startswith(b"\x93NUMPY") or path.lower().endswith(".npy")
+
+
+def _contents(path: str, stream: Any, limit: int) -> bytes:
+    """Up to just past the limit, a piece at a time, so that a line that is too long is met before the rest is read."""
+    whole, open_line, binary = io.BytesIO(), 0, None
+    while whole.tell() <= limit and (piece := stream.read(_PIECE)):
+        binary = is_npy(path, piece) or piece.startswith(_GZIP) if binary is None else binary
+        ends = [at for at in (piece.find(b"\n"), piece.find(b"\r")) if at >= 0]
+        if not binary and open_line + min(ends, default=len(piece)) > MAX_LINE:
+            before = whole.getvalue()
+            line = (before.count(b"\n") or before.count(b"\r")) + 1
+            raise InputError(f"the line is longer than the limit of {MAX_LINE:,} bytes. Give each step a row", line)
+        open_line = len(piece) - 1 - max(piece.rfind(b"\n"), piece.rfind(b"\r")) + (0 if ends else open_line)
+        whole.write(piece)
+    return whole.getvalue()
+
+
 def read(path: str, limit: int) -> bytes:
     try:
         if path == "-":
-            data = sys.stdin.buffer.read(limit + 1)
+            data = _contents(path, sys.stdin.buffer, limit)
         else:
             with open(path, "rb") as stream:
                 size = os.fstat(stream.fileno()).st_size
@@ -26,10 +48,10 @@ def read(path: str, limit: int) -> bytes:
                     raise InputError(
                         f"the file has {size:,} bytes, past the limit of {limit:,}. Keep fewer columns or rows"
                     )
-                data = stream.read()
-        if data.startswith(b"\x1f\x8b"):
+                data = _contents(path, stream, limit)
+        if data.startswith(_GZIP):
             with gzip.GzipFile(fileobj=io.BytesIO(data)) as unpacked:
-                data = unpacked.read(limit + 1)
+                data = _contents(path, unpacked, limit)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"the gzipped file is damaged or cut short ({error})") from None
     except OSError as error:
