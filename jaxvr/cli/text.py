@@ -1,6 +1,7 @@
 """Text files as people save them: encodings, comments, and the spelling of numbers."""
 
 import codecs
+import datetime
 import io
 import math
 import re
@@ -10,6 +11,8 @@ Line = tuple[int, str]  # its number from 1, and its text
 
 NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
 MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|[-?*.]+|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
+TRUTHS = {"true": 1.0, "false": 0.0}
+DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 FIELDS = "#! FIELDS"  # how PLUMED marks a header
 LEAD = re.compile(rf"^\s*({FIELDS}|#+)?\s*")  # what stands before the names in a header
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
@@ -74,14 +77,23 @@ def is_comment(text: str) -> bool:
     return text[:1] in ("#", "@") and not _SPREADSHEET_ERROR.match(text)
 
 
+def plain_number(cell: str) -> float:
+    return float(cell.translate(_PLAIN))
+
+
 class Numbers:
-    """Reads cells, and holds a file to one decimal mark. ``mark`` is "." or "," if it is known."""
+    """Reads cells, and holds a file to one decimal mark. ``mark`` is "." or "," if it is known.
+
+    True and false are 1 and 0, and an ISO date is its seconds since 1970. ``notes`` says which were met.
+    """
 
     def __init__(self, mark: str | None):
         self.mark = mark
         self.doubt: Line | None = None  # a cell such as 1,234, while nothing has shown what its comma is
+        self.notes: dict[str, None] = {}
+        self.zoned: dict[int, bool] = {}  # whether the dates in a column have time zones
 
-    def read(self, cell: str, line: int) -> float:
+    def read(self, cell: str, line: int, column: int = 0) -> float:
         if self.mark == "." and "_" not in cell and cell.isascii():  # nearly every cell, so it comes first
             try:
                 if math.isfinite(value := float(cell)):
@@ -89,9 +101,14 @@ class Numbers:
             except ValueError:
                 pass
         cell = cell.strip()
-        if not NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.translate(_PLAIN))):
+        if cell.lower() in TRUTHS:
+            self.notes["read true as 1 and false as 0"] = None
+            return TRUTHS[cell.lower()]
+        if DATE.match(cell):
+            return self._seconds(cell, line, column)
+        if not NUMBER.fullmatch(cell) or not math.isfinite(value := plain_number(cell)):
             what = f"{legible(cell)[:40]!r} is not a finite number" if cell else "the cell is empty"
-            raise InputError(f"{what}. Mend or remove the row", line)
+            raise InputError(f"{what}. Mend or remove the row, or name its mark with --missing", line)
         mark = "," if "," in cell else "." if "." in cell else None
         if mark == "," and self.mark is None and _MAY_BE_THOUSANDS.fullmatch(cell):
             self.doubt = self.doubt or (line, cell)
@@ -104,6 +121,16 @@ class Numbers:
                 line,
             )
         return value
+
+    def _seconds(self, cell: str, line: int, column: int) -> float:
+        try:
+            date = datetime.datetime.fromisoformat(re.sub(r" ?(UTC|GMT|z)$", "Z", cell))
+        except ValueError:
+            raise InputError(f"{legible(cell)[:40]!r} is not a valid ISO date", line) from None
+        if self.zoned.setdefault(column, date.tzinfo is not None) != (date.tzinfo is not None):
+            raise InputError("some dates have a time zone and some have none. Give all of them one", line)
+        self.notes["read dates as seconds" + ", with no change for summer time" * (date.tzinfo is None)] = None
+        return date.replace(tzinfo=date.tzinfo or datetime.UTC).timestamp()
 
     def finish(self) -> None:
         if self.doubt and self.mark != ",":
