@@ -8,12 +8,14 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from jaxvr.cli import commands, pooling, reports, tables
+from jaxvr.cli import commands, pooling, reports, source, tables
 
 _FILES = (
     "Files are CSV, TSV or whitespace tables, logs with such tables, or .npy arrays, gzipped or not; "
     "- is standard input. Up to "
-    f"{tables.MAX_BYTES // 2**30} GiB and {tables.MAX_VALUES:,} values each. A column is a name or a number from 1."
+    f"{tables.MAX_BYTES // 2**30} GiB and {tables.MAX_VALUES:,} values each, "
+    f"and {source.MAX_LINE // 2**20} MiB a line. "
+    "A column is a name or a number from 1."
 )
 
 
@@ -55,6 +57,13 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--decimal", choices=["point", "comma"], help="the decimal mark, where the file leaves it open"
         )
+        command.add_argument(
+            "--where", action="append", default=[], type=_condition, metavar="COL=VALUE", help="keep only such rows"
+        )
+        command.add_argument("--weights", metavar="COL", help="what each row counts for")
+        command.add_argument(
+            "--missing", action="append", default=[], metavar="VALUE", help="a mark for no value, such as -1, NA or ''"
+        )
     merge = choices.add_parser("merge", help="pool results that jaxvr.save wrote")
     merge.add_argument("files", nargs="+", metavar="FILE")
     for command in (steady, mean, controls, merge):
@@ -77,9 +86,27 @@ def _control(given: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"expected a column and its mean, as in weight=0.5, got {given!r}")
 
 
+def _condition(given: str) -> tuple[str, str]:
+    name, sign, value = given.partition("=")
+    if not (name and sign):
+        raise argparse.ArgumentTypeError(f"expected a column and a value, as in agent=3, got {given!r}")
+    return name, value.removeprefix("=")
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """A mark such as -1e9 or -inf would pass for a flag."""
+    found: list[str] = []
+    for word in words:
+        if found[-1:] == ["--missing"] and not word.startswith("--"):
+            found[-1] += f"={word}"
+        else:
+            found.append(word)
+    return found
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 when there is a result, with or without warnings, and with 2 for bad input."""
-    flags = _parser().parse_args(argv)
+    flags = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxvr.cli import text
+from jaxvr.cli.selection import Selection
 from jaxvr.cli.sniff import NONE, SPACES, Shape, split
 from jaxvr.cli.text import InputError, Line
 
@@ -97,8 +98,16 @@ def _refuse_summary(last: Sequence[tuple[int, list[str]]]) -> None:
         raise InputError("the row looks like a total or a mean, not an observation. Remove it", labelled[0])
 
 
-def one_by_one(lines: list[Line], shape: Shape, wanted: Sequence[int], numbers: text.Numbers, ragged: bool) -> Columns:
-    """The ``wanted`` columns, which must hold numbers, and others as numbers or as text."""
+def one_by_one(
+    lines: list[Line],
+    shape: Shape,
+    wanted: Sequence[int],
+    numbers: text.Numbers,
+    ragged: bool,
+    selection: Selection,
+    where: dict[int, list[str]],
+) -> Columns:
+    """The ``wanted`` columns, which must hold numbers or a mark that becomes NaN; and others as numbers or as text."""
     width, columns = len(shape.names), {j: array.array("d") for j in wanted}
     aside: dict[int, list[str]] = {j: [] for j in range(width)[:_KEPT_ASIDE] if j not in columns}
     ended: dict[int, int] = {}
@@ -112,14 +121,18 @@ def one_by_one(lines: list[Line], shape: Shape, wanted: Sequence[int], numbers: 
             if short or "".join(cells[width:]).strip():
                 raise InputError(f"the row has {len(cells)} cells, but the table has {width} columns", line)
             cells += [""] * (width - len(cells))
+        if where and not selection.keeps(cells, where):
+            continue
         for j, values in columns.items():
             try:
-                if ragged and not cells[j].strip():
+                if selection.is_missing(cells[j]):
+                    values.append(np.nan)
+                elif ragged and not cells[j].strip():
                     ended.setdefault(j, line)
                 elif j in ended:
                     raise InputError("the cell is empty, but the column goes on. Mend or remove the row", ended[j])
                 else:
-                    values.append(numbers.read(cells[j], line))
+                    values.append(numbers.read(cells[j], line, j))
             except InputError as error:
                 raise InputError(f"in column {shape.shown[j]!r}, {error}", error.line) from None
         for j, texts in aside.items():

@@ -37,7 +37,7 @@ def arrange(table: Table, outputs: list[int], run: int | None, time: int | None)
         found = Runs(_by_label(table.every[run]), [run], found.notes)
     counter = time if time is not None else counters.find(table, max(found.rows, key=len), outputs + found.used)
     if counter is not None:
-        found = _along(table, counter, found, timed=time is not None)
+        found = _along(table, counter, _once_a_step(table, counter, outputs, found), timed=time is not None)
     if run is None and len(found.rows) == 1:
         clocked = counter is not None and (time is not None or counters.name_rank(table.names[counter]) == 0)
         found.notes.extend(_other_labels(table, outputs + found.used, clocked, bool(outputs)))
@@ -66,13 +66,33 @@ def _run_column(table: Table, outputs: list[int]) -> int | None:
     return max(splits, key=lambda j: len(splits[j]), default=None)
 
 
+def _once_a_step(table: Table, counter: int, outputs: list[int], found: Runs) -> Runs:
+    """Where each agent has a row, a figure of the whole model stands in all the rows of its step."""
+    repeats = [np.diff(table.every[counter][rows]) == 0 for rows in found.rows]
+    pairs = [(rows[:-1][same], rows[1:][same]) for rows, same in zip(found.rows, repeats, strict=True)]
+    columns = [table.every[j] for j in outputs]
+    alike = all(np.array_equal(x[a], x[b], equal_nan=True) for x in columns for a, b in pairs)
+    if not (outputs and alike and (count := sum(map(np.sum, repeats))) > sum(map(len, repeats)) / 4):
+        return found
+    own = [j for j, x in table.every.items() if j not in outputs and any((x[a] != x[b]).any() for a, b in pairs)]
+    note = f"each value of {table.names[counter]!r} has several rows with the same output, so {count:,} were left out"
+    return Runs(
+        [rows[np.append(True, ~same)] for rows, same in zip(found.rows, repeats, strict=True)],
+        found.used + own,
+        [*found.notes, note],
+    )
+
+
 def _along(table: Table, counter: int, found: Runs, timed: bool) -> Runs:
     """The runs, split where the counter starts again, and without the rows that a restart replaced."""
     steps, name, notes = table.every[counter], table.names[counter], list(found.notes)
     gaps = np.concatenate([np.diff(steps[rows]) for rows in found.rows])
     even = not timed and counters.is_even(gaps)
     if even and (gaps == 0).mean() > 0.25:
-        raise InputError(f"{name!r} repeats its values, so several runs seem to be mixed. {_ADVICE}")
+        advice = "" if found.used else f". {_ADVICE}"
+        raise InputError(
+            f"{name!r} repeats its values, so several runs or series seem to be mixed. Keep one with --where{advice}"
+        )
     pieces = [piece for rows in found.rows for piece in np.split(rows, counters.fresh_starts(steps[rows], even))]
     gaps = np.concatenate([np.diff(steps[rows]) for rows in pieces])
     disordered = not counters.are_rare(gaps < 0) or any(counters.strays(steps[rows]).any() for rows in pieces)
@@ -88,7 +108,7 @@ def _along(table: Table, counter: int, found: Runs, timed: bool) -> Runs:
         notes.append(f"{name!r} starts again, so {len(pieces)} runs were read; if that is wrong, pass --run")
     ties = not even or not counters.are_rare(gaps == 0)  # a clock may be printed with too few digits
     runs = [rows[counters.not_replaced(steps[rows], ties)] for rows in pieces]
-    if replaced := len(steps) - sum(map(len, runs)):
+    if replaced := sum(map(len, found.rows)) - sum(map(len, runs)):
         notes.append(f"{name!r} goes back, as at a restart, so later rows replaced {replaced:,} earlier")
     if not timed and not even and counters.name_rank(name) == 0:
         notes.append(f"{name!r} moves unevenly, but each row counts once. For a time average, pass --time")
@@ -118,7 +138,7 @@ def mixed_labels(table: Table, found: Runs) -> list[str]:
     """Notes on labels that change within a run, as those of several resources do in one log."""
     texts = {j: x for j, x in table.every.items() if x.dtype.kind != "f" and j not in found.used}
     return [
-        f"pooled the rows of {count} values of {table.names[j]!r}; if they are different series, keep one"
+        f"pooled the rows of {count} values of {table.names[j]!r}; if they are different series, keep one with --where"
         for j, x in texts.items()
         if 1 < (count := max(len(np.unique(x[rows])) for rows in found.rows)) <= max(map(len, found.rows)) / _SHORTEST
     ]

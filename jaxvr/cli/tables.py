@@ -8,8 +8,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxvr.cli import rows, source, steps, text
+from jaxvr.cli import layouts, rows, source, steps, text
 from jaxvr.cli.rows import Columns
+from jaxvr.cli.selection import Selection
 from jaxvr.cli.sniff import Shape, sniff
 from jaxvr.cli.text import InputError, Line
 
@@ -68,22 +69,43 @@ def _find(wanted: str, names: list[list[str]]) -> int:
 
 
 def read(
-    path: str, wanted: Sequence[str] = (), *, mark: str | None = None, ragged: bool = False, section: int | None = None
+    path: str,
+    wanted: Sequence[str] = (),
+    *,
+    mark: str | None = None,
+    ragged: bool = False,
+    section: int | None = None,
+    selection: Selection | None = None,
+    also: Sequence[str] = (),
 ) -> Table:
     """The ``wanted`` columns as float64, or else all that hold numbers.
 
-    ``mark`` fixes the decimal mark. With ``ragged``, a column may end before the others do.
+    ``mark`` fixes the decimal mark. With ``ragged``, a column may end before the others do. Where the
+    ``selection`` has a mark for no value, the columns have NaN. ``also`` names more that must hold numbers.
     """
-    data = source.read(path, MAX_BYTES)
-    if data.startswith(b"\x93NUMPY") or path.lower().endswith(".npy"):
-        return _read_npy(data, wanted)
-    data, notes = source.without_a_cut_line(text.as_utf8(data))
-    table = (section in (None, 1) and _read_clean(data, wanted, mark)) or _read_text(
-        data, wanted, mark, ragged, section
-    )
+    data, selection, notes = source.read(path, MAX_BYTES), selection or Selection(), list[str]()
+    if source.is_npy(path, data):
+        table = _read_npy(data, wanted, also, selection)
+    else:
+        data, notes = source.without_a_cut_line(text.as_utf8(data))
+        simple = section in (None, 1) and not selection and layouts.counted(text.lines(data)) is None
+        table = (simple and _read_clean(data, wanted, also, mark)) or _read_text(
+            data, wanted, also, mark, ragged, section, selection
+        )
+    if selection.where:
+        asked = ", ".join(f"{name}={value}" for name, value in selection.where)
+        if not any(map(len, table.columns.values())):
+            raise InputError(f"no row has {asked!r}")
+        notes.append(f"kept the rows with {asked!r}, and left out {selection.passed_over:,}")
     if sum(map(len, table.columns.values())) > MAX_VALUES:
         raise _too_many()
     skipped = [name for j, name in enumerate(table.names) if not wanted and j not in table.columns and table.aliases[j]]
+    if not wanted:  # what a flag has named for another purpose is no output
+        taken = {_find(name, table.aliases) for name in [*also, *(name for name, _ in selection.where)]}
+        skipped = [name for name in skipped if name not in {table.names[j] for j in taken}]
+        table.columns = {j: x for j, x in table.columns.items() if j not in taken} or table.columns
+    else:
+        table.columns = {j: table.columns[j] for j in (_find(name, table.aliases) for name in wanted)}
     table.notes += notes + ([f"left out {listed(skipped)}, without numbers"] if skipped else [])
     return table
 
@@ -94,7 +116,14 @@ def _too_many(line: int | None = None) -> InputError:
     )
 
 
-def _read_npy(content: bytes, wanted: Sequence[str]) -> Table:
+def _by_place(selection: Selection, names: list[list[str]]) -> dict[int, list[str]]:
+    found: dict[int, list[str]] = {}
+    for name, value in selection.where:
+        found.setdefault(_find(name, names), []).append(value)
+    return found
+
+
+def _read_npy(content: bytes, wanted: Sequence[str], also: Sequence[str], selection: Selection) -> Table:
     try:
         data = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # NumPy's header parser raises many kinds
@@ -107,14 +136,19 @@ def _read_npy(content: bytes, wanted: Sequence[str]) -> Table:
         raise _too_many()
     parts = [data[name] for name in data.dtype.names] if data.dtype.names else list(data.reshape(len(data), -1).T)
     names = [[name] for name in data.dtype.names] if data.dtype.names else [[] for _ in parts]
-    columns = {}
-    for j in [_find(name, names) for name in wanted] or range(len(parts)):
+    columns, kept = {}, np.ones(len(data), bool)
+    for j, values in _by_place(selection, names).items():
+        kept &= selection.among(parts[j], values).reshape(len(data), -1).all(1)
+    parts, selection.passed_over = [part[kept] for part in parts] if selection.where else parts, int((~kept).sum())
+    for j in [_find(name, names) for name in (*wanted, *also)] if wanted else range(len(parts)):
         if parts[j].dtype.kind not in "biuf" or parts[j].ndim != 1:
             raise InputError(f"column {_shown(names)[j]!r} holds {parts[j].dtype}, not real numbers")
-        columns[j] = np.array(parts[j], np.float64)
-        if (bad := np.flatnonzero(~np.isfinite(columns[j]))).size:
+        columns[j], missing = np.array(parts[j], np.float64), selection.among(parts[j], selection.missing)
+        columns[j][missing] = np.nan
+        if (bad := np.flatnonzero(~np.isfinite(columns[j]) & ~missing)).size:
             raise InputError(
-                f"row {bad[0] + 1} of column {_shown(names)[j]!r} is {columns[j][bad[0]]}, not a finite number"
+                f"row {np.flatnonzero(kept)[bad[0]] + 1} of column {_shown(names)[j]!r} is {columns[j][bad[0]]}, "
+                "not a finite number"
             )
     others = {
         j: part.astype(float) for j, part in enumerate(parts[:64]) if part.dtype.kind in "biuf" and part.ndim == 1
@@ -137,40 +171,61 @@ def _head(lines: Iterable[Line]) -> list[Line]:
     return head
 
 
-def _chosen(wanted: Sequence[str], shape: Shape) -> list[int]:
-    return list(dict.fromkeys(_find(name, shape.names) for name in wanted)) or shape.numeric
+def _chosen(wanted: Sequence[str], also: Sequence[str], shape: Shape) -> list[int]:
+    named = [_find(name, shape.names) for name in (*wanted, *also)]
+    return list(dict.fromkeys(named if wanted else [*shape.numeric, *named]))
 
 
-def _read_clean(data: bytes, wanted: Sequence[str], mark: str | None) -> Table | None:
+def _read_clean(data: bytes, wanted: Sequence[str], also: Sequence[str], mark: str | None) -> Table | None:
     """Most large files need none of the steps, and NumPy reads those many times as fast."""
     try:
         shape = sniff(_head(text.lines(data)), mark)
-        chosen = _chosen(wanted, shape)
+        chosen = _chosen(wanted, also, shape)
     except InputError:
         return None
     every = rows.at_once(data, shape) if set(chosen) <= set(shape.numeric) else None
     return None if every is None else Table({j: every[j] for j in chosen}, every, shape.names, shape.notes)
 
 
-def _read_text(data: bytes, wanted: Sequence[str], mark: str | None, ragged: bool, section: int | None) -> Table:
-    notes: list[str] = []
-    lines = steps.one_section(list(text.lines(data)), section, notes)
-    for step in (steps.without_messages, steps.without_rows_cut_by_a_restart, steps.with_vectors_spread):
+def _read_text(
+    data: bytes,
+    wanted: Sequence[str],
+    also: Sequence[str],
+    mark: str | None,
+    ragged: bool,
+    section: int | None,
+    selection: Selection,
+) -> Table:
+    lines, notes = list(text.lines(data)), list[str]()
+    for step in (layouts.with_truths_as_numbers, layouts.without_rules, layouts.with_blocks_spread):
+        lines = step(lines, notes)
+    lines = layouts.with_one_tag(lines, wanted, section, notes) or steps.one_section(lines, section, notes)
+    for step in (
+        steps.without_messages,
+        steps.without_rows_cut_by_a_restart,
+        steps.with_vectors_spread,
+        layouts.with_dates_whole,
+    ):
         lines = step(lines, notes)
     shape = sniff(_head(lines), mark)
-    chosen, numbers, parts = _chosen(wanted, shape), text.Numbers(shape.mark), []
+    chosen, numbers, parts = _chosen(wanted, also, shape), text.Numbers(shape.mark), []
+    where = _by_place(selection, shape.names)
     for block, own in rows.blocks(lines, shape, notes):
         places = {j: j if own is shape else _place(shape.names[j], own) for j in range(len(shape.names))}
-        if missing := [shape.shown[j] for j in chosen if places[j] is None]:
+        if missing := [shape.shown[j] for j in [*chosen, *where] if places[j] is None]:
             raise InputError(f"the header above this row no longer has {listed(missing)}", block[0][0])
-        found = rows.one_by_one(block, own, [places[j] or 0 for j in chosen], numbers, ragged)
+        here = {places[j] or 0: values for j, values in where.items()}
+        found = rows.one_by_one(block, own, [places[j] or 0 for j in chosen], numbers, ragged, selection, here)
         parts.append({j: found[place] for j, place in places.items() if place is not None and place in found})
         if own.shown != shape.shown:
             notes.append(f"the header changes before line {block[0][0]}, so columns were followed by name")
     numbers.finish()
+    notes += numbers.notes
     every = {j: np.concatenate([part[j] for part in parts]) for j in parts[0] if all(j in part for part in parts)}
     last = next(number for number, content in reversed(lines) if not text.is_comment(content))
-    if len(shape.names) == 1 and (gaps := last - shape.first + 2 - len(parts) - len(every[0])):  # maybe missing values
+    if (
+        len(shape.names) == 1 and not where and (gaps := last - shape.first + 2 - len(parts) - len(every[0]))
+    ):  # maybe missing values
         notes.append(f"skipped {gaps:,} blank or comment line{'s' * (gaps > 1)} between the rows")
     return Table({j: every[j] for j in chosen}, every, shape.names, shape.notes + notes, len(parts))
 
