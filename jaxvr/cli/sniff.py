@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import re
 
-from jaxvr.cli.text import LEAD, MISSING, NUMBER, InputError, Line, is_comment, legible, numbered
+from jaxvr.cli.text import DATE, LEAD, MISSING, NUMBER, InputError, Line, is_comment, legible, numbered
 
 SPACES, NONE = " ", ""
 _DELIMITERS = ("\t", ";", ",", "|", SPACES, NONE)
@@ -95,6 +95,10 @@ def _delimiter(head: list[Line], rows: list[Line], mark: str | None) -> str:
 
 def _is_heading(cells: list[str], numeric: list[int], width: int, named: bool, late: list[list[str]]) -> bool:
     """Whether a line above the rows is a title or a header. In doubt it is a row, and gets a row's checks."""
+    if len(cells) == width and any(
+        DATE.match(cell) and DATE.match(row) for cell, row in zip(cells, late[0], strict=True)
+    ):
+        return False
     values = [cells[j] for j in numeric if j < len(cells) and cells[j]]
     numbers = [cell for cell in values if _FIGURES.fullmatch(cell) or MISSING.fullmatch(cell)]
     if named and len(cells) == width:  # only a line of units may follow a header

@@ -80,6 +80,7 @@ def test_dates_with_zones_that_change(jaxvr):
             np.average(X[:-1], weights=GAPS[:-1])
         )
     assert noted(jaxvr("when,x\n" + rows("{0},{1}", zoned, X), "steady"), "--time")
+    assert "line 2" in jaxvr("when,x\n2024-01-01T00:00Z,\n" + rows("{0},{1}", zoned, X), "steady")
     assert "line 122" in jaxvr("when,x\n" + rows("{0},{1}", zoned, X) + "2025-01-01,1\n", "steady", "--time", "when")
 
 
