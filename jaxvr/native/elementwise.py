@@ -66,6 +66,7 @@ _DEAR: dict[str, Callable[..., Value]] = {
     "exp2": lambda x: functions.power(x.like(2), x), "logistic": lambda x: 1 / (1 + functions.exp(-x)),
     "polynomial": _polynomial, "sin": functions.sin, "cos": functions.cos, "tanh": functions.tanh,
     "erf": functions.erf, "erfc": functions.erfc, "erf_inv": functions.erf_inv,
+    "lgamma": functions.lgamma, "digamma": functions.digamma,
     "population_count": functools.partial(intrinsic, "ctpop"),
     "clz": functools.partial(intrinsic, "ctlz", extra="i1 false"),
     **{name: functools.partial(functions.from_c, name) for name in _FROM_C},

@@ -223,6 +223,35 @@ def erf_inv(x: Value) -> Value:
     return x * select(w.eq(math.inf), w, ratio)
 
 
+def _shifted(x: Value) -> tuple[Value, Value, Value]:
+    """In double precision: x + 8, the product of the eight numbers from x, and the sum of their reciprocals."""
+    x = convert(x, DOUBLE)
+    product, slope = x, x.like(1)
+    for j in range(1, 8):
+        product, slope = product * (x + j), fma(slope, x + j, product)
+    return x + 8, product, slope / product
+
+
+def lgamma(x: Value) -> Value:
+    """Stirling's series. Near the zeros at 1 and 2 the error is absolute, and under 10⁻¹⁰."""
+    if x.dtype == DOUBLE:
+        return from_c("lgamma", x)
+    y, product, _ = _shifted(x)
+    series = _horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680], 1 / (y * y)) / y
+    found = convert((y - 0.5) * log(y) - y + math.log(2 * math.pi) / 2 + series - log(product), SINGLE)
+    return rarely(~((x > 0) & (x < 1e30)), functools.partial(from_c, "lgamma"), x, select(x.eq(1) | x.eq(2), 0, found))
+
+
+def digamma(x: Value) -> Value:
+    mirrored = x < 0
+    y, _, reciprocals = _shifted(minimum(select(mirrored, 1 - x, x), 1e30))
+    terms = [0, 1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760, 1 / 12, -3617 / 8160]
+    found = convert(log(y) - 0.5 / y - _horner(terms, 1 / (y * y)) - reciprocals, x.dtype)
+    fraction = x - intrinsic("roundeven", x)
+    turn = rarely(mirrored, lambda x: math.pi / from_c("tan", math.pi * x), fraction, x * 0)
+    return select(x > 1e30, log(x), select((x <= 0) & fraction.eq(0), math.nan, found - turn))
+
+
 def from_c(name: str, *operands: Value) -> Value:
     """The C library's function, called for each lane in turn."""
     dtype, code = operands[0].dtype, operands[0].scope.code
