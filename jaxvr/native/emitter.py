@@ -10,7 +10,7 @@ from jaxvr.native import elementwise, memory, updates
 from jaxvr.native.arithmetic import convert
 from jaxvr.native.code import Code, Unsupported, innermost
 from jaxvr.native.control import CONTROL
-from jaxvr.native.graph import Graph, Op, Var
+from jaxvr.native.graph import Graph, Op, Var, described
 from jaxvr.native.keys import KEYS
 from jaxvr.native.memory import Buffer
 from jaxvr.native.reductions import REDUCTIONS
@@ -155,7 +155,7 @@ class Emitter:
         elif name in KEYS:
             picks, cost = KEYS[name](op, *operands), 1 if "wrap" in name else _CIPHER
         else:
-            raise Unsupported(f"the operation `{name}`")
+            raise Unsupported(described(name, op.source))
         varying, cost = any(x.varying for x in operands), cost + max([x.cost for x in operands], default=0)
         picks = picks if isinstance(picks, list) else [picks]
         found: list[Tensor] = [

@@ -4,6 +4,8 @@ A pass that turns a uniform into a variate and then steps a path is one long cha
 loops of short chains run up to 1.4 times as fast.
 """
 
+import dataclasses
+
 from jaxvr.native.graph import Graph, Op, Var
 
 _WORTH = 12  # operations that must leave the chain
@@ -13,7 +15,7 @@ _ROOM = 1024  # numbers that the first loop may hand to the second
 def split_scans(graph: Graph) -> Graph:
     ops: list[Op] = []
     for op in graph.ops:
-        op = Op(op.name, op.params, op.inputs, op.outputs, [*map(split_scans, op.graphs)])
+        op = dataclasses.replace(op, graphs=[*map(split_scans, op.graphs)])
         ops += _split(op) if op.name == "scan" and op.params["carried"] else [op]
     return Graph(graph.inputs, ops, graph.outputs)
 

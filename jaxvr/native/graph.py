@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jax.extend.core import Literal
 
 from jaxvr.native.code import MAX_INSTRUCTIONS, Unsupported
+from jaxvr.native.expansions import expanded
 from jaxvr.native.values import ELEMENTS
-from jaxvr.tracing import jaxprs
+from jaxvr.tracing import jaxprs, origins
 
 KEY = np.dtype(np.uint64)  # a Threefry key is held as one number, so that arrays of keys need no rules of their own
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone", "device_put")
@@ -49,6 +49,7 @@ class Op:
     inputs: list[Var]
     outputs: list[Var]
     graphs: list["Graph"]
+    source: Any = None  # the equation that stands for it in the user's code
 
     @property
     def result(self) -> Var:
@@ -93,9 +94,16 @@ def raw(x: Any) -> np.ndarray:
     return np.asarray(words[..., 0] << np.uint64(32) | words[..., 1])
 
 
-def graph_of(closed: Any) -> Graph:
+def described(name: str, source: Any) -> str:
+    """An operation, with the function and the line by which the user knows it."""
+    function = source.params.get("name", "").strip("_") if source.primitive.name == "jit" else ""
+    within = f" in `{function}`" * bool(function and function != name)
+    return f"the operation `{name}`{within}, at {origins.line_of(source.source_info.traceback)}"
+
+
+def graph_of(closed: Any, caller: Any = None) -> Graph:
     inputs, ops = [Var.of(var.aval) for var in jaxprs.opened(closed)[0].invars], list[Op]()
-    outputs = _inline(closed, inputs, ops)
+    outputs = _inline(closed, inputs, ops, caller)
     graph = Graph.needing(inputs, ops, outputs)
     for var in (*outputs, *(var for op in graph.ops for var in op.inputs)):
         if var.dtype not in ELEMENTS or var.size >= 2**31:
@@ -103,30 +111,20 @@ def graph_of(closed: Any) -> Graph:
     return graph
 
 
-def _simpler(eqn: Any) -> Any:
-    """A function that does the equation's work in operations that have rules here, if it needs one."""
-    if jaxprs.has_many_tests(eqn):
-        return lambda *operands: jaxprs.rebuild(eqn, list(operands), jaxprs.evaluate)
-    if eqn.primitive.name in ("empty", "empty2"):  # what a branch gives in place of another's residuals
-        return lambda *_: lax.full(eqn.outvars[0].aval.shape, 0, eqn.outvars[0].aval.dtype)
-    if eqn.primitive.name == "call_hi_primitive" and not eqn.effects:  # as newer JAX has for searchsorted and einsum
-        return lambda *operands: eqn.primitive.to_lojax(*operands, **eqn.params)
-    return None
-
-
-def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
+def _inline(closed: Any, arguments: list[Var], ops: list[Op], caller: Any) -> list[Var]:
+    """``caller`` is the user's call into the library that holds this jaxpr, if one does."""
     jaxpr, consts = jaxprs.opened(closed)
 
     def apply(eqn: Any, inputs: list[Var]) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
         if name in jaxprs.CALLS:
-            return _inline(jaxprs.callee(eqn), inputs, ops)
-        if simpler := _simpler(eqn):
-            return _inline(jax.make_jaxpr(simpler)(*(x.aval for x in eqn.invars)), inputs, ops)
+            return _inline(jaxprs.callee(eqn), inputs, ops, caller or (eqn if origins.is_shared(eqn) else None))
+        if (simpler := expanded(eqn)) is not None:
+            return _inline(simpler, inputs, ops, caller or eqn)
         if name in _IDENTITIES:
             return inputs
         if eqn.effects or params.get("branches_platforms") is not None:
-            raise Unsupported(f"the operation `{name}`" + (", which has side effects" if eqn.effects else ""))
+            raise Unsupported(described(name, caller or eqn) + (", which has side effects" if eqn.effects else ""))
         if name in ("reduce_sum", "reduce_max") and all(inputs[0].shape[axis] == 1 for axis in params["axes"]):
             name = "squeeze"
         if name == "scan":
@@ -137,7 +135,16 @@ def _inline(closed: Any, arguments: list[Var], ops: list[Op]) -> list[Var]:
             with eqn.ctx.manager:
                 params = params | {"partitionable": jax.config.values["jax_threefry_partitionable"]}
         inner = params["branches"] if name == "cond" else [params[part] for part in _INNER.get(name, ())]
-        ops.append(Op(name, params, inputs, [Var.of(var.aval) for var in eqn.outvars], [*map(graph_of, inner)]))
+        ops.append(
+            Op(
+                name,
+                params,
+                inputs,
+                [Var.of(var.aval) for var in eqn.outvars],
+                [graph_of(x, caller) for x in inner],
+                caller or eqn,
+            )
+        )
         if len(ops) > MAX_INSTRUCTIONS:
             raise Unsupported(f"a body of more than {MAX_INSTRUCTIONS:,} operations")
         return ops[-1].outputs

@@ -25,8 +25,9 @@ def frames(traceback: Any) -> Iterator[tuple[str, int]]:
 
 
 def line_of(traceback: Any) -> str:
-    """The innermost line of the user's, as ``file:line``."""
-    return next((f"{file}:{line}" for file, line in frames(traceback) if is_users(file)), "an unknown line")
+    """The innermost line of the user's, as ``file:line``; one in an installed package only if there is no other."""
+    lines = [f"{file}:{line}" for file, line in frames(traceback) if is_users(file)]
+    return min(lines, key=lambda line: "-packages" in line, default="an unknown line")
 
 
 def file_of(closed: Any) -> str:
