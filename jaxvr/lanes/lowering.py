@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import mlir
 
-from jaxvr.lanes import fused, portable
+from jaxvr.lanes import fused, guards, portable
 from jaxvr.lanes.calls import Call
 from jaxvr.lanes.machine_code import Compiled
 from jaxvr.native import Unsupported
@@ -38,7 +38,10 @@ def _elsewhere(x: Any) -> bool:
 
 
 def native(call: Call, operands: Sequence[Any], insist: bool = False) -> Compiled | None:
-    """The call as machine code, if it is to run so. If the user's choice is to ``insist`` on, an obstacle is raised."""
+    """The call as machine code, if it is to run so. If the user's choice is to ``insist`` on, an obstacle is raised.
+
+    If it is ``guarded``, it has one more result.
+    """
     choice, load = call.settings.choice, call.body.load
     if choice == "portable" or (load.products > _PRODUCTS and not (choice == "native" and insist)):
         return None
@@ -49,7 +52,7 @@ def native(call: Call, operands: Sequence[Any], insist: bool = False) -> Compile
             raise Unsupported("a model with side effects, such as a callback or a reference")
         if not jax.sharding.get_abstract_mesh().empty or any(map(_elsewhere, operands)):
             raise Unsupported("a run on a mesh, or arrays that are not on one CPU")
-        return Compiled.of(call, operands)
+        return Compiled.of(guards.guarded(call, operands) or call, operands)
     except Unsupported as obstacle:
         if choice == "native" and insist:
             raise NotImplementedError(f"The native back end cannot compile {obstacle}.") from None
@@ -59,7 +62,9 @@ def native(call: Call, operands: Sequence[Any], insist: bool = False) -> Compile
 def at_once(call: Call, operands: Sequence[Any], insist: bool = False) -> list[Any]:
     """The results, in NumPy or in JAX."""
     if not call.vanishing and (compiled := native(call, operands, insist)) is not None:
-        return compiled.at_once(operands)
+        found = compiled.at_once(operands)
+        if len(found) == len(call.results) or not found[0].any():
+            return found[len(found) - len(call.results) :]
     return (_compiled_for_cpu if call.settings.on_cpu else _compiled)(call, *operands)
 
 
@@ -74,4 +79,10 @@ def for_cpu(context: Any, *operands: Any, call: Call) -> Any:
     if not alone or call.vanishing or (compiled := native(call, context.avals_in)) is None:
         return mlir.lower_fun(functools.partial(_in_jax, call))(context, *operands)
     module.add_keepalive(launch := compiled.launch())
-    return mlir.lower_fun(functools.partial(compiled.staged, launch))(context, *operands)
+
+    def staged(*operands: Any) -> list[Any]:
+        if len(found := compiled.staged(launch, *operands)) == len(call.results):
+            return found
+        return jax.lax.cond(found[0].any(), lambda: _in_jax(call, *operands), lambda: found[1:])
+
+    return mlir.lower_fun(staged)(context, *operands)

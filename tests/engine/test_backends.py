@@ -97,7 +97,7 @@ def test_an_export_of_a_call_that_would_be_native_has_no_callback(key):
 @pytest.mark.parametrize(
     ("model", "words"),
     [
-        (lambda u: jnp.sort(u)[0], "`sort`"),
+        (lambda u: jnp.linalg.eigvalsh(jnp.outer(u, u))[0], r"`eigh`.*, at .*test_backends.py:\d+"),
         (lambda u: u.astype(jnp.float16).sum() * 3, "float16"),
         (lambda u: (jax.debug.print(""), u[0])[1], "side effects"),
         (lambda u: (u[0] * jnp.arange(2e6)).cumsum().max(), "MB"),
@@ -187,3 +187,19 @@ def test_samplers_of_ones_own_with_traits_or_with_attributes(key, backend):
         points = vr.uniforms(key, dim=4, n=500).reshape(-1, 2)
         est = vr.estimate(key, lambda u: u[0] * u[1], dim=2, n=1000, sampler=sampler)
         assert est.mean == pytest.approx(float(points.prod(1).mean()), rel=1e-5)
+
+
+def test_a_branch_that_calls_the_host_is_native_until_it_is_taken(key):
+    def model(u, limit):
+        def slowly():
+            return jax.pure_callback(lambda x: np.float32(3) * x, u[0], u[0], vmap_method="expand_dims")
+
+        return jax.lax.fori_loop(0, 2, lambda _, x: x + jax.lax.cond(u[0] > limit, slowly, lambda: u[0]), 0.0)
+
+    def run(limit):
+        return vr.estimate(key, model, dim=1, n=4096, args=(limit,))
+
+    with vr.backend("native"):
+        for call in (run, jax.jit(run)):
+            assert_near(call(1.0), 1)
+            assert_near(call(0.5), 2.5)
