@@ -6,6 +6,7 @@ be passed in at each call, so a new value neither recompiles nor is kept alive.
 
 import functools
 import hashlib
+import os
 import weakref
 from typing import Any
 
@@ -13,8 +14,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxvr.tracing import jaxprs
+from jaxvr.tracing import jaxprs, origins
 
+_SAMPLERS = os.path.join(origins.JAX, "_src", "random")
 _KEPT = (0, 1, -1)  # floats that stay in the program, where compilers can drop them
 _ALIKE = 3  # orders in which a derivative rule must come back the same, to be taken for one that calls itself
 _ORDERS = 8  # past which rules that keep calling new ones are no longer compared
@@ -69,8 +71,13 @@ def _inside(eqn: Any) -> list[Any]:
 
 
 def _opens(eqn: Any) -> bool:
-    """Whether holes are cut inside it. A jitted function's floats are mostly a library's coefficients."""
-    return jaxprs.can_rebuild(eqn) and (eqn.primitive.name != "jit" or _has_constants(jaxprs.callee(eqn)))
+    """Whether holes are cut inside it. A jitted function's floats are mostly a library's coefficients.
+
+    JAX's own samplers stay whole, so that they can be recognised.
+    """
+    if eqn.primitive.name != "jit":
+        return jaxprs.can_rebuild(eqn)
+    return _has_constants(jaxprs.callee(eqn)) and not origins.file_of(jaxprs.callee(eqn)).startswith(_SAMPLERS)
 
 
 class Survey:
@@ -88,7 +95,7 @@ class Survey:
         self.scalars: dict[str, list[Any]] = {}  # by type
         self.holes: dict[int, tuple[str | None, int]] = {}  # by the identity of what stood there
         self.tracebacks: list[Any] = []  # of the equations in which holes are cut
-        self.description = Description(*self._jaxpr(closed, holes))
+        self.description = Description(*self._jaxpr(closed, holes) if closed is not None else ())
 
     def filling(self) -> tuple[list[Any], dict[str, np.ndarray]]:
         return self.arrays, {name: np.array(values, name) for name, values in self.scalars.items()}
@@ -196,3 +203,8 @@ def _context(eqn: Any) -> Any:
         return None
     with eqn.ctx.manager:
         return jax.config.values["jax_threefry_partitionable"]
+
+
+def parameters_of(eqn: Any) -> Description:
+    """What an equation does, apart from its operands."""
+    return Description(eqn.primitive, Survey(None, holes=False)._parameters(eqn, False))

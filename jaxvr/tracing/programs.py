@@ -78,13 +78,14 @@ def trace(
     floats: bool = True,
     derivatives: bool = False,
     inspect: bool = True,
+    rewrite: Callable[[Any], Any] = lambda closed: closed,
 ) -> Traced:
     """Trace ``call(model, args, *inputs)``, where ``inputs`` are examples, the uniforms last.
 
     Arrays and floats in ``model`` and all numbers in ``args`` stay variable; integers in a model usually
     fix shapes. So do captured arrays and, with ``floats``, captured floats. ``derivatives`` says that
     the result will be differentiated even if the caller is under no transformation. ``inspect``
-    looks for reads past the uniforms.
+    looks for reads past the uniforms. ``rewrite`` gives a jaxpr in place of the function's own.
     """
     leaves, tree = jax.tree.flatten((model, args))
     in_model = len(jax.tree.leaves(model))
@@ -104,6 +105,7 @@ def trace(
         closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
         if varying := bool(shard_types.axes_of(closed.consts)):
             closed, outputs = jax.make_jaxpr(function, return_shape=True)(*shard_types.varying_examples(examples))
+    closed = rewrite(closed)
     survey = Survey(closed, floats=floats and not varying, derivatives=derivatives or not at_top_level())
     filling = survey.filling()
     key = (survey.description, jax.tree.structure(outputs), real())
