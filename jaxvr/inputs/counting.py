@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr.inputs.flow import MOST_COUNTED, Flow, Tag
+from jaxvr.inputs.flow import MOST_COUNTED, Escape, Flow, Tag, is_key
 from jaxvr.tracing import jaxprs
 
 _MOST_LISTED = 2**20
@@ -27,6 +27,7 @@ class _Lister:
         self.flow = flow
         self.names: list[Any] = []  # arrays of shape (keys, 2)
         self.sizes: list[np.ndarray] = []
+        self.used: list[Any] = []  # the words of keys that are drawn from, split, or lost from sight
 
     def run(self, closed: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
         jaxpr, consts = jaxprs.opened(closed)
@@ -55,6 +56,10 @@ class _Lister:
                 self.run(branch, values[1:], given[1:])
         elif any(tag.known for tag in tags):
             results = jaxprs.bind(eqn, values)
+        spends = name in ("random_split", "random_fold_in", "scan") or not all(tag.known for tag in tags)
+        if spends and name not in jaxprs.CALLS:
+            seen = [*operands, *(zip(results, tags, strict=True) if name == "scan" else ())]
+            self.used += [_words(x) for x, tag in seen if tag.ours and tag.known and x is not None]
         return [(x if tag.known else None, tag) for x, tag in zip(results, tags, strict=True)]
 
     def _scan(self, eqn: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
@@ -105,6 +110,29 @@ def count(flow: Flow, closed: Any, values: list[Any], tags: list[Tag]) -> tuple[
     except OverflowError:
         return np.zeros((0, 4), np.uint32), False
     return tabulate(zip(map(tuple, listed), sizes, strict=True))
+
+
+def check_returned(flow: Flow, closed: Any, values: list[Any], tags: list[Tag]) -> None:
+    """A simulator may give back a key that it has not used, as a state that holds its own does."""
+    if not (returned := [(j, tag) for j, tag in enumerate(flow.through(closed, tags)) if tag.ours]):
+        return
+    whole = [is_key(x) or (x.shape[-1:] == (2,) and x.dtype == np.uint32) for x in closed.out_avals]
+    if not all(tag.known and not tag.other and whole[j] for j, tag in returned):
+        raise Escape("it returns a key")
+
+    def words() -> Any:
+        lister = _Lister(flow)
+        results = lister.run(closed, values, tags)
+        return [_words(results[j]) for j, _ in returned], lister.used
+
+    with jax.core.eval_context():
+        given, used = (np.concatenate([np.zeros(0, np.uint32), *each]) for each in jax.jit(words)())
+    if np.isin(given, used).any():
+        raise Escape("it returns a key that it has used")
+
+
+def _words(key: Any) -> Any:
+    return (jax.random.key_data(key) if is_key(key) else jnp.asarray(key)).ravel()
 
 
 def tabulate(draws: Iterable[tuple[tuple[int, int], int]]) -> tuple[np.ndarray, bool]:

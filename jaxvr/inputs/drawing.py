@@ -16,7 +16,7 @@ from jax.extend.core import Literal
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
 from jaxvr.inputs.counting import named
-from jaxvr.inputs.flow import CONSTANT, WHOLE_ALGORITHMS, Escape, Flow, Tag
+from jaxvr.inputs.flow import CONSTANT, WHOLE_ALGORITHMS, Escape, Flow, Tag, is_key
 from jaxvr.sampling.generator import cell_of, grid, threefry
 from jaxvr.tracing import hints, jaxprs
 
@@ -74,6 +74,17 @@ class Drawer:
 
     def __init__(self, flow: Flow, complete: bool):
         self.flow, self.complete, self.seeded = flow, complete, False
+
+    def whole(self, source: Source, closed: Any, tags: list[Tag], *values: Any) -> list[Any]:
+        """The simulator's results. A key among them, which nothing has drawn from, becomes a real one."""
+
+        def real_key(x: Array) -> Array:
+            if not is_key(x):
+                return self._fresh(source, jax.random.wrap_key_data(x, impl="threefry2x32"))
+            return jax.random.wrap_key_data(self._fresh(source, x), impl="threefry2x32")
+
+        results = zip(self.run(source, closed, tags, *values), self.flow.through(closed, tags), strict=True)
+        return [real_key(x) if tag.ours else x for x, tag in results]
 
     def run(self, source: Source, closed: Any, tags: list[Tag], *values: Any) -> list[Any]:
         (jaxpr, consts), floats = jaxprs.opened(closed), dict[Any, Array]()

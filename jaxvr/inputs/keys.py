@@ -13,10 +13,12 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
-from jaxvr.inputs import counting
+from jaxvr.inputs import binomials, counting
 from jaxvr.inputs.drawing import SEEDS, Drawer, Source, words_of
 from jaxvr.inputs.flow import Escape, Flow, Tag
-from jaxvr.tracing import compiling
+from jaxvr.inputs.rewriting import rewritten
+from jaxvr.tracing import compiling, jaxprs
+from jaxvr.tracing.descriptions import Itself
 from jaxvr.tracing.programs import Program, Traced, trace, uniforms_of
 
 _NAME = np.array([0x243F6A88, 0x85A308D3], np.uint32)  # the key that the simulator runs on; any would do
@@ -32,6 +34,7 @@ class _Layout:
     complete: bool = False
     tags: tuple[Tag, ...] = ()
     obstacle: str | None = None
+    closed: Any = None  # the simulator as ``rewritten``, in an ``Itself``
     rows: tuple[int, ...] = ()  # a short table of draws, which compilers then look up in advance
 
     @property
@@ -60,25 +63,33 @@ def _digest(integers: Any) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(integers).data).digest()
 
 
-def _survey(traced: Traced) -> tuple[_Layout, np.ndarray]:
+def _survey(traced: Traced, peel: bool) -> tuple[_Layout, np.ndarray]:
     """Captured integers count as known, since they often number the steps."""
-    closed, flow = traced.program.jaxpr, Flow()
+    original, flow = traced.program.jaxpr, Flow()
     captured = traced.bound[: traced.program.captured]
     known = [*map(_is_known, captured)]
     tags = [*(Tag(known=flag) for flag in known), *[Tag()] * (len(traced.bound) - len(known)), Tag(True, False, True)]
     try:
-        if any(tag.ours for tag in flow.through(closed, tags)):
-            raise Escape("it returns a key")
+        flow.through(original, tags)
+        forms = [
+            rewritten(flow, original, tags, flag)
+            for flag in [False, True][: 1 + (peel and jaxprs.holds(original, "while"))]
+        ]
+        tables = [counting.count(flow, closed, [*traced.bound, _NAME], tags) for closed in forms]
+        # A loop's first turns are taken apart only if that gives coordinates, and takes none from later draws.
+        peeled = len(forms) > 1 and tables[1][1] and len(tables[1][0]) > len(tables[0][0])
+        closed, (table, complete) = forms[peeled], tables[peeled]
+        counting.check_returned(flow, closed, [*traced.bound, _NAME], tags)
     except Escape as escape:
         return _Layout(0, True, obstacle=str(escape)), np.zeros((0, 4), np.uint32)
-    table, complete = counting.count(flow, closed, [*traced.bound, _NAME], tags)
     counted, drawer = int(table[:, 3].sum()), Drawer(flow, complete)
     jax.eval_shape(
-        lambda u, bound: drawer.run(Source.of(u, jax.numpy.asarray(table), counted), closed, tags, *bound, _NAME),
+        lambda u, bound: drawer.whole(Source.of(u, jax.numpy.asarray(table), counted), closed, tags, *bound, _NAME),
         uniforms_of(counted + SEEDS),
         traced.bound,
     )
-    return _Layout(counted, drawer.seeded or not counted, complete, tuple(tags), rows=_rows(table)), table
+    seeded = drawer.seeded or not counted
+    return _Layout(counted, seeded, complete, tuple(tags), closed=Itself(closed), rows=_rows(table)), table
 
 
 def _rows(table: np.ndarray) -> tuple[int, ...]:
@@ -97,6 +108,11 @@ class _Bound:
     @property
     def dim(self) -> int:
         return self.layout.dim
+
+    @property
+    def seeds(self) -> int:
+        """How many of its last coordinates only seed other draws."""
+        return SEEDS * self.layout.seeded
 
     def __call__(self, u: Array) -> Any:
         if np.shape(u) != (self.dim,):
@@ -117,7 +133,7 @@ def _answered(model: _Bound, u: Array) -> Any:
         return traced(words_of(u))
     table = _written(layout.rows).reshape(-1, 4) if layout.rows else model.table
     source, drawer = Source.of(u, table, layout.counted), Drawer(Flow(), layout.complete)
-    results = drawer.run(source, traced.program.jaxpr, list(layout.tags), *traced.bound, _written(_NAME))
+    results = drawer.whole(source, layout.closed.value, list(layout.tags), *traced.bound, _written(_NAME))
     return jax.tree.unflatten(jax.tree.structure(traced.program.outputs), results)
 
 
@@ -136,7 +152,9 @@ class FromKey(checks.Simulator):
 
         def traced_with(typed: bool) -> Traced:
             words = jax.ShapeDtypeStruct((2,), np.uint32)
-            return trace(functools.partial(call, typed), self.simulate, others, words, inspect=False)
+            return trace(
+                functools.partial(call, typed), self.simulate, others, words, inspect=False, rewrite=binomials.gathered
+            )
 
         try:
             traced = traced_with(True)
@@ -146,9 +164,10 @@ class FromKey(checks.Simulator):
             except Exception:
                 raise error from error.__cause__
         integers = [_digest(x) if _is_known(x) else None for x in traced.bound[: traced.program.captured]]
+        integers.append(bytes([self.argnum == 0]))  # a step of a long run has no use for more coordinates
         if (found := _layouts.get(traced.program)) is None or found[0] != integers:
             with own_rules():
-                found = _layouts[traced.program] = (integers, *_survey(traced))
+                found = _layouts[traced.program] = (integers, *_survey(traced, peel=self.argnum == 0))
         vars(self)["last"] = found[1]
         return _Bound(traced, found[2], found[1])
 
