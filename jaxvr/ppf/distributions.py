@@ -1,15 +1,20 @@
 """Any of SciPy's distributions, as a table."""
 
+import dataclasses
+import time
 import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxvr.numerics import real
+from jaxvr.ppf import integrated
 from jaxvr.ppf.discrete import thresholds
 from jaxvr.ppf.stepped import Stepped
 from jaxvr.ppf.tables import Smooth
 
+_SLOW, _PATIENCE = 5e-4, 30  # seconds: for one quantile, and for a whole table
+_KNOTS = 3200  # quantiles that the coarsest table takes
 _EXACT = 2**17  # values on each side of the median that are listed one by one
 _FINE = 2.0**-12  # beyond those, neighbours share one entry within this part of their distance
 
@@ -20,7 +25,8 @@ def from_scipy(distribution: Any) -> Any:
     It is monotone, differentiable in u, and a pytree. It reads a table that is built now, in the
     working precision, so make it once and outside the model. Its attribute ``error`` is the largest
     relative error found: in x, or in the tail's probability if that is less. The table reaches the ends
-    of the samplers' grid, and holds its last value beyond them.
+    of the samplers' grid, and holds its last value beyond them. Where SciPy's quantiles are slow, they come
+    from the density instead; if that is slow too, the distribution is refused.
     """
     from scipy import stats  # slow to import, and the caller has done so
 
@@ -41,13 +47,40 @@ def from_scipy(distribution: Any) -> Any:
             return _discrete(whole, float(whole.ppf(0.5)), shift)
         if hasattr(distribution, "pmf") and distribution.pmf(median) > 0:
             return _discrete(distribution, float(median))
+        lower, upper, lost = _quick(distribution, lower, upper, float(median))
         table = Smooth.of(lower, upper, distribution.pdf, distribution.support(), np.finfo(real()).nmant + 1)
+        table = dataclasses.replace(table, error=max(table.error, lost))
     if not table.error < 0.05:
         raise ValueError(
             f"SciPy's quantiles of this distribution fail, jump or overflow {real()} in the tails, so a table would be "
             f"off by {table.error:.2g}. Truncate the distribution, or use float64."
         )
     return table
+
+
+def _timed(function: Any, points: np.ndarray) -> tuple[np.ndarray, float]:
+    """Its values, and the processor's seconds for each."""
+    began = time.thread_time()
+    return function(points), (time.thread_time() - began) / len(points)
+
+
+def _quick(distribution: Any, lower: Any, upper: Any, median: float) -> tuple[Any, Any, float]:
+    """The quantiles of both tails and their error: SciPy's own, or where those are slow, the integrated density's."""
+    (low, high), each = _timed(lower, np.array([0.25, 0.75]))
+    if each < _SLOW or _timed(lower, np.array([0.3, 0.7]))[1] < _SLOW:  # a first call may be slow by itself
+        return lower, upper, 0.0
+    quick = _timed(distribution.pdf, np.linspace(low, high, 32))[1] * (integrated.POINTS + 4 * _KNOTS) < _PATIENCE
+    if quick:
+        sides = [integrated.one_side(distribution.pdf, median, high - low, end) for end in distribution.support()]
+        if (error := max(side[1] for side in sides)) < 1e-4:
+            return sides[0][0], sides[1][0], error
+    if each * _KNOTS > _PATIENCE:
+        raise ValueError(
+            f"SciPy takes {each:.2g} s for each quantile of this distribution, and its density "
+            f"{'does not integrate to 1' if quick else 'is slow too'}, so a table would take too long. Draw from it "
+            "with a formula, or give `ppf.empirical` a large sample."
+        )
+    return lower, upper, 0.0
 
 
 def _unshifted(frozen: Any) -> tuple[Any, float]:

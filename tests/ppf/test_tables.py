@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxvr as vr
 from jaxvr import ppf
+from jaxvr.ppf import integrated
 
 CELLS = np.unique(np.concatenate([np.geomspace(1, 2**22, 3000).astype(int) - 1, np.arange(2**22 - 3000, 2**22)]))
 GRID = np.concatenate([CELLS + 0.5, 2**23 - 0.5 - CELLS[::-1]]) / 2**23
@@ -72,3 +73,18 @@ def test_truncnorm_has_derivatives_in_its_ends():
 def test_a_discrete_law_may_be_shifted_by_any_amount(law):
     u = np.linspace(0.001, 0.999, 50, dtype=np.float32)
     np.testing.assert_allclose(vr.ppf.from_scipy(law)(u), law.ppf(u), rtol=1e-6)
+
+
+def test_a_slow_distribution_is_tabulated_from_its_density():
+    law, u = stats.norminvgauss(1, 0.5), np.float32([1e-6, 0.01, 0.5, 0.9, 1 - 2**-18])
+    x = np.asarray(ppf.from_scipy(law)(u), float)
+    np.testing.assert_allclose([*law.cdf(x[:3]), *law.sf(x[3:])], np.minimum(u, 1 - u), rtol=1e-4)
+
+
+@pytest.mark.parametrize("law", [stats.beta(0.5, 2), stats.cauchy(3), stats.lognorm(2)], ids=lambda law: law.dist.name)
+def test_an_integrated_density_keeps_poles_and_tails(law):
+    tail = np.array([1e-7, 1e-3, 0.3])
+    for end, truth in zip(law.support(), (law.ppf, law.isf), strict=True):
+        quantile, error = integrated.one_side(law.pdf, law.median(), law.ppf(0.75) - law.ppf(0.25), end)
+        np.testing.assert_allclose(quantile(tail), truth(tail), rtol=1e-5)
+        assert error < 1e-9
