@@ -27,6 +27,13 @@ def tails(z):
     return jnp.maximum(z[0] - 3, 0) + jnp.maximum(-z[1] - 4, 0)
 
 
+def two_ways(z):
+    return jnp.maximum(
+        jnp.where(z[0] > 3.5, z[0] - 4, z[0] / 10 - 0.85), jnp.where(z[1] > 2, z[1] / 10 - 0.5, z[1] - 2.3)
+    )
+
+
+_TURNED = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 2)))[0].T.astype(np.float32)
 _TAILS = sum(stats.norm.pdf(a) - a * stats.norm.sf(a) for a in (3, 4))
 # The calls' values are from NumPy in float64, with the first principal component integrated in closed form and the
 # others by 2²⁰ of SciPy's Sobol points. Their standard errors are under 7e-6, and 5e-7 for the strike of 200.
@@ -37,6 +44,7 @@ MEANS = {
     "narrow peak": (peak, 4, 0.99998895),
     "two tails, 50 to 1": (vr.from_normals(tails, dim=4), None, _TAILS),
     "two tails in 20 dimensions": (vr.from_normals(tails, dim=20), None, _TAILS),
+    "the same, off the axes": (vr.from_normals(lambda z: tails(_TURNED @ z), dim=20), None, _TAILS),
 }
 _PARABOLA = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.sf(5 - 0.3 * x * x), -12, 12, epsabs=0)[0]
 _FORTY = 40 * stats.norm.sf(5.5)
@@ -55,6 +63,12 @@ EVENTS = {
     "the largest of 20 |normals| > 5.5": (vr.from_normals(lambda z: abs(z).max(), dim=20), None, 5.5, _FORTY),
     "z₁ + 0.3 z₂² > 5, a parabola": (vr.from_normals(lambda z: z[0] + 0.3 * z[1] ** 2, dim=2), None, 5, _PARABOLA),
     "|z|² > 50 in 5 dimensions": (vr.from_normals(lambda z: z @ z, dim=5), None, 50, stats.chi2.sf(50, 5)),
+    "two ways, the likelier slow at first": (
+        vr.from_normals(two_ways, dim=2),
+        None,
+        0,
+        1 - stats.norm.cdf([4, 5]).prod(),
+    ),
 }
 _SHARES = f"{'covers':>9}{'flagged':>9}{'neither':>9}"
 

@@ -82,6 +82,11 @@ def effective_size(weights: np.ndarray) -> Any:
     return weights.sum(0) ** 2 / np.maximum((weights**2).sum(0), 1e-300)
 
 
+def tempered(weights: np.ndarray) -> np.ndarray:
+    """Weights that are too uneven to fit to, made more alike."""
+    return next((x for x in (weights**power for power in (1, 0.5, 0.25)) if effective_size(x) > 30), weights**0.1)
+
+
 def _shrunk(offset: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Each row less its noise: as a whole (James and Stein 1961), but for the entries that stand out alone."""
     scores = offset / error
@@ -171,6 +176,22 @@ def completed(mixture: Mixture, z: np.ndarray, weights: np.ndarray, sizes: np.nd
             break
         mixture = Mixture.joined(mixture, _patch(z, cost * (weighted > _HUGE), log_ratio))
     return mixture.guarded()
+
+
+def with_outposts(generator: np.random.Generator, mixture: Mixture, z: np.ndarray, sizes: np.ndarray) -> Mixture:
+    """With parts around the points that it would give a huge weighted value, for ``sizes`` in units of the mean.
+
+    A scout that finds a region in many dimensions is far out in all the others, and so has next to no weight. Such
+    points therefore count alike here. The next round samples around them, and then shows what the region holds.
+    """
+    lost = z[sizes * np.exp(-mixture.guarded().log_ratio(z)) > _HUGE]
+    if not len(lost):
+        return mixture
+    lost = lost[np.argsort((lost * lost).sum(1))[:256]]
+    outposts = fit(generator, lost, np.ones(len(lost)), min(len(lost) // 8 + 1, 4), narrow=False)
+    return Mixture.joined(
+        mixture._replace(shares=3 * mixture.shares), outposts._replace(scales=np.ones_like(outposts.scales))
+    )
 
 
 def _patch(z: np.ndarray, cost: np.ndarray, log_ratio: np.ndarray) -> Mixture:

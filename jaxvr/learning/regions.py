@@ -79,12 +79,14 @@ def _refined(probe: Probe, threshold: float, climb: _Climb, chains: int, count: 
         proposals.append(_scouts(generator, climb) if scouting else mixture.guarded())
         fresh = proposals[-1].sample(generator, count)
         z = generator.permutation(np.vstack([z, fresh[_scores(probe, fresh, chains) > threshold]]))
-        if scouting or not len(z):
+        if not len(z):
             continue
         weights = special.softmax(-special.logsumexp([each.log_ratio(z) for each in proposals], 0))
-        if mixtures.effective_size(weights) > 30:
+        if not scouting and mixtures.effective_size(weights) > 30:
             mixture = mixtures.covering(generator, z, weights)
             at_the_end = weights @ (abs(z).max(1) > -special.ndtri(2 * np.finfo(real()).eps))
+        else:  # a few points carry the weight just when they have found a likelier region than the climb did
+            mixture = Mixture.joined(mixture, mixtures.covering(generator, z, mixtures.tempered(weights)))
     return mixture.guarded(), at_the_end
 
 
