@@ -14,7 +14,7 @@ class Simulator:
     argnum: int  # the place of its random numbers among them
 
     def given(self, *others: Any) -> Any:
-        """The model of uniforms alone, with these other arguments in place. It has a ``dim``."""
+        """The model of uniforms alone, with these other arguments in place. It has ``dim`` and ``seeds``."""
         raise NotImplementedError
 
     @staticmethod

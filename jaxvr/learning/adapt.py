@@ -18,13 +18,14 @@ from jaxvr.learning.change_of_variables import Changed, Rotation
 from jaxvr.learning.mixtures import Mixture
 from jaxvr.learning.probing import Probe
 from jaxvr.sampling import sobol
-from jaxvr.sampling.samplers import LatinHypercube, Sampler
+from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.terminating.estimate import estimate
 
 _ROUNDS, _TRIALS = 4, 6  # of the pilot, which takes at least a quarter of n; and how many trials fit in the rest
 _DIRECTIONS = 24
 _MARGIN = 1.4  # a step must cut the variance by this much, since a trial's own is good to about a quarter
+_UNRIVALLED = 10_000  # a gain at which pairs are not worth compiling
 LEAST = 2**11
 
 
@@ -102,10 +103,10 @@ def _explore(probe: Probe, count: int) -> _Pilot:
         if len(sizes) > 1 and len(rounds) == 1:  # the first slopes were of outputs of unknown sizes
             sizes, rounds[0] = spread, (*rounds[0][:2], 0 * slopes)
         reach = min(1, 4 / probe.dim**0.5)
-        if pilot.importance.any():  # weights that are too uneven to fit are tempered
-            tempered = (pilot.importance**power for power in (1, 0.5, 0.25, 0.1))
-            target = next((x for x in tempered if mixtures.effective_size(x) > 30), pilot.importance**0.1)
-            proposals.append(mixtures.best_fit(generator, z, target, narrow=True).with_scouts(1 + reach).guarded())
+        if pilot.importance.any():
+            fitted = mixtures.best_fit(generator, z, mixtures.tempered(pilot.importance), narrow=True)
+            relative = np.linalg.norm(pilot.values, axis=1) / pilot.importance.mean()
+            proposals.append(mixtures.with_outposts(generator, fitted, z, relative).with_scouts(1 + reach).guarded())
         else:
             proposals.append(Mixture.standard(probe.dim, 1 + len(rounds) * reach).guarded())
 
@@ -175,30 +176,69 @@ class _Contest:
         self.steps.append(Step(name, gain, kept))
         self.best, self.result = (model, new) if kept else (self.best, old)
 
+    def enter_pairs(self, plain: Changed, n: int) -> None:
+        """Pairs gain on draws with no coordinate too. The gain of nets grows with n, so pairs must win clearly."""
+        best = float(flat(self.result.variance_reduction).min())
+        if best > _UNRIVALLED and _sound(self.result):
+            return
+        result = to_host(estimate(next(self.probe.keys), plain, n=n, sampler=Antithetic(), args=self.probe.args))
+        gain = float(flat(result.variance_reduction).min()) / best if best > 0 else 1.0
+        self.probe.spent += result.n
+        self.steps.append(
+            Step(
+                "antithetic pairs, in place of all that",
+                gain,
+                kept := gain > (_MARGIN if result.ok else 4 * _MARGIN) and bool(flat(result.stderr).all()),
+            )
+        )
+        if kept:
+            self.best, self.sampler, self.result = plain, Antithetic(), result
+
 
 def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tuple[Any, ...] = ()) -> Adaptation:
     """Spend up to n evaluations on finding a model with the same mean and less variance, and a sampler for it.
 
-    It tries a rotation of the normal scores, a shift, a change of scale, a mixture for several peaks, and
-    controls. Each is kept only if it wins on fresh points. Print the result to see what was found. The
+    It tries a rotation of the normal scores, a shift, a change of scale, a mixture for several peaks, controls,
+    and antithetic pairs. Each is kept only if it wins on fresh points. Print the result to see what was found. The
     new model takes the same ``args``, and its ``variance_reduction`` is over crude sampling of the original.
     The search runs on the host; what it returns works under ``jit``, ``vmap`` and ``grad``.
     """
-    probe, n = Probe("adapt", key, model, dim, args), checks.count("n", n, minimum=LEAST)
-    each = 1 << (n * 3 // 4 // _TRIALS).bit_length() - 1
-    sampler: Sampler = sobol.Sobol() if probe.dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
+    probe, n = Probe("adapt", key, model, dim, args, seeds=True), checks.count("n", n, minimum=LEAST)
+    each, dim = 1 << (n * 3 // 4 // _TRIALS).bit_length() - 1, probe.dim + probe.seeds
+    sampler: Sampler = sobol.Sobol() if dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
     with own_rules():
-        pilot = _explore(probe, min((n - _TRIALS * each) // _ROUNDS, max(2**24 // probe.dim, 256)))
-        contest = _Contest(probe, Changed(checks.as_pytree(model), None, None, probe.dim), sampler, each, n)
-        if pilot.importance.any():
+        plain, few = Changed(checks.as_pytree(model), None, None, dim, seeds=probe.seeds), max(each // 4, 128)
+        size = min((n - _TRIALS * each - few) // _ROUNDS, max(2**24 // dim, 256))
+        pilot = _explore(probe, size) if probe.dim else None
+        contest = _Contest(probe, plain, sampler, each, n - few)
+        if pilot is not None and pilot.importance.any():
             _try_all(contest, pilot)
+        contest.enter_pairs(plain, min(each, n - probe.spent) // 2 * 2)
     warnings = [] if _sound(contest.result) else contest.result.warnings
-    return Adaptation(contest.best, sampler, probe.spent, tuple(contest.steps), warnings)
+    return Adaptation(contest.best, contest.sampler, probe.spent, tuple(contest.steps), warnings)
+
+
+def _has_shape(pilot: _Pilot, directions: np.ndarray) -> bool:
+    """Whether the value lies in a small part of the space, or follows a polynomial along the leading directions.
+
+    Each trial compiles the model once more, which for a large simulator takes far longer than the trial does.
+    """
+    plain = slice(len(pilot.z) // _ROUNDS)  # the first round
+    sizes, z = np.linalg.norm(pilot.values[plain], axis=1), pilot.z[plain]
+    if mixtures.effective_size(sizes) < len(z) / 4:
+        return True
+    along = z @ directions[:4].T if len(directions) else z[:, :4]
+    design, values = np.column_stack([along**0, along, along**2, along**3]), pilot.values[plain]
+    rest = values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
+    return bool((rest.var(0) < 0.8 * values.var(0)).any())
 
 
 def _try_all(contest: _Contest, pilot: _Pilot) -> None:
     generator, importance = contest.probe.generator, pilot.importance
     directions, source = _directions(contest.probe, pilot, contest.n)
+    if not _has_shape(pilot, directions):
+        contest.steps.append(Step("other variables: the pilot shows nothing to fit", 1.0, False))
+        return
     rotation = Rotation.onto(directions) if len(directions) else None
     if rotation is not None:
         count = f"{len(directions)} direction{'s' * (len(directions) > 1)}"

@@ -57,7 +57,8 @@ class Rotation:
 class Changed:
     """The model at rotated normals that are drawn from a mixture, weighted back to standard ones.
 
-    With ``controls``, low powers of the leading normal are added to any controls of its own.
+    With ``controls``, low powers of the leading normal are added to any controls of its own. The last ``seeds``
+    coordinates stay as they are.
     """
 
     model: Any
@@ -65,11 +66,14 @@ class Changed:
     mixture: Mixture | None
     dim: int = dataclasses.field(metadata={"static": True})
     controls: bool = dataclasses.field(default=False, metadata={"static": True})
+    seeds: int = dataclasses.field(default=0, metadata={"static": True})
 
     def point(self, u: Array) -> tuple[Array, Any]:
         """The normals that the model gets, and their log weight."""
+        u, seeds = (u[: -self.seeds], u[-self.seeds :]) if self.seeds else (u, None)
         z, log_weight = (ppf.normal(u), None) if self.mixture is None else _drawn(self.mixture, u)
-        return z if self.rotation is None else self.rotation(z), log_weight
+        z = z if self.rotation is None else self.rotation(z)
+        return z if seeds is None else jnp.concatenate([z, ppf.normal(seeds)]), log_weight
 
     def __call__(self, u: Array, *args: Any) -> Any:
         with own_rules():

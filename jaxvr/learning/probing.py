@@ -23,9 +23,13 @@ _NUMBERS = 2**17  # normals in a piece
 
 
 class Probe:
-    """``spent`` counts the evaluations, and ``generator`` gives the search its random numbers."""
+    """``spent`` counts the evaluations, and ``generator`` gives the search its random numbers.
 
-    def __init__(self, name: str, key: Array, model: Any, dim: Any, args: Any):
+    With ``seeds``, the last coordinates of a simulator, which only seed its other draws, are drawn here. They
+    are then no part of ``dim``.
+    """
+
+    def __init__(self, name: str, key: Array, model: Any, dim: Any, args: Any, seeds: bool = False):
         require_top_level(name)
         self.args, self.key = checks.arguments(args), checks.key_words(key)
         self.dim = checks.dimension(dim, checks.function("model", model), self.args)
@@ -38,11 +42,18 @@ class Probe:
         )
         self.model = Model(function)
         self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
+        self.seeds = model.given(*self.args).seeds if seeds and isinstance(model, checks.Simulator) else 0
+        self.dim -= self.seeds
         self.generator = np.random.default_rng(np.asarray(derive(self.key, Stream.PROBE)))
         self.spent, self.keys = 0, (derive(self.key, Stream.PROBE, j) for j in range(1, 2**30))
 
-    def _mapped(self, slopes: bool, *columns: np.ndarray) -> Any:
-        """The points go in pieces of one shape, so that one program serves a whole search."""
+    def _mapped(self, slopes: bool, z: np.ndarray, *others: np.ndarray, alike: int = 1) -> Any:
+        """The points go in pieces of one shape, so that one program serves a whole search.
+
+        So many in a row are ``alike`` in their seeds.
+        """
+        seeds = np.repeat(self.generator.standard_normal((len(z) // alike, self.seeds)), alike, 0)
+        columns = np.hstack([z, seeds]) if self.seeds else z, *others
         footprint = self.footprint.in_reverse if slopes else self.footprint
         body = Each(_evaluated, Load(footprint), (self.layout.q, self.layout.q + self.layout.p))
         count, size, pieces = len(columns[0]), min(max(_NUMBERS // self.dim, 256), 8192), []
@@ -64,6 +75,7 @@ class Probe:
             values, slopes = self._mapped(True, z, blend)
         except (ValueError, TypeError, NotImplementedError):  # a while loop or a callback
             return self.values(z), np.zeros_like(z)
+        slopes = slopes[:, : self.dim]
         return values, np.where(np.isfinite(slopes).all(1, keepdims=True), slopes, 0)
 
     def differences(self, z: np.ndarray) -> np.ndarray:
@@ -74,7 +86,8 @@ class Probe:
         """
         signs = self.generator.choice([-1, 1], (len(z), 1, self.dim))
         moves = np.concatenate([0 * signs, signs, np.broadcast_to(np.eye(self.dim), (*z.shape, self.dim))], 1)
-        values = self.values((z[:, None] + _STEP * moves).reshape(-1, self.dim)).reshape(*moves.shape[:2], -1)
+        values = self._mapped(False, (z[:, None] + _STEP * moves).reshape(-1, self.dim), alike=self.dim + 2)
+        values = values.reshape(*moves.shape[:2], -1)
         with np.errstate(invalid="ignore"):
             rises = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _STEP
             together, slopes = rises[..., 0], rises[..., 1:]

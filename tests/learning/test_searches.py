@@ -140,3 +140,23 @@ def test_an_adapted_model_is_an_argument_of_jit_vmap_and_grad(key, kind):
     slopes = jax.jit(jax.vmap(slope, (0, None)))(scales, found.model)
     crude_error = 5.8 / 2**6  # one standard error of z·exp(z) without any variance reduction
     np.testing.assert_allclose(slopes, scales * np.exp(scales**2 / 2), atol=crude_error)
+
+
+def test_pairs_are_taken_where_the_draws_have_no_coordinates(key):
+    def simulate(key):
+        hidden = jax.random.fold_in(key, jax.random.bernoulli(key, 2.0))
+        return jnp.exp(0.1 * jax.random.normal(hidden, (4,)).sum())
+
+    first, second = jax.random.split(key)
+    found = vr.adapt(first, vr.from_key(simulate), n=2**13)
+    assert_near(est := vr.estimate(second, found.model, n=2**14, sampler=found.sampler), np.exp(0.02))
+    assert est.variance_reduction > 20 and "nothing to fit" in repr(found) and found.n <= 2**13
+
+
+@pytest.mark.long
+def test_a_likelier_way_to_fail_that_rises_late_is_found():
+    score, _, threshold, truth = EVENTS["two ways, the likelier slow at first"]
+    results = [vr.probability(jax.random.key(j), score, threshold=threshold, n=10_000) for j in range(40)]
+    assert sum(x.ok and not x.interval()[0] <= truth <= x.interval()[1] for x in results) <= stats.binom(40, 0.05).ppf(
+        0.999
+    )
