@@ -19,6 +19,7 @@ ALL = [
     "honesty",
     "adaptation",
     "beyond",
+    "rare",
 ]
 
 for name in sys.argv[1:] or ALL:

@@ -106,6 +106,12 @@ def _probability(keys):
         print(f"  {name:38}{mean:14.4e}{np.median(errors):14.1%}{max(errors):9.1%}{shares}", flush=True)
 
 
+def _small_budget(keys):
+    score, _, threshold, truth = EVENTS["two ways, the likelier slow at first"]
+    results = [vr.probability(key, score, threshold=threshold, n=10_000) for key in keys]
+    print(f"  {'the same with 10,000':75}{_shares(results, truth)}")
+
+
 def _draw(gains):
     ax = vr.plot._detached_axes()
     for j, (label, colour) in enumerate({"Sobol": "#56B4E9", "Sobol, after adapt": "#0072B2"}.items()):
@@ -119,10 +125,11 @@ def _draw(gains):
     ax.figure.savefig("build/adaptation.png", dpi=150)
 
 
-def main(trials="200"):
+def main(trials="100"):
     keys = jax.random.split(jax.random.key(13), (int(trials), 2))
     _draw(_adapt(keys))
     _probability(keys[:, 0])
+    _small_budget(keys[:, 0])
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def _type(x: Any) -> Any:
     if isinstance(x, np.ndarray | np.generic | jax.ShapeDtypeStruct) or not shard_types.explicitly_sharded(
         jax.typeof(x)
     ):
-        return np.shape(x), x.dtype if hasattr(x, "dtype") else np.dtype(type(x))
+        return np.shape(x), x.dtype if hasattr(x, "dtype") else jax.dtypes.canonicalize_dtype(type(x))
     return shard_types.alike_example(jax.typeof(x))
 
 
