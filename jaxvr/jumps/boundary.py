@@ -28,8 +28,12 @@ class Course(Protocol):
     @property
     def sites(self) -> Sites: ...
 
-    def preference(self, size: int) -> Any:
-        """Positive factors on the coordinates' shares."""
+    def preference(self, address: Address, slopes: Array) -> Any:
+        """Positive factors on the coordinates' shares.
+
+        An early one may move earlier jumps too. Its roots then lie close together and get wild weights, so it should
+        count only where no later one does.
+        """
 
     def locate(self, address: Address, u: Array) -> tuple[Array, Array]:
         """As ``Sites.locate`` gives them, with a derivative in u."""
@@ -51,8 +55,11 @@ def cross(course: Course, u: Array, choices: Array) -> Crossing:
     def position(u: Array) -> Array:
         return course.locate(address, u)[0]
 
-    gradient, preference = course.sites.gradient(position), course.preference(len(u))
-    j, odds = (0, 1) if len(u) == 1 else _coordinate(abs(gradient(u)) * u * (1 - u) * preference, choices[3])
+    def spread(u: Array, slopes: Array) -> Array:
+        return u * (1 - u) * course.preference(address, slopes)
+
+    gradient = course.sites.gradient(position)
+    j, odds = (0, 1) if len(u) == 1 else _coordinate(abs(slopes := gradient(u)) * spread(u, slopes), choices[3])
 
     def moved(x: Array) -> Array:
         return jnp.where(jnp.arange(len(u), dtype=np.int32) == j, x, u)
@@ -60,7 +67,7 @@ def cross(course: Course, u: Array, choices: Array) -> Crossing:
     root = roots.find(lambda x: position(moved(x)), entry_of(u, j), stairs, choices[4:], SIDES)
     point = moved(root.near)
     slopes = gradient(point)
-    slope, spread = entry_of(slopes, j), point * (1 - point) * preference
+    slope, spreads = entry_of(slopes, j), spread(point, slopes)
     # Any fixed direction tells the two sides of a boundary apart in the same way for all the jumps on it.
     upward = 1 + jnp.arange(len(u), dtype=real()) * _GOLDEN % 1
     rising = (slope > 0) == ((slopes * upward).sum() > 0)
@@ -68,7 +75,7 @@ def cross(course: Course, u: Array, choices: Array) -> Crossing:
         SIDES.astype(np.int32), root.sides
     )
     counts = (root.weight > 0) & (slope != 0) & ~tied[1] & ~_leaps(positions, root.sides, slope)
-    share = jnp.sign(slope) * entry_of(spread, j) / (abs(slopes) * spread).sum()
+    share = jnp.sign(slope) * entry_of(spreads, j) / (abs(slopes) * spreads).sum()
     return Crossing(address, point, jnp.where(counts, root.weight * share / (chance * odds), 0), results)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxvr.arrays import frozen
 from jaxvr.jumps import boundary
 from jaxvr.jumps.influence import NOTHING, UNIFORM, Trait
 from jaxvr.jumps.sites import Address, Sites
-from jaxvr.numerics import ceil_div
+from jaxvr.numerics import ceil_div, two_to
 from jaxvr.sampling import addressing, samplers
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
@@ -52,8 +53,12 @@ class _Course:
     sites: Sites
     leaves: list[Any]
 
-    def preference(self, size: int) -> Any:
-        return 1
+    def preference(self, address: Address, slopes: Array) -> Any:
+        """For the last coordinates that count, if the jump depends on others. Models read theirs mostly in order."""
+        if (follows := self.sites.follows_others(address)) is np.False_:
+            return 1
+        later = lax.cumsum((slopes != 0).astype(np.int32), reverse=True) - (slopes != 0)
+        return two_to(-jnp.minimum(16 * later, 48) * follows)
 
     def locate(self, address: Address, u: Array) -> tuple[Array, Array]:
         return self.sites.locate(address, [*self.leaves, u], see_through=True)

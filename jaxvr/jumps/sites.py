@@ -118,6 +118,10 @@ class Sites:
         stairs = _of(np.array([x.kind is Kind.STAIRS for x in self.sought]), site)
         return address, chance * _of(shares, site) / size.astype(real()), stairs
 
+    def follows_others(self, address: Address) -> Any:
+        """Whether the position depends on any of the sought jumps."""
+        return _of(np.array([not site.causes.isdisjoint(self.numbers) for site in self.sought]), address.site)
+
     def plain(self, inputs: Sequence[Any], see_through: bool = False) -> list[Any]:
         """The function's results."""
         return visiting.run(self.closed, lambda _, eqn, x: (None, _level(eqn, x)), None, inputs, see_through)[1]

@@ -77,10 +77,9 @@ class _Window:
     state: list[Any]
     numbers: Array
 
-    def preference(self, size: int) -> Array:
-        """For the latest uniforms. An earlier one moves all that comes after it, and so has more roots."""
+    def preference(self, address: Address, slopes: Array) -> Array:
         ages = np.arange(len(self.numbers))[::-1]
-        return jnp.repeat((0.5 ** np.minimum(8 * ages, 8 + 4 * ages)).astype(real()), size // len(ages))
+        return jnp.repeat((0.5 ** np.minimum(16 * ages, 16 + 4 * ages)).astype(real()), len(slopes) // len(ages))
 
     def _led(self, u: Array, step: Any, extra: Any = None) -> tuple[list[Any], Any, Array]:
         """The state before the last step, with the largest ``extra`` of the steps; and the last step's uniforms."""

@@ -242,3 +242,16 @@ def test_a_callback_is_named(key):
 def test_bad_arguments(key, options, error, words):
     with pytest.raises(error, match=words):
         vr.gradient(key, lambda u, x: u[0] > x, dim=1, n=10, **options)
+
+
+@pytest.mark.long
+def test_a_reorder_point_in_a_run_that_ends(key):
+    def cost(u, s):
+        def day(stock, v):
+            left = stock - vr.ppf.exponential(v)
+            return jnp.where(left < s, 6.0, left), stock + 10.0 * (left < s)
+
+        return lax.scan(day, 6.0, u)[1].mean()
+
+    difference = vr.estimate(key, lambda u: (cost(u, 2.02) - cost(u, 1.98)) / 0.04, dim=20, n=2**20)
+    assert_near(vr.gradient(key, cost, dim=20, n=2**18, args=(2.0,)), difference.mean, difference.stderr)
