@@ -16,6 +16,7 @@ from jaxvr.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = ("beyond", "choosing", "derivatives", "simulators", "steady-state")
 NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
 
 
@@ -39,7 +40,9 @@ def assert_alike(printed, shown):
         assert all(b / 3 <= a <= 3 * b for a, b in zip(numbers(found), numbers(wanted), strict=True))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, marks=[pytest.mark.long] * (x.stem in LONG)) for x in PAGES], ids=lambda page: page.name
+)
 def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}

@@ -77,6 +77,7 @@ def test_inside_shard_map_with_loops_and_captured_values(key):
     np.testing.assert_allclose(found, 4.5, atol=4 * np.sqrt(3 / 12 / 4000))
 
 
+@pytest.mark.long
 def test_strict_promotion_and_the_transfer_guard_hold_for_the_users_code_alone(key):
     def step(x, u):
         return vr.models.Queue()(x, u)

@@ -51,6 +51,7 @@ def test_a_scan_gains_as_a_model_written_by_hand(key):
         assert est.mean == pytest.approx(float(by_hand.mean), rel=1e-5)
 
 
+@pytest.mark.long
 def test_diffrax_and_numpyro_run_unchanged(key):
     pairs = vr.estimate(key, vr.from_key(solved), n=2**13, sampler=vr.Antithetic())
     assert_near(pairs, (1 + 0.5 / 16) ** 16)
@@ -107,6 +108,7 @@ FIXED = float(random.uniform(random.key(7), dtype="float32"))
 
 @pytest.mark.parametrize("sampler", [vr.Antithetic(), vr.LatinHypercube(4)], ids=str)
 @pytest.mark.long
+@pytest.mark.long
 def test_every_kind_of_draw_keeps_its_distribution(key, sampler):
     model = vr.from_key(lambda key: {name: value - mean for name, (value, mean) in awkward(key).items()})
     est = vr.estimate(key, model, n=2**16, sampler=sampler)
@@ -147,6 +149,7 @@ def test_arguments_gradients_and_the_other_estimators(key, bits):
     assert difference.variance_reduction > 1000
 
 
+@pytest.mark.long
 def test_a_custom_derivative_sees_the_same_draws_as_its_function(key):
     @jax.custom_vjp
     def backward(scale, key):
@@ -174,6 +177,7 @@ def test_a_step_that_takes_a_key_and_a_family_to_tune(key):
     assert vr.tune(key, family, 0.0, n=1000, steps=100).params == pytest.approx(-1, abs=0.02)
 
 
+@pytest.mark.long
 def test_a_quantile_under_jit(key):
     """The last price is lognormal, with σ = 0.2."""
     est = jax.jit(lambda key: vr.quantile(key, vr.from_key(prices), 0.9, n=2**13))(key)

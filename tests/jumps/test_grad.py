@@ -46,6 +46,7 @@ def test_captured_values_in_both_modes_leave_the_estimate_as_it_is(key):
         area(0.8, jumps="no")
 
 
+@pytest.mark.long
 def test_a_control_that_jumps_and_a_statistic_in_many_parameters():
     def ratio(key, levels):
         def model(u):

@@ -85,6 +85,7 @@ def test_queued_calls_from_many_threads_end_on_one_core():
     assert printed(code, "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])") == ["300.0"]
 
 
+@pytest.mark.long
 def test_a_second_process_runs_a_program_from_the_persistent_cache(tmp_path):
     code = """
         hits = []

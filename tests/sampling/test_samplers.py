@@ -98,6 +98,7 @@ def test_four_reflections_gain_what_theory_says(key):
 
 
 @pytest.mark.parametrize(("dim", "n"), [(5, 4096), (21_201, 16)])
+@pytest.mark.long
 def test_unscrambled_sobol_is_scipys(key, dim, n):
     ours = vr.uniforms(key, dim=dim, n=n, sampler=vr.Sobol(1, scramble=False))
     np.testing.assert_array_equal(ours[0], qmc.Sobol(dim, scramble=False).random(n))

@@ -130,6 +130,7 @@ def test_complex_values_take_any_sampler_and_steps(key, sampler):
 
 
 @pytest.mark.parametrize("n", [8, 16])
+@pytest.mark.long
 def test_few_rows_that_move_together_do_not_pass_for_a_heavy_tail(n):
     """Their ratio is nearly normal, so its interval is nearly Student's."""
     x, y = np.random.default_rng(0).normal(size=(2, 2000, n)).astype(np.float32)

@@ -24,6 +24,7 @@ def test_many_runs_are_the_regression_of_their_means():
     assert_flagged(vr.steady_state(y, controls={"a": x[..., 0]}, means={"a": 0.5}), "stated mean")
 
 
+@pytest.mark.long
 def test_one_run_finds_the_long_run_coefficient_of_its_shocks():
     shocks = np.random.default_rng(0).normal(size=2**16)
     y = signal.lfilter([1], [1, -0.8], shocks)

@@ -83,6 +83,7 @@ def test_the_warmup_grows_with_replications_and_the_slowest_output_decides(key):
     assert abs(many.mean["slow"]) < 4 * many.stderr["slow"]
 
 
+@pytest.mark.long
 def test_the_queues_derivative_by_both_routes(key):
     def with_tangent(state, u):
         (wait, _), (slope, _) = jax.jvp(lambda w, m: Queue(m)(w, u), (state[0], 0.8), (state[1], 1.0))

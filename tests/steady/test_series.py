@@ -12,6 +12,7 @@ NOISE = np.random.default_rng(0).normal(size=(1000, N))
 AR = signal.lfilter([1], [1, -0.8], NOISE)  # long-run variance 25, variance 1/0.36
 
 
+@pytest.mark.long
 def test_one_run_covers_and_knows_its_effective_size():
     runs = np.float32(AR + 20 * 0.9 ** np.arange(N))
     results = jax.jit(lambda x: jax.lax.map(vr.steady_state, x))(runs)

@@ -50,6 +50,7 @@ def test_a_lattice_finer_than_the_marks_is_allowed_for(key):
     assert (est.stderr < 0.01).all()
 
 
+@pytest.mark.long
 def test_a_long_run_needs_fewer_marks_for_curves_and_atoms_alike(key):
     def model(u):
         return {"smooth": vr.ppf.exponential(u[0]), "count": jnp.floor(vr.ppf.exponential(u[0], 100.0))}
@@ -122,6 +123,7 @@ def test_multilevel_heeds_every_level_whichever_had_to_grow(key):
         vr.multilevel(key, halving(lambda x, level: x if level < 3 else x * jnp.ones(2)), atol=0.02)
 
 
+@pytest.mark.long
 def test_select_finds_the_best_and_drops_clear_losers_early(key):
     models = [*tied_models(3, 0.1), lambda u: u[0] - 5]
     found = vr.select(key, models, dim=3, delta=0.1, max_n=1e6, level=0.999)
@@ -132,6 +134,7 @@ def test_select_finds_the_best_and_drops_clear_losers_early(key):
     assert_flagged(vr.select(key, models, dim=3, delta=1e-3, max_n=1000), "told apart")
 
 
+@pytest.mark.long
 def test_select_waits_only_for_the_pairs_that_differ_rarely(key):
     """The second model is the best, but only through one point in 200."""
     models = [lambda u: u[0], lambda u: u[0] - 0.05 + 40 * (u[1] < 0.005), lambda u: u[1] - 500]

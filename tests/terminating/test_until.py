@@ -8,6 +8,7 @@ from tests.support import assert_covers, assert_flagged, assert_near, disc_with_
 
 
 @pytest.mark.parametrize(("sampler", "atol"), [(vr.Independent(), 3e-3), (vr.Sobol(), 8e-4)], ids=["crude", "Sobol"])
+@pytest.mark.long
 def test_it_meets_the_tolerance_and_still_covers_inside_jit(key, sampler, atol):
     def run(key):
         return vr.estimate_until(key, disc_with_t, dim=2, max_n=1e9, atol=atol, sampler=sampler)
