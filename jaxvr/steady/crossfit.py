@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvr.arrays import frozen, on_host, places, xp
-from jaxvr.numerics import ceil_div, dot, power_of_two, ratio, real
+from jaxvr.numerics import ceil_div, dot, power_of_two, ratio, real, root
 
 _FOLDS = 8
 _JUDGED = 16  # batches in a fold, by which the candidates are compared
@@ -47,8 +47,8 @@ def _candidates(batches: Any, q: int) -> list[Any]:
     return found
 
 
-def coefficients(rows: Any, q: int, start: Any) -> tuple[Any, Any]:
-    """The mean α, shape (q, outputs), and by how much each fold's own differs from that.
+def coefficients(rows: Any, q: int, start: Any) -> tuple[Any, Any, Any]:
+    """The mean α, shape (q, outputs); by how much each fold's own differs from that; and the error that folds share.
 
     ``rows`` has shape (q + outputs, runs, steps), with the controls less their means first. The steps before ``start``
     take no part in the fit.
@@ -68,8 +68,19 @@ def coefficients(rows: Any, q: int, start: Any) -> tuple[Any, Any]:
     left = ((judged[:, q:] + dot(tried.swapaxes(2, 3), judged[:, :q])) ** 2).sum(3)
     left, plain = (x.sum(-2, keepdims=True) - x for x in (left, (judged[:, q:] ** 2).sum(2)))  # no fold judges itself
     best = xp.take_along_axis(tried, left.argmin(0)[None, :, None], 0)[0]
-    best = xp.where((left.min(0) < _MARGIN * plain)[:, None], best, 0) * unit[q:] / unit[:q, None]
-    return best.mean(0), best - best.mean(0)
+    best = xp.where((left.min(0) < _MARGIN * plain)[:, None], best, 0)
+    shared = _shared_error(x[:q].sum((1, 3)).T / (runs * kept.sum()).astype(real()), best - best.mean(0))
+    best = best * unit[q:] / unit[:q, None]
+    return best.mean(0), best - best.mean(0), shared * unit[q:]
+
+
+def _shared_error(shares: Any, each: Any) -> Any:
+    """Fold i's controls meet coefficients fitted on fold j, and the reverse. No spread shows that these two covary.
+
+    ``shares`` is what each fold adds to the controls' means, with shape (folds, q). A negative estimate counts as none.
+    """
+    met = dot(shares, each)
+    return root(xp.where(np.eye(_FOLDS, dtype=bool)[..., None], 0, met * met.swapaxes(0, 1)).sum((0, 1)))
 
 
 def differences(controls: Any, each: Any) -> Any:

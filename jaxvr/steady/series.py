@@ -14,7 +14,7 @@ from jaxvr.numerics import real
 from jaxvr.stats import running
 from jaxvr.stats.data import analysed, as_array
 from jaxvr.stats.layout import Layout, flat_controls, flatten, parts
-from jaxvr.stats.result import Estimate, flagged
+from jaxvr.stats.result import Estimate, flagged, flat
 from jaxvr.stats.statistic import applied
 from jaxvr.steady import agreement, clock, crossfit, segments, weighted
 from jaxvr.steady.segments import Grid
@@ -206,7 +206,7 @@ def _analyse(data: Any, static: _Static) -> Estimate:
         # The controlled curve may show a longer start than the plain one does.
         start = xp.maximum(analysis(q, None).warmup, grid.steps // 8) if grid.auto else grid.start
         fitted = rows if weights is None else weighted.linearised(rows, rests, weights, start)[0]
-        alpha, each = crossfit.coefficients(xp.stack(fitted), q, start)
+        alpha, each, shared = crossfit.coefficients(xp.stack(fitted), q, start)
         added = crossfit.differences(xp.stack(rows[:q]), each)
     if alpha is not None and q > _MANY and grid.auto and on_host(rows):  # their moments at every cut would take long
         cut = analysis(q, None, None, added + np.tensordot(alpha, np.stack(rows[:q]), (0, 0))).warmup
@@ -214,6 +214,9 @@ def _analyse(data: Any, static: _Static) -> Estimate:
     result = analysis(0, alpha, None, added, grid)
     if weights is not None and grid.auto:  # the weighted means are exact only for the warm-up that they were taken at
         result = analysis(0, alpha, result.warmup, added)
+    if added is not None:
+        stderr = flat(result.stderr)
+        result = flagged(result, {}, stderr=result._layout.unflatten(xp.hypot(stderr, shared).astype(stderr.dtype)))
     if weights is None:
         unknown = grid.auto and checks.is_traced(result.warmup)
         result = agreement.compared(

@@ -102,3 +102,13 @@ def test_runs_that_disagree_keep_their_wide_interval_and_are_told_with_r_hat(key
         key, lambda x, u: (x, x + u[0]), np.array([0, 0, 0.2]), init_axis=0, dim=1, steps=1000, replications=3
     )
     assert_flagged(stuck, "runs differ")
+
+
+@pytest.mark.long
+def test_many_polynomials_get_an_error_as_large_as_their_true_one():
+    results = [
+        vr.steady_state(np.exp(x[..., 0] / 2 + x[..., 1] / 4), controls=vr.stein_controls(x, -x), means=0, warmup=0)
+        for x in chains(800, 200, 10).reshape(200, 4, 200, 10)
+    ]
+    unexplained = [(est.mean - np.exp(5 / 32)) ** 2 - est.stderr**2 for est in results]
+    assert abs(np.mean(unexplained)) < 3 * stats.sem(unexplained)
