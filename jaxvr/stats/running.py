@@ -3,6 +3,7 @@
 A series is the members of one large group, or the steps of one replication.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +32,10 @@ class Running(NamedTuple):
     lost: tuple[Any, ...]
 
 
-def empty(shape: tuple[int, ...], powers: int = 2) -> Running:
+def empty(shape: tuple[int, ...], powers: int = 2, brief: bool = False) -> Running:
+    """A ``brief`` series comes in so few stretches that its sums need no compensation."""
     zeros = np.zeros(shape, real())
-    return Running(np.zeros(shape, np.int32), zeros, zeros, (zeros,) * powers, (zeros,) * powers)
+    return Running(np.zeros(shape, np.int32), zeros, zeros, (zeros,) * powers, (zeros,) * powers * (not brief))
 
 
 def _shift(running: Running, z: Any, axis: int) -> Any:
@@ -44,8 +46,9 @@ def _shift(running: Running, z: Any, axis: int) -> Any:
 def _extended(running: Running, size: Any, shift: Any, peak: Any, terms: list[Any]) -> Running:
     shrink = power_of_two(running.peak) / power_of_two(peak)
     factors = [1, *(shrink**power for power in range(2, len(terms) + 1))]
-    sums, lost = (tuple(x * factor for x, factor in zip(old, factors, strict=True)) for old in running[3:])
-    return Running(running.size + size, shift, peak, *compensated_add(sums, lost, tuple(terms)))
+    sums, lost = (tuple(map(operator.mul, old, factors)) for old in running[3:])
+    after = compensated_add(sums, lost, tuple(terms)) if lost else (tuple(map(operator.add, sums, terms)), ())
+    return Running(running.size + size, shift, peak, *after)
 
 
 def add(running: Running, z: Any, axis: int, length: Any = None) -> Running:

@@ -17,6 +17,7 @@ from jaxvr.lanes.bodies import Backend
 from jaxvr.numerics import ceil_div, even_part, select
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats import running
+from jaxvr.stats.layout import Layout
 from jaxvr.stats.result import Estimate
 from jaxvr.steady import segments
 from jaxvr.steady.blocks import Blocks
@@ -76,14 +77,17 @@ class _Replications(Runs):
         return _Recording(self, chain, copies)
 
 
-def _in_segments(backend: Backend, inputs: Any, number: Array, footprint: Footprint, rows: int, widths: Any) -> Any:
+def _in_segments(
+    backend: Backend, inputs: Any, number: Array, footprint: Footprint, layout: Layout, widths: Any
+) -> Any:
     """A lane's mean and spread in each segment, shape (segments, rows, abreast), and what was taken from each row.
 
     ``widths`` are the steps in the first segment, and in a usual one.
     """
-    chain, place, edges = inputs
+    (chain, place, edges), rows, q = inputs, layout.rows, layout.q
     lane, length = Lane(backend, chain, place, number), even_part(widths[1], backend.stretch(footprint))
-    nothing, limits = running.empty((lane.abreast, rows)), (ceil_div(widths[0], length), ceil_div(widths[1], length))
+    limits = ceil_div(widths[0], length), ceil_div(widths[1], length)
+    nothing = running.empty((lane.abreast, rows), brief=max(limits) <= 8)
 
     def segment(limit: int, carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
         begin, end = bounds
@@ -93,7 +97,7 @@ def _in_segments(backend: Backend, inputs: Any, number: Array, footprint: Footpr
 
             def one(carry: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
                 (state, z), taken = lane.step(carry[0], now[1])
-                return (select(now[0] < end - first, state, carry[0]), frozen(taken)), z
+                return (select(now[0] < end - first, state, carry[0]), frozen(taken[:, :q])), z
 
             carry, z = lax.scan(one, both[0], (jnp.arange(length, dtype=jnp.int32), lane.uniforms(first, length)))
             return carry, running.add(both[1], z, 0, jnp.clip(end - first, 0, length))
@@ -102,11 +106,11 @@ def _in_segments(backend: Backend, inputs: Any, number: Array, footprint: Footpr
         carry, tally = backend.repeat(stretch, (carry, nothing), count, limit)
         return carry, running.read(tally)[:2]
 
-    start, bounds = (lane.start(), nothing.shift), (edges[:-1], edges[1:])
+    start, bounds = (lane.start(), nothing.shift[:, :q]), (edges[:-1], edges[1:])
     (_, taken), found = backend.scan(
         jax.checkpoint(segment, prevent_cse=False, static_argnums=(0,)), start, bounds, limits
     )
-    return *(x.swapaxes(1, 2) for x in found), taken.T
+    return *(x.swapaxes(1, 2) for x in found), jnp.pad(taken.T, ((0, rows - q), (0, 0)))
 
 
 class _Recording(Blocks):
@@ -115,7 +119,7 @@ class _Recording(Blocks):
     def __init__(self, job: _Replications, chain: Chain, copies: int):
         self.grid, self.edges = job.grid, np.unique([0, *job.grid.edges]).astype(np.int32)  # a warm-up is one more
         super().__init__(job, chain, copies, 2 * len(self.edges) * job.layout.rows)
-        self.static = job.footprint, job.layout.rows, (int(self.edges[1]), job.grid.width)
+        self.static = job.footprint, job.layout, (int(self.edges[1]), job.grid.width)
 
     def inputs(self, place: Place) -> Any:
         return self.chain, place, self.edges
