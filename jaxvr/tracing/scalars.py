@@ -86,6 +86,25 @@ def cost(closed: Any) -> int:
     return total
 
 
+def is_elementwise(closed: Any) -> bool:
+    """Whether it is only arithmetic on single numbers."""
+    jaxpr, consts = jaxprs.opened(closed)
+    return not consts and all(
+        eqn.primitive.name in _ELEMENTWISE and not eqn.outvars[0].aval.shape for eqn in jaxpr.eqns
+    )
+
+
+def _bound_for_memory(jaxpr: Any) -> set[int]:
+    """The barriers, and the equations that only they read. In parts they would gain nothing, and spill registers."""
+    found, read = set(), set(map(id, jaxpr.outvars))
+    for eqn in jaxpr.eqns[::-1]:
+        if eqn.primitive.name == "optimization_barrier" or read.isdisjoint(map(id, eqn.outvars)):
+            found.add(id(eqn))
+        else:
+            read.update(map(id, eqn.invars))
+    return found
+
+
 class Interpreter:
     """Make it where the outermost values are traced, and call it anywhere inside."""
 
@@ -128,7 +147,8 @@ class Interpreter:
 
         jaxpr, consts = jaxprs.opened(closed)
         known = [constant(var.aval, x) for var, x in zip(jaxpr.constvars, consts, strict=True)]
-        return jaxprs.replay(jaxpr, known, arguments, self._apply, lambda atom: constant(atom.aval, atom.val))
+        apply = functools.partial(self._apply, stored=_bound_for_memory(jaxpr))
+        return jaxprs.replay(jaxpr, known, arguments, apply, lambda atom: constant(atom.aval, atom.val))
 
     def _parts(self, x: Value) -> np.ndarray:
         if x.parts is not None:
@@ -153,7 +173,7 @@ class Interpreter:
     def _apart(self, aval: Any, parts: Any) -> Value:
         return Value(aval, len(self.levels) - 1, True, parts=parts)
 
-    def _apply(self, eqn: Any, operands: list[Value]) -> list[Value]:
+    def _apply(self, eqn: Any, operands: list[Value], stored: set[int]) -> list[Value]:
         name, kinds = eqn.primitive.name, [var.aval for var in eqn.outvars]
         if name in jaxprs.CALLS:
             return self._run(jaxprs.callee(eqn), *operands)
@@ -176,7 +196,8 @@ class Interpreter:
         varying = any(x.varying for x in operands)
         if name in ("scan", "while", "cond") and varying and jaxprs.can_rebuild(eqn) and not jaxprs.has_many_tests(eqn):
             return self._control(eqn, operands)
-        if varying and _small([*operands, *kinds]) and (parts := self._by_parts(eqn, operands)) is not None:
+        divisible = varying and id(eqn) not in stored and _small([*operands, *kinds])
+        if divisible and (parts := self._by_parts(eqn, operands)) is not None:
             return [*map(self._apart, kinds, parts if eqn.primitive.multiple_results else [parts])]
         # A loop may end only where it is reached, so it stays there.
         stays = varying or any(True for _ in jaxprs_in_params(eqn.params))
@@ -201,8 +222,6 @@ class Interpreter:
                 return None
             arrays = [np.broadcast_to(self._parts(x), result.shape) for x in operands]
             return _objects(result.shape, lambda index: _one(eqn, [x[index] for x in arrays]))
-        if name == "optimization_barrier":
-            return [self._parts(x) for x in self._in_memory(operands)]
         if name.removeprefix("reduce_") in _COMBINING:
             x, axes = self._parts(operands[0]), params["axes"]
             rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(*result.shape, -1)
@@ -221,13 +240,6 @@ class Interpreter:
         if name in ("pad", "gather", "dynamic_slice", "dynamic_update_slice"):
             return self._chosen(eqn, operands, 1 if name in ("gather", "dynamic_slice") else 2)
         return None
-
-    def _in_memory(self, operands: list[Value]) -> list[Value]:
-        parts = lax.optimization_barrier([list(self._parts(x).flat) for x in operands])
-        return [
-            self._apart(x, _objects([_size(x)], lambda j, own=own: own[j[0]]).reshape(x.shape))  # type: ignore[misc]
-            for x, own in zip(operands, parts, strict=True)
-        ]
 
     def _product(self, eqn: Any, a: Value, b: Value) -> Any:
         (summed, batch), result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
