@@ -1,7 +1,7 @@
 """The back end for accelerators: plain JAX, in a form that XLA fuses.
 
 The body is traced for one lane and taken apart into numbers (``tracing/scalars.py``). All its sums are then one
-reduction. XLA makes one kernel of the model and one of the reduction, and only a few numbers of a lane pass between.
+reduction (``reductions.py``).
 """
 
 import dataclasses
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.lanes import blockwise, fusion, one_lane, portable
+from jaxvr.lanes import blockwise, fusion, one_lane, portable, reductions
 from jaxvr.lanes.bodies import Backend, Flat
 from jaxvr.lanes.calls import EACH, Call, Result
 from jaxvr.lanes.one_lane import OneLane
@@ -25,7 +25,6 @@ from jaxvr.tracing.footprint import Footprint
 BLOCK = 2**25  # lanes, if little of them reaches memory
 _FEW = 2**12  # lanes, which cannot fill a device
 _FUSING = 2**14  # bytes that a point may compute, and still be trusted to stay out of memory
-_FAN = 1024  # terms that one reduction adds
 _SUMS = 96  # numbers; with more, a matrix product over the block is better
 _OPERATIONS = 20_000  # more would take too long to compile
 
@@ -106,7 +105,8 @@ def run(call: Call, *operands: Any) -> list[Any]:
         if load.points == 1 and load.footprint.saved < _FUSING:
             most = BLOCK // copies
         width = even_part(limit, max(min(most, BLOCK), 1))
-        shape = (ceil_div(width, _FAN), _FAN) if width > _FAN and not call.kept else (width,)
+        fan = reductions.FAN
+        shape = (ceil_div(width, fan), fan) if width > fan and not call.kept else (width,)
         prepare = functools.partial(_block, call, closed, wanted, shape)
         return blockwise.run(call, prepare, math.prod(shape), Backend(), operands)
 
@@ -115,36 +115,37 @@ def _block(call: Call, closed: Any, wanted: list[int], shape: tuple[int, ...]) -
     """The lanes are made in the shape in which they are reduced, since XLA does not fuse well across a reshape."""
     interpreter, varying = scalars.Interpreter(), [*call.lanewise, True, True]
     apart = [next(x.kind != EACH for x in call.results if x.position == j) for j in wanted]
+    if parts := len(shape) == 2 and wanted and reductions.split(closed, varying):
+        closed, apart = parts.head, [True] * len(parts.dear)
+
+    def arranged(found: list[Any]) -> list[Any]:
+        return [[] if x.kind == EACH else found[wanted.index(x.position)] for x in call.results]
 
     def terms(inputs: list[Any], lanes: Any) -> list[Any]:
         every = [*inputs, *lanes(*shape)]
 
-        def lane(own: dict[int, Array]) -> dict[int, Any]:
+        def lane(own: dict[int, Array]) -> list[Any]:
             operands = [
                 (list(own[j].ravel()) if own[j].ndim else [own[j]]) if j in own else x for j, x in enumerate(every)
             ]
-            return dict(zip(wanted, interpreter(closed, operands, varying, apart), strict=True))
+            return interpreter(closed, operands, varying, apart)
 
-        mapped = jax.vmap(jax.vmap(lane)) if len(shape) == 2 else jax.vmap(lane, -1, -1)
-        found = mapped({j: x for j, x in enumerate(every) if varying[j]})
-        totals = _reduced(call, [[] if x.kind == EACH else found[x.position] for x in call.results])
+        found: list[Any]
+        owned = {j: x for j, x in enumerate(every) if varying[j]}
+        if parts:
+            compact, operands = reductions.compacted(lane, jax.tree.map(lambda x: x[0, 0], owned))
+            found = jax.vmap(jax.vmap(compact))(owned)
+            vectors = reductions.reduced_rows(parts, found, operands, arranged, call.combined)
+        else:
+            found = (jax.vmap(jax.vmap(lane)) if len(shape) == 2 else jax.vmap(lane, -1, -1))(owned)
+            vectors = arranged(found)
 
         def whole(result: Result, numbers: list[Array]) -> Array:
             if result.kind != EACH:
                 return jnp.array(numbers, result.dtype).reshape(result.shape)
             unseen = jnp.zeros((*result.shape, math.prod(shape)), result.dtype)
-            return found[result.position][..., 0, :] if call.kept else unseen
+            return found[wanted.index(result.position)][..., 0, :] if call.kept else unseen
 
-        return [*map(whole, call.results, totals)]
+        return [*map(whole, call.results, reductions.reduced(vectors, call.combined))]
 
     return terms
-
-
-def _reduced(call: Call, vectors: list[list[Array]]) -> list[list[Array]]:
-    """Each number of each result over the block: in stages, which keeps the rounding small on any device."""
-    while (leaves := jax.tree.leaves(vectors)) and leaves[0].ndim:
-        if leaves[0].ndim == 1 and (length := len(leaves[0])) > _FAN:
-            vectors = jax.tree.map(lambda x, gap=-length % _FAN: jnp.pad(x, (0, gap)).reshape(-1, _FAN), vectors)
-        zeros = jax.tree.map(lambda x: np.zeros((), x.dtype), vectors)
-        vectors = lax.reduce(vectors, zeros, call.combined, [jax.tree.leaves(vectors)[0].ndim - 1])
-    return vectors

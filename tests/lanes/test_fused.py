@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.lanes import fused
+from jaxvr.lanes import fused, reductions
 from tests.lanes.test_total import check_sum, program
 from tests.support import disc_with_t, hit
 
@@ -23,6 +23,12 @@ RUNS = {
         k, disc_with_t, dim=2, n=20_001, sampler=vr.Antithetic(), alpha="crossfit"
     ),
     "a generated model": lambda k: vr.estimate(k, program(5), dim=3, n=9000, args=(jnp.ones(2),)),
+    "captured numbers in pairs": lambda k: vr.estimate(
+        k, vr.models.ActivityNetwork.elmaghraby(), n=2**15, sampler=vr.Antithetic()
+    ),
+    "too many constants for a kernel": lambda k: vr.estimate(
+        k, lambda u: jnp.polyval(np.linspace(1, 2, 90, dtype=np.float32), u[0]), dim=1, n=9000
+    ),
     "nets": lambda k: vr.estimate(k, lambda u: u[0] ** 9, dim=1, n=2**15, sampler=vr.Sobol(4)),
     "many sums": lambda k: vr.estimate(k, lambda u: u[0] * jnp.arange(1, 9), dim=1, n=9000),
     "until": lambda k: vr.estimate_until(k, hit, dim=2, max_n=1e9, atol=5e-3),
@@ -33,6 +39,7 @@ RUNS = {
 @pytest.mark.parametrize("name", RUNS)
 def test_it_gives_the_answer_of_the_others(key, monkeypatch, name):
     monkeypatch.setattr(fused, "BLOCK", 2**11)
+    monkeypatch.setattr(reductions, "FAN", 2**8)
     wanted = RUNS[name](key)
     with vr.backend("fused"):
         found = RUNS[name](key)
@@ -78,6 +85,6 @@ def test_the_target_chooses_the_program_and_a_run_of_fixed_size_has_no_branch(ke
         return jax.value_and_grad(lambda x: vr.estimate(key, lambda u: x * u[0], dim=1, n=2**29).mean)(x)
 
     cpu, cuda = (jax.export.export(jax.jit(slope), platforms=[p])(key, 1.0).mlir_module() for p in ("cpu", "cuda"))
-    branch, lanes = r"stablehlo\.(case|if)\b", rf"tensor<\d+x{fused._FAN}xf32>"
+    branch, lanes = r"stablehlo\.(case|if)\b", rf"tensor<\d\d+x{reductions.FAN}xf32>"
     assert re.search(branch, cpu) and not re.search(lanes, cpu)
     assert re.search(lanes, cuda) and not re.search(branch, cuda)
