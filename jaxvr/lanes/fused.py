@@ -130,11 +130,10 @@ def _block(call: Call, closed: Any, wanted: list[int], shape: tuple[int, ...]) -
             ]
             return interpreter(closed, operands, varying, apart)
 
-        found: list[Any]
         owned = {j: x for j, x in enumerate(every) if varying[j]}
         if parts:
             compact, operands = reductions.compacted(lane, jax.tree.map(lambda x: x[0, 0], owned))
-            found = jax.vmap(jax.vmap(compact))(owned)
+            found: list[Any] = jax.vmap(jax.vmap(compact))(owned)
             vectors = reductions.reduced_rows(parts, found, operands, arranged, call.combined)
         else:
             found = (jax.vmap(jax.vmap(lane)) if len(shape) == 2 else jax.vmap(lane, -1, -1))(owned)
