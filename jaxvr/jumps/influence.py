@@ -23,6 +23,7 @@ class Trait(enum.Flag):
     ROUGH = enum.auto()  # it varies continuously by chance, but not through a derivative in the uniforms
     STICKY = enum.auto()  # it may stick at a value
     STOPPED = enum.auto()  # it had a derivative in the parameters before ``stop_gradient``
+    COARSE = enum.auto()  # its dependence on the uniforms has been rounded to under 32 bits
 
 
 NOTHING, UNIFORM, _ANYTHING = Trait(0), Trait.SMOOTH | Trait.RANDOM, ~Trait(0)
@@ -30,6 +31,7 @@ _FLAT = ("floor", "ceil", "round", "sign")
 _STICKING = ("max", "min", "clamp", "select_n", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "cond")
 
 BITS = "it rests on a draw that has no coordinate of its own, so the place of the jump cannot be searched for"
+COARSE = "it rests on floats of under 32 bits, which are too coarse to show where it lies"
 UNKNOWN = "it comes from a sort, a callback or another operation whose steps are not known"
 RULE = "it lies in a function with a derivative rule of its own, to which it is left"
 HIDDEN = "it lies inside an operation that cannot be taken apart"
@@ -109,6 +111,8 @@ class Analysis:
             whole = whole.flat()
         elif (name in _STICKING and Trait.RANDOM in whole.traits) or name in jaxprs.CUSTOM_CALLS:
             whole |= Influence(Trait.STICKY)
+        if Trait.SMOOTH in whole.traits and any(_is_coarse(x.aval) for x in eqn.outvars):
+            whole |= Influence(Trait.COARSE)
         if Trait.MOVED in whole.traits and not origins.is_shared(eqn):
             whole |= self._inside(eqn, operands)
         return [whole] * len(eqn.outvars)
@@ -128,7 +132,8 @@ class Analysis:
             result |= level
         if not traits & (Trait.SMOOTH | Trait.ROUGH) or (kind is Kind.EQUALITY and Trait.STICKY not in traits):
             return result
-        obstacle = UNKNOWN if kind is Kind.UNKNOWN else BITS if Trait.ROUGH in traits else None
+        causes = {UNKNOWN: kind is Kind.UNKNOWN, BITS: Trait.ROUGH in traits, COARSE: Trait.COARSE in traits}
+        obstacle = next((cause for cause, holds in causes.items() if holds), None)
         site = Site(
             kind,
             math.prod(eqn.outvars[0].aval.shape),
@@ -182,6 +187,10 @@ class Analysis:
 
 def _has_derivative(aval: Any) -> bool:
     return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def _is_coarse(aval: Any) -> bool:
+    return _has_derivative(aval) and aval.dtype.itemsize < 4
 
 
 def _continuous(algebra: Algebra, select: Any) -> bool:

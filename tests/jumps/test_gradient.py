@@ -203,6 +203,7 @@ def called_back(u, x):
 UNFOLLOWED = {
     "a sort": (lambda u, x: jnp.argsort(u * jnp.array([x, 1, 1]))[0], 3),
     "no derivative": (lambda u, x: jax.pure_callback(np.sin, u[0], u[0], vmap_method="expand_dims") > x, 1),
+    "under 32 bits": (lambda u, x: (u[0] + x).astype(jnp.bfloat16).astype(float) > 1, 1),
     "rule of its own": (lambda u, x: spike(z(u) - x), 1),
     "no coordinate": (vr.from_key(lambda key, x: jax.random.normal(jax.random.fold_in(key, x > 0)) > x), None),
 }
