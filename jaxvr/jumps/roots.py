@@ -1,9 +1,9 @@
 """A random root of a function of one uniform, with a weight that makes sums over all its roots unbiased.
 
 The line is halved again and again. Every root is *new* at just one depth: the first at which its cell has ends on
-different sides while the cell above has not. A point looks at the whole line, which settles a monotone function, and
-at its own cell at one random depth, which finds the other roots however many there are. On stairs each whole number
-is a level with roots of its own, and the first cell is halved until it holds few.
+different sides while the cell above has not. A point looks at all of the first few cells, which settles a function
+with roots far apart, and at its own cell at one random depth, which finds the other roots however many there are. On
+stairs each whole number is a level with roots of its own, and the first cell is the point's, halved until it holds few.
 
 The halving is in a coordinate t from −1 to 1, in which a normal variate is nearly straight.
 """
@@ -17,12 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvr.jumps.sites import entry_of
 from jaxvr.numerics import ratio, real, select, two_to
 from jaxvr.sampling.generator import grid
 
 CHOICES = 3  # uniforms that a search takes
 _SLOPE = 3.2  # of the logit of u against t, in the middle
 _DEPTHS = 14  # depth d has a chance of about 1/d. Were it to fall faster, close roots would get wild weights
+_TOP = 2  # the depth of the first cells
 _FIRST_DEPTHS = 6  # that stairs may go down for their first cell
 _MOST_STEPS = 64
 
@@ -75,7 +77,7 @@ def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices:
 
     logit = jnp.log(start / (1 - start))
     here = logit / (_SLOPE + _bend() * abs(logit))
-    top, fine, chance = _cells(on_line, level, here, stairs, choices[0])
+    top, fine, chances = _cells(on_line, level, here, stairs, choices)
     tops, fines = level(top[1]), level(fine[1])
     first = _Bracket(top[0], top[1], tops.min(), _finite(abs(tops[1] - tops[0])))
     least, most, middle = fines[::2].min(), fines[::2].max(), fines[1]
@@ -92,8 +94,7 @@ def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices:
         gap = x - crossed
         return jnp.where(stairs, jnp.where(gap == 0, np.finfo(real()).tiny, gap), x)
 
-    mass = jnp.diff(_uniform(chosen.ends))[0]
-    weight = ratio(chosen.levels * (1 + both), mass * jnp.where(deep, chance, 1))
+    weight = ratio(chosen.levels * (1 + both), jnp.where(deep, _mass(other.ends) * chances[1], chances[0]))
     ends, values, within = _solve(lambda t: margin(on_line(t)), chosen.ends, margin(chosen.values), stairs, weight > 0)
     points, t = _uniform(ends), ends.mean()
     centre = points.mean()
@@ -107,20 +108,30 @@ def _finite(count: Array) -> Array:
     return jnp.where(count < jnp.inf, count, 0)
 
 
-def _cells(on_line: Any, level: Any, here: Array, stairs: Any, choice: Array) -> tuple[Any, Any, Array]:
-    """The ends of the first cell with the function's values; the ends and the middle of a finer cell with
-    theirs; and the chance of that one's depth."""
-    below = jnp.minimum(jnp.floor(jnp.expm1(choice * math.log(_DEPTHS + 1))), _DEPTHS - 1)
+def _mass(ends: Array) -> Array:
+    return jnp.diff(_uniform(ends))[0]
+
+
+def _cells(on_line: Any, level: Any, here: Array, stairs: Any, choices: Array) -> tuple[Any, Any, tuple[Array, Array]]:
+    """The ends of a first cell with the function's values; the ends and the middle of a finer cell with
+    theirs; and the chances of the first cell and of the finer one's depth."""
+    below = jnp.minimum(jnp.floor(jnp.expm1(choices[0] * math.log(_DEPTHS + 1))), _DEPTHS - 1)
     chance = jnp.log1p(1 / (below + 1)) / math.log(_DEPTHS + 1)
-    ends, depth = jnp.array([-1, 1], real()), jnp.zeros((), np.int32)
+    depth = jnp.full((), top := 0 if stairs is np.True_ else _TOP, np.int32)
+    marks = np.linspace(-1, 1, 2**top + 1, dtype=real())
 
     def finer(depth: Array) -> Array:
         low, high = _cell(here, depth + below.astype(np.int32))
         return jnp.stack([low, (low + high) / 2, high])
 
-    if isinstance(stairs, np.bool_) and not stairs:
-        values = lax.map(on_line, jnp.concatenate([ends, finer(depth)]))
-        return (ends, values[:2]), (finer(depth), values[2:]), chance
+    values = lax.map(on_line, jnp.concatenate([marks, finer(depth)]) if stairs is np.False_ else marks)
+    shares = jnp.where(jnp.diff(values[: len(marks)] > 0), jnp.diff(_uniform(marks)), 0)
+    passed = jnp.where(stairs, marks[1:-1] <= here, jnp.cumsum(shares)[:-1] <= choices[2] * shares.sum())
+    cell = passed.sum(dtype=np.int32)
+    ends, seen = (jnp.stack([entry_of(x[:-1], cell), entry_of(x[1:], cell)]) for x in (marks, values[: len(marks)]))
+    picked = ratio(entry_of(shares, cell), shares.sum())
+    if stairs is np.False_:
+        return (ends, seen), (finer(depth), values[len(marks) :]), (picked, chance)
 
     def halved(state: Any) -> Any:
         ends, values, depth = state
@@ -131,8 +142,12 @@ def _cells(on_line: Any, level: Any, here: Array, stairs: Any, choice: Array) ->
     def crowded(state: Any) -> Array:
         return ~(abs(jnp.diff(level(state[1]))[0]) <= 2) & (state[2] < _FIRST_DEPTHS)
 
-    ends, values, depth = lax.while_loop(crowded, halved, (ends, lax.map(on_line, ends), depth))
-    return (ends, values), (finer(depth), lax.map(on_line, finer(depth))), chance
+    ends, seen, depth = lax.while_loop(crowded, halved, (ends, seen, depth))
+    return (
+        (ends, seen),
+        (finer(depth), lax.map(on_line, finer(depth))),
+        (jnp.where(stairs, _mass(ends), picked), chance),
+    )
 
 
 class _Search(NamedTuple):

@@ -202,7 +202,7 @@ def _below(count: Any, uniform: Array) -> Any:
     return jnp.minimum((uniform * count).astype(np.int32), count - 1)
 
 
-def entry_of(entries: Array, place: Any) -> Array:
+def entry_of(entries: Any, place: Any) -> Array:
     """By a mask, which lanes can do side by side, in either mode of differentiation."""
     if len(entries) == 1:
         return entries[0]

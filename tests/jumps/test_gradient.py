@@ -256,3 +256,9 @@ def test_a_reorder_point_in_a_run_that_ends(key):
 
     difference = vr.estimate(key, lambda u: (cost(u, 2.02) - cost(u, 1.98)) / 0.04, dim=20, n=2**20)
     assert_near(vr.gradient(key, cost, dim=20, n=2**18, args=(2.0,)), difference.mean, difference.stderr)
+
+
+def test_two_roots_far_apart_are_both_seen_by_every_point(key):
+    found = vr.gradient(key, lambda u, x: 1.0 * (z(u) ** 2 > x**2), dim=1, n=2**12, args=(1.0,))
+    assert_near(found, -2 * stats.norm.pdf(1))
+    assert found.stderr < 1e-3
