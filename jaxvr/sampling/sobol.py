@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -24,6 +25,24 @@ def _mirrored(x: Array) -> Array:
         x = ((x & mask) << span) | ((x >> span) & mask)
         span //= 2
     return x
+
+
+def plain(index: Any, dim: int) -> Any:
+    """A point's digits, with the first lowest. This and ``cells`` take NumPy's arrays too."""
+    gray = index ^ (index >> 1)
+    return functools.reduce(operator.xor, [((gray >> bit) & 1) * row for bit, row in enumerate(directions(dim))])
+
+
+def cells(x: Any, words: Any) -> Any:
+    """The grid's cells for such digits, scrambled by five random ``words`` if there are any."""
+    bits, word = grid()
+    if words is not None:
+        a, b, c, d, e = words
+        x = x * (a | 1) + b
+        x ^= x * (c << 1)
+        x = x * (d | 1) + e
+        x ^= x * word(0x6A09E666)
+    return _mirrored(x) >> (8 * word().itemsize - bits)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,16 +75,8 @@ class Sobol:
 
     def point(self, member: Any, shared: Array, own: Array) -> Array:
         bits, word = grid()
-        index = jnp.asarray(member).astype(jnp.uint32)
-        gray = index ^ (index >> 1)
-        terms = [((gray >> bit) & 1) * row for bit, row in enumerate(directions(len(own)))]
         # The barrier has the plain point worked out once for all replicates.
-        x = lax.optimization_barrier(functools.reduce(jnp.bitwise_xor, terms)).astype(word)
+        x = lax.optimization_barrier(plain(jnp.asarray(member).astype(jnp.uint32), len(own))).astype(word)
         if self.scramble:
-            a, b, c, d, e = cell_of(shared).reshape(self.layers, -1)
-            x = x * (a | 1) + b
-            x ^= x * (c << 1)
-            x = x * (d | 1) + e
-            x ^= x * word(0x6A09E666)
-        cell = _mirrored(x) >> (8 * word().itemsize - bits)
-        return midpoint(cell) if self.scramble else midpoint(cell) - 2.0 ** -(bits + 1)
+            return midpoint(cells(x, cell_of(shared).reshape(self.layers, -1)))
+        return midpoint(cells(x, None)) - 2.0 ** -(bits + 1)
