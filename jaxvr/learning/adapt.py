@@ -12,20 +12,20 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules, to_host
+from jaxvr.arrays import own_rules
 from jaxvr.learning import mixtures
 from jaxvr.learning.change_of_variables import Changed, Rotation
 from jaxvr.learning.mixtures import Mixture
 from jaxvr.learning.probing import Probe
+from jaxvr.learning.trials import trial
 from jaxvr.sampling import sobol
 from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.result import Estimate, flat
-from jaxvr.terminating.estimate import estimate
 
 _ROUNDS, _TRIALS = 4, 6  # of the pilot, which takes at least a quarter of n; and how many trials fit in the rest
 _DIRECTIONS = 24
 _MARGIN = 1.4  # a step must cut the variance by this much, since a trial's own is good to about a quarter
-_UNRIVALLED = 10_000  # a gain at which pairs are not worth compiling
+_NUMBERS = 2**22  # in a trial
 LEAST = 2**11
 
 
@@ -151,20 +151,15 @@ class _Contest:
 
     def __init__(self, probe: Probe, first: Changed, sampler: Sampler, n: int, budget: int):
         self.probe, self.sampler, self.n, self.budget, self.best = probe, sampler, n, budget, first
-        self.result = self._run(first)
+        self.result = trial(probe, first, sampler, n)
         name = "Sobol points" if isinstance(sampler, sobol.Sobol) else "Latin hypercubes"
         self.steps = [Step(f"{name}, over crude sampling", float(flat(self.result.variance_reduction).min()), True)]
-
-    def _run(self, model: Changed) -> Estimate:
-        result = to_host(estimate(next(self.probe.keys), model, n=self.n, sampler=self.sampler, args=self.probe.args))
-        self.probe.spent += result.n
-        return result
 
     def enter(self, name: str, **changes: Any) -> None:
         if self.probe.spent + self.n > self.budget:
             return
         model = dataclasses.replace(self.best, **changes)
-        new, old = self._run(model), self.result
+        new, old = trial(self.probe, model, self.sampler, self.n), self.result
         errors = [np.hypot(flat(x.stderr), flat(x._rounding)).astype(float) for x in (old, new)]
         if not (
             _sound(old) or _sound(new)
@@ -179,11 +174,8 @@ class _Contest:
     def enter_pairs(self, plain: Changed, n: int) -> None:
         """Pairs gain on draws with no coordinate too. The gain of nets grows with n, so pairs must win clearly."""
         best = float(flat(self.result.variance_reduction).min())
-        if best > _UNRIVALLED and _sound(self.result):
-            return
-        result = to_host(estimate(next(self.probe.keys), plain, n=n, sampler=Antithetic(), args=self.probe.args))
+        result = trial(self.probe, plain, Antithetic(), n)
         gain = float(flat(result.variance_reduction).min()) / best if best > 0 else 1.0
-        self.probe.spent += result.n
         self.steps.append(
             Step(
                 "antithetic pairs, in place of all that",
@@ -204,7 +196,8 @@ def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tup
     The search runs on the host; what it returns works under ``jit``, ``vmap`` and ``grad``.
     """
     probe, n = Probe("adapt", key, model, dim, args, seeds=True), checks.count("n", n, minimum=LEAST)
-    each, dim = 1 << (n * 3 // 4 // _TRIALS).bit_length() - 1, probe.dim + probe.seeds
+    dim = probe.dim + probe.seeds
+    each = 1 << min(n * 3 // 4 // _TRIALS, max(_NUMBERS // (dim + probe.layout.rows), 1024)).bit_length() - 1
     sampler: Sampler = sobol.Sobol() if dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
     with own_rules():
         plain, few = Changed(checks.as_pytree(model), None, None, dim, seeds=probe.seeds), max(each // 4, 128)
@@ -219,10 +212,7 @@ def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tup
 
 
 def _has_shape(pilot: _Pilot, directions: np.ndarray) -> bool:
-    """Whether the value lies in a small part of the space, or follows a polynomial along the leading directions.
-
-    Each trial compiles the model once more, which for a large simulator takes far longer than the trial does.
-    """
+    """Whether the value lies in a small part of the space, or follows a polynomial along the leading directions."""
     plain = slice(len(pilot.z) // _ROUNDS)  # the first round
     sizes, z = np.linalg.norm(pilot.values[plain], axis=1), pilot.z[plain]
     if mixtures.effective_size(sizes) < len(z) / 4:

@@ -8,21 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp, ndtr
+from scipy import special
 
 from jaxvr import ppf
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import own_rules, xp
 from jaxvr.inputs.normals import FromNormals
 from jaxvr.learning.mixtures import Mixture
 from jaxvr.numerics import dot, real
 from jaxvr.stats.layout import Controlled, Weighted, flat_controls
 
 
-def at_normals(model: Any, z: Array, *args: Any) -> Any:
-    """The model at the point whose normal scores are z. A model of uniforms sees no further than the grid's ends."""
+def at_normals(model: Any, z: Array, *args: Any, seeds: int = 0) -> Any:
+    """The model at the point whose normal scores are z, but for the last ``seeds``, which are uniforms already.
+
+    A model of uniforms sees no further than the grid's ends.
+    """
     if isinstance(model, FromNormals):
         return model.function(z, *args)
-    end = np.finfo(real()).eps / 2
-    return model(jnp.clip(ndtr(z), end, 1 - end), *args)
+    end, scores = np.finfo(real()).eps / 2, len(z) - seeds
+    u = jnp.clip(ndtr(z[:scores]), end, 1 - end)
+    return model(jnp.concatenate([u, z[scores:]]) if seeds else u, *args)
+
+
+def centred(output: Any) -> tuple[Any, list[Array]]:
+    """The value; and the vector of its controls less their means, if it has any."""
+    if not isinstance(output, Controlled):
+        return output, []
+    return output.value, [jnp.subtract(*flat_controls(output.controls, output.means)[:2])]
 
 
 @jax.tree_util.register_dataclass
@@ -73,26 +85,39 @@ class Changed:
         u, seeds = (u[: -self.seeds], u[-self.seeds :]) if self.seeds else (u, None)
         z, log_weight = (ppf.normal(u), None) if self.mixture is None else _drawn(self.mixture, u)
         z = z if self.rotation is None else self.rotation(z)
-        return z if seeds is None else jnp.concatenate([z, ppf.normal(seeds)]), log_weight
+        return z if seeds is None else jnp.concatenate([z, seeds]), log_weight
+
+    def points(self, u: np.ndarray) -> tuple[np.ndarray, Any]:
+        """``point`` for each row of u, in NumPy."""
+        u, seeds = np.split(u, [self.dim - self.seeds], 1)
+        z, log_weight = special.ndtri(u), None
+        if (mixture := self.mixture) is not None:
+            ends = np.cumsum(mixture.shares)
+            part = np.searchsorted(ends[:-1], u[:, 0])
+            z[:, 0] = special.ndtri((u[:, 0] - (ends - mixture.shares)[part]) / mixture.shares[part])
+            z = mixture.means[part] + mixture.scales[part] * z
+            log_weight = -mixture.log_ratio(z).astype(real())
+        return np.hstack([z if self.rotation is None else self.rotation(z.T).T, seeds]), log_weight
+
+    def weighted(self, value: Any, controls: list[Any], log_weight: Any, lead: Any) -> tuple[Any, Any]:
+        """The value and the controls to report, at one point or for rows. ``lead`` is the first uniform's score."""
+        if log_weight is not None:
+            inner = value if isinstance(value, Weighted) else Weighted(value, 0)
+            value, weight = Weighted(inner.value, inner.log_weight + log_weight), xp.exp(log_weight)[..., None]
+            controls = [x * weight for x in controls]
+        if self.controls:
+            controls = [*controls, lead, lead * lead - 1] if log_weight is None else [*controls, weight - 1]
+        return value, xp.concatenate(controls, -1) if controls else None
 
     def __call__(self, u: Array, *args: Any) -> Any:
         with own_rules():
             z, log_weight = self.point(u)
         unmoved = self.rotation is None and self.mixture is None
-        output = self.model(u, *args) if unmoved else at_normals(self.model, z, *args)
+        output = self.model(u, *args) if unmoved else at_normals(self.model, z, *args, seeds=self.seeds)
         with own_rules():
-            value, controls = (output.value, [output]) if isinstance(output, Controlled) else (output, [])
-            centred = [jnp.subtract(*flat_controls(x.controls, x.means)[:2]) for x in controls]
-            if log_weight is not None:
-                inner = value if isinstance(value, Weighted) else Weighted(value, 0)
-                value, centred = (
-                    Weighted(inner.value, inner.log_weight + log_weight),
-                    [x * jnp.exp(log_weight) for x in centred],
-                )
-            if self.controls:
-                lead = ppf.normal(u[:1])
-                centred += [lead, lead * lead - 1] if log_weight is None else [jnp.exp(log_weight)[None] - 1]
-            return Controlled(value, jnp.concatenate(centred), 0.0) if centred else value
+            lead = ppf.normal(u[:1]) if self.controls and log_weight is None else None
+            value, controls = self.weighted(*centred(output), log_weight, lead)
+            return value if controls is None else Controlled(value, controls, 0.0)
 
 
 def _drawn(mixture: Mixture, u: Array) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def probability(
     with own_rules():
         mixture, at_the_end, stall = regions.search(probe, threshold, n)
         event = Changed(FromNormals(_Beyond(score, threshold), probe.dim), None, mixture, probe.dim)
-        result = estimate(next(probe.keys), event, n=n - probe.spent, args=probe.args)
+        result = estimate(probe.fresh, event, n=n - probe.spent, args=probe.args)
         flags = {"flat score": stall == "flat", "search cut short": stall == "budget"}
         flags["grid"] = at_the_end > _AT_THE_END and not isinstance(score, FromNormals)
         gain = jnp.asarray(result.variance_reduction * (result.n / n))

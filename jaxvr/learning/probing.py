@@ -12,9 +12,10 @@ from jaxvr.engine.preparation import Model
 from jaxvr.lanes.bodies import Backend, Each, Load
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import total
-from jaxvr.learning.change_of_variables import at_normals
+from jaxvr.learning.change_of_variables import at_normals, centred
 from jaxvr.numerics import real
-from jaxvr.sampling.generator import Stream, derive
+from jaxvr.sampling.generator import Stream, grid, threefry
+from jaxvr.stats.layout import flatten
 from jaxvr.tracing.programs import trace, uniforms_of
 from jaxvr.tracing.transforms import require_top_level
 
@@ -23,7 +24,7 @@ _NUMBERS = 2**17  # normals in a piece
 
 
 class Probe:
-    """``spent`` counts the evaluations, and ``generator`` gives the search its random numbers.
+    """``spent`` counts the evaluations, ``generator`` serves the search, and ``fresh`` is a key for a run after it.
 
     With ``seeds``, the last coordinates of a simulator, which only seed its other draws, are drawn here. They
     are then no part of ``dim``.
@@ -33,8 +34,9 @@ class Probe:
         require_top_level(name)
         self.args, self.key = checks.arguments(args), checks.key_words(key)
         self.dim = checks.dimension(dim, checks.function("model", model), self.args)
+        self.seeds = model.given(*self.args).seeds if seeds and isinstance(model, checks.Simulator) else 0
         function = trace(
-            lambda model, args, z: at_normals(model, z, *args),
+            lambda model, args, z: at_normals(model, z, *args, seeds=self.seeds),
             model,
             self.args,
             uniforms_of(self.dim),
@@ -42,41 +44,55 @@ class Probe:
         )
         self.model = Model(function)
         self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
-        self.seeds = model.given(*self.args).seeds if seeds and isinstance(model, checks.Simulator) else 0
-        self.dim -= self.seeds
-        self.generator = np.random.default_rng(np.asarray(derive(self.key, Stream.PROBE)))
-        self.spent, self.keys = 0, (derive(self.key, Stream.PROBE, j) for j in range(1, 2**30))
+        self.dim, self._sloped = self.dim - self.seeds, False
+        with np.errstate(over="ignore"):  # in NumPy, since XLA would take longer to compile the cipher than the model
+            seed, self.fresh = (
+                np.array(threefry(*np.asarray(self.key), np.uint32(Stream.PROBE), np.uint32(j))) for j in (0, 1)
+            )
+        self.generator, self.spent = np.random.default_rng(seed), 0
 
-    def _mapped(self, slopes: bool, z: np.ndarray, *others: np.ndarray, alike: int = 1) -> Any:
-        """The points go in pieces of one shape, so that one program serves a whole search.
-
-        So many in a row are ``alike`` in their seeds.
-        """
-        seeds = np.repeat(self.generator.standard_normal((len(z) // alike, self.seeds)), alike, 0)
-        columns = np.hstack([z, seeds]) if self.seeds else z, *others
-        footprint = self.footprint.in_reverse if slopes else self.footprint
+    def _mapped(self, points: np.ndarray, blend: np.ndarray | None = None) -> tuple[Any, Any]:
+        """The points go in pieces of one shape. Once a program has given slopes, it serves the whole search."""
+        if blend is None and self._sloped:
+            blend = np.zeros((len(points), self.layout.p))
+        columns = [points] if blend is None else [points, blend]
+        footprint = self.footprint if blend is None else self.footprint.in_reverse
         body = Each(_evaluated, Load(footprint), (self.layout.q, self.layout.q + self.layout.p))
-        count, size, pieces = len(columns[0]), min(max(_NUMBERS // self.dim, 256), 8192), []
+        count, size, pieces = len(points), min(max(_NUMBERS // points.shape[1], 256), 8192), []
         for start in range(0, count, size):
             length = min(count - start, size)
             padded = [np.pad(x[start : start + size].astype(real()), [(0, size - length), (0, 0)]) for x in columns]
             found = total(body, (self.model, *padded), Extent(size, size, 1024), np.int32(length)).each
-            pieces.append(jax.tree.map(lambda x, length=length: np.asarray(x[:, :length].T, float), found))
-        self.spent += count
+            pieces.append(jax.tree.map(lambda x, length=length: np.moveaxis(np.asarray(x), -1, 0)[:length], found))
+        self.spent, self._sloped = self.spent + count, blend is not None
         return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
 
-    def values(self, z: np.ndarray) -> np.ndarray:
+    def _seeded(self, z: np.ndarray, alike: int = 1) -> np.ndarray:
+        """So many points in a row are ``alike`` in their seeds."""
+        if not self.seeds:
+            return z
+        return np.hstack([z, np.repeat(host_uniforms(self.generator, len(z) // alike, self.seeds), alike, 0)])
+
+    def _values(self, output: Any, count: int) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return flatten(output[0], (count,))[0].T.astype(float)
+
+    def outputs(self, points: np.ndarray) -> tuple[Any, list[np.ndarray]]:
+        """As ``centred`` gives them, with a row for each point. These points bring their own seeds."""
+        return self._mapped(points)[0]
+
+    def values(self, z: np.ndarray, alike: int = 1) -> np.ndarray:
         """Shape (points, outputs)."""
-        return self._mapped(False, z)
+        return self._values(self.outputs(self._seeded(z, alike)), len(z))
 
     def values_and_slopes(self, z: np.ndarray, blend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With the gradient of each point's own ``blend`` of the outputs: 0 where there is none."""
         try:
-            values, slopes = self._mapped(True, z, blend)
+            output, slopes = self._mapped(self._seeded(z), blend)
         except (ValueError, TypeError, NotImplementedError):  # a while loop or a callback
             return self.values(z), np.zeros_like(z)
-        slopes = slopes[:, : self.dim]
-        return values, np.where(np.isfinite(slopes).all(1, keepdims=True), slopes, 0)
+        slopes = slopes[:, : self.dim].astype(float)
+        return self._values(output, len(z)), np.where(np.isfinite(slopes).all(1, keepdims=True), slopes, 0)
 
     def differences(self, z: np.ndarray) -> np.ndarray:
         """Slopes of shape (points, outputs, dim), from dim + 2 evaluations a point.
@@ -86,7 +102,7 @@ class Probe:
         """
         signs = self.generator.choice([-1, 1], (len(z), 1, self.dim))
         moves = np.concatenate([0 * signs, signs, np.broadcast_to(np.eye(self.dim), (*z.shape, self.dim))], 1)
-        values = self._mapped(False, (z[:, None] + _STEP * moves).reshape(-1, self.dim), alike=self.dim + 2)
+        values = self.values((z[:, None] + _STEP * moves).reshape(-1, self.dim), alike=self.dim + 2)
         values = values.reshape(*moves.shape[:2], -1)
         with np.errstate(invalid="ignore"):
             rises = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _STEP
@@ -95,14 +111,20 @@ class Probe:
         return np.where(smooth[..., None], slopes, 0)
 
 
+def host_uniforms(generator: np.random.Generator, *shape: int) -> np.ndarray:
+    """On the grid that a model's uniforms keep to."""
+    return (generator.integers(2 ** grid()[0], size=shape) + 0.5) * 2.0 ** -grid()[0]
+
+
 def _evaluated(backend: Backend, inputs: Any, lane: Array, start: int, stop: int) -> Any:
-    """Some of the model's rows at one point; and if there are blends, the gradient of that point's."""
+    """The model's output at one point; and if there are blends, the gradient of that point's blend of these rows."""
     model, z, *blends = inputs
 
-    def values(z: Array) -> Array:
-        return model.rows(z)[0][start:stop]
+    def values(z: Array) -> tuple[Array, Any]:
+        output = model.function(z)
+        return flatten(output)[0][start:stop], centred(output)
 
     if not blends:
-        return values(z[lane])
-    found, back = jax.vjp(values, z[lane])
-    return found, back(blends[0][lane])[0]
+        return values(z[lane])[1], None
+    _, back, output = jax.vjp(values, z[lane], has_aux=True)
+    return output, back(blends[0][lane])[0]

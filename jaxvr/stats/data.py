@@ -80,7 +80,8 @@ def _columns(data: Any, name: str) -> Any:
     return tree
 
 
-def _summary(data: Any, static: tuple[int, int, bool]) -> Estimate:
+def summary(data: Any, static: tuple[int, int, bool]) -> Estimate:
+    """``summarize`` after its checks, for ``analysed``."""
     ((values, controls), means, alpha), (k, folds, joint) = data, static
     n = len(jax.tree.leaves(values)[0])
     z, taken, layout = flatten(values if controls is None else Controlled(values, controls, means), (n,), weights=True)
@@ -125,7 +126,7 @@ def summarize(
         raise ValueError(f"{n} rows do not make whole groups of group_size={k}. Complete or remove the last.")
     means = jax.tree.map(lambda mean: as_array(mean, "means"), means)
     static = k, 1 if controls is None else folds, statistic is not None
-    return applied(analysed(_summary, (data, means, fixed), static), statistic)
+    return applied(analysed(summary, (data, means, fixed), static), statistic)
 
 
 def optimal_alpha(values: Any, controls: Any) -> Any:
