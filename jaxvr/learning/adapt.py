@@ -22,10 +22,10 @@ from jaxvr.sampling import sobol
 from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.result import Estimate, flat
 
-_ROUNDS, _TRIALS = 4, 6  # of the pilot, which takes at least a quarter of n; and how many trials fit in the rest
+_ROUNDS, _TRIALS = 4, 6  # of the pilot, which may take a quarter of n or more; and how many trials fit in the rest
 _DIRECTIONS = 24
 _MARGIN = 1.4  # a step must cut the variance by this much, since a trial's own is good to about a quarter
-_NUMBERS = 2**22  # in a trial
+_NUMBERS, _POINTS = 2**22, 2**15  # the most in a trial or a round, and in a round; the host is slow with more
 LEAST = 2**11
 
 
@@ -114,7 +114,7 @@ def _explore(probe: Probe, count: int) -> _Pilot:
 def _differences(probe: Probe, pilot: _Pilot, budget: int) -> np.ndarray:
     """Slopes of a model that JAX cannot differentiate, such as one of a key, unless its values show that it is flat."""
     live = pilot.importance > 0
-    points = min(budget, 2**24 // probe.dim) // (probe.dim + 2)
+    points = min(budget, 4 * _NUMBERS // probe.dim) // (probe.dim + 2)
     if probe.dim == 1 or not points or 2 * len(np.unique(pilot.values[live], axis=0)) < live.sum():
         return np.zeros((0, probe.dim))
     odds = pilot.weights * live
@@ -201,7 +201,7 @@ def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tup
     sampler: Sampler = sobol.Sobol() if dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
     with own_rules():
         plain, few = Changed(checks.as_pytree(model), None, None, dim, seeds=probe.seeds), max(each // 4, 128)
-        size = min((n - _TRIALS * each - few) // _ROUNDS, max(2**24 // dim, 256))
+        size = min((n - _TRIALS * each - few) // _ROUNDS, max(_NUMBERS // dim, 256), _POINTS)
         pilot = _explore(probe, size) if probe.dim else None
         contest = _Contest(probe, plain, sampler, each, n - few)
         if pilot is not None and pilot.importance.any():
