@@ -23,7 +23,7 @@ from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.result import Estimate, flat
 
 _ROUNDS, _TRIALS = 4, 6  # of the pilot, which may take a quarter of n or more; and how many trials fit in the rest
-_DIRECTIONS = 24
+_DIRECTIONS, _SKETCH = 24, 256  # that are turned, and among which they are sought
 _MARGIN = 1.4  # a step must cut the variance by this much, since a trial's own is good to about a quarter
 _NUMBERS, _POINTS = 2**22, 2**15  # the most in a trial or a round, and in a round; the host is slow with more
 LEAST = 2**11
@@ -122,6 +122,11 @@ def _differences(probe: Probe, pilot: _Pilot, budget: int) -> np.ndarray:
     return (probe.differences(z) / pilot.sizes[:, None]).reshape(-1, probe.dim)
 
 
+def _sketch(generator: np.random.Generator, rows: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that hold the rows' leading directions (Halko, Martinsson and Tropp 2011)."""
+    return np.linalg.qr(rows.T @ (rows @ (rows.T @ generator.standard_normal((len(rows), _SKETCH)))))[0]
+
+
 def _directions(probe: Probe, pilot: _Pilot, budget: int) -> tuple[np.ndarray, str]:
     """Orthonormal rows, the most important first, and what they were learnt from."""
     rows, source = np.sqrt(pilot.weights)[:, None] * pilot.slopes, "gradients"
@@ -131,11 +136,9 @@ def _directions(probe: Probe, pilot: _Pilot, budget: int) -> tuple[np.ndarray, s
         centred = pilot.values - np.average(pilot.values, 0, pilot.weights)
         rows, source = (pilot.weights[:, None] * centred).T @ pilot.z, "values"
     rows = rows[rows.any(1)] / max(abs(rows).max(), 1e-300)
-    if len(rows) > rows.shape[1]:
-        sizes, vectors = (x.T[::-1] for x in np.linalg.eigh(rows.T @ rows))
-    else:
-        _, roots, vectors = np.linalg.svd(rows, full_matrices=False)
-        sizes = roots**2
+    basis = np.eye(probe.dim) if probe.dim <= _SKETCH else _sketch(probe.generator, rows)
+    sizes, vectors = (x.T[::-1] for x in np.linalg.eigh((rows @ basis).T @ (rows @ basis)))
+    vectors = vectors @ basis.T
     return vectors[sizes > 1e-10 * sizes.max(initial=0)][: min(_DIRECTIONS, rows.shape[1] - 1)], source
 
 

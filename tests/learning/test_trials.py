@@ -46,3 +46,11 @@ def test_pairs_keep_their_gain_on_draws_with_no_coordinate(key):
     found = trial(probe, plain, vr.Antithetic(), 128)
     assert probe.seeds and found.variance_reduction > 100
     assert_near(found, 0.5, 1e-5)
+
+
+def test_adapt_finds_the_one_direction_among_a_thousand(key):
+    found = vr.adapt(key, vr.from_normals(lambda z: jnp.exp(z @ jnp.linspace(0, 0.05, 1000)), dim=1000), n=2**12)
+    assert found.steps[1].kept and "1 direction" in found.steps[1].name
+    np.testing.assert_allclose(
+        abs(found.model.rotation(np.eye(1000)[0])) * 3**-0.5, np.linspace(0, 1000**-0.5, 1000), atol=1e-4
+    )
