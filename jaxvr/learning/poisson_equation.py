@@ -14,10 +14,10 @@ import numpy as np
 
 from jaxvr.learning import terms
 from jaxvr.learning.terms import Factors, Product, Wave
-from jaxvr.numerics import real
+from jaxvr.numerics import ratio, real
 from jaxvr.sampling.generator import grid
 
-_TURNS = 3
+_TURNS, _LEAST_TURN = 3, 0.5  # after the first; and the part of one that is always taken
 _STEPS = 6  # in the uniforms, at most
 _WORTH = 0.85  # what such a step must leave of the noise, at most
 _HELD = 2**26  # numbers in the table of the state's functions
@@ -124,6 +124,18 @@ class _Fitting:
                 explained += along * found
                 rest -= along * found
 
+    def turn(self) -> None:
+        """Both fits again, but only so far as lessens the noise: on a few long excursions they would swing for ever."""
+        before = {name: vars(self)[name].copy() for name in ("h", "means", "coefficients", "explained", "rest")}
+        self.solve()
+        self.regress()
+        change = np.float64(self.rest - before["rest"])
+        part = np.clip(ratio(-(change * before["rest"]).sum(1), (change * change).sum(1)), _LEAST_TURN, 1)
+        for name, old in before.items():
+            vars(self)[name] = (old + part.reshape(-1, *[1] * (old.ndim - 1)) * (vars(self)[name] - old)).astype(
+                old.dtype
+            )
+
     def noise(self) -> np.ndarray:
         return np.mean(np.square(self.rest, dtype=np.float64), 1) + np.finfo(float).tiny
 
@@ -187,10 +199,11 @@ class _Fitting:
 
 def fit(pilot: Pilot) -> Fit:
     fitting = _Fitting(pilot)
-    for turn in range(_TURNS):
-        fitting.solve()
-        fitting.regress()
-        for _ in range(_STEPS * (turn == 0)):
-            if not fitting.try_a_step():
-                break
+    fitting.solve()
+    fitting.regress()
+    for _ in range(_STEPS):
+        if not fitting.try_a_step():
+            break
+    for _ in range(_TURNS):
+        fitting.turn()
     return fitting.sparse()

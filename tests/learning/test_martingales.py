@@ -103,3 +103,9 @@ def test_the_plain_step_comes_back_when_nothing_helps_or_the_pilot_fails():
 @pytest.mark.long
 def test_a_system_that_never_settles_is_told():
     assert_flagged(learned(Queue(1.1), 0.0), "never settles")
+
+
+def test_a_pilot_with_one_very_long_excursion_still_fits():
+    """This one's wait reaches 119, far beyond the others'."""
+    pilot = jax.random.split(jax.random.key(0))[0]
+    assert vr.martingale_controls(pilot, vr.models.Queue(0.9), 0.0, n=2**20).gain > 150
