@@ -45,11 +45,9 @@ class Probe:
         self.model = Model(function)
         self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
         self.dim, self._sloped = self.dim - self.seeds, False
-        with np.errstate(over="ignore"):  # in NumPy, since XLA would take longer to compile the cipher than the model
-            seed, self.fresh = (
-                np.array(threefry(*np.asarray(self.key), np.uint32(Stream.PROBE), np.uint32(j))) for j in (0, 1)
-            )
-        self.generator, self.spent = np.random.default_rng(seed), 0
+        k0, k1 = np.asarray(self.key)  # in NumPy, since XLA would take longer to compile the cipher than the model
+        words: Any = np.array(threefry(k0, k1, np.full(2, Stream.PROBE, np.uint32), np.arange(2, dtype=np.uint32))).T
+        self.generator, self.fresh, self.spent = np.random.default_rng(words[0]), words[1], 0
 
     def _mapped(self, points: np.ndarray, blend: np.ndarray | None = None) -> tuple[Any, Any]:
         """The points go in pieces of one shape. Once a program has given slopes, it serves the whole search."""
