@@ -46,7 +46,7 @@ def _variables(atoms: Any) -> list[Any]:
 
 
 def split(closed: Any, varying: Sequence[bool]) -> Split | None:
-    """At a late place where one number or two floats stand between the model and the terms, if there is one."""
+    """At a late place where one number or two float32s stand between the model and the terms, if there is one."""
     jaxpr, consts = jaxprs.opened(closed)
     depth = {var: 0 for var, flag in zip(jaxpr.invars, varying, strict=True) if flag}
     costs = [scalars.cost(jaxpr.replace(eqns=[eqn])) for eqn in jaxpr.eqns]
@@ -61,7 +61,7 @@ def split(closed: Any, varying: Sequence[bool]) -> Split | None:
     def width(needed: Any) -> float:
         kinds = [var.aval.dtype for var in needed if is_dear(var) for _ in range(math.prod(var.aval.shape))]
         plain = all(isinstance(var.aval.dtype, np.dtype) for var in needed)
-        return len(kinds) if plain and (len(kinds) == 1 or kinds == [real()] * 2) else math.inf
+        return len(kinds) if plain and (len(kinds) == 1 or kinds == [np.float32] * 2) else math.inf
 
     tail: list[Any] = []
     cuts: list[Any] = []
@@ -132,6 +132,27 @@ def _zeros(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.zeros((), x.dtype), tree)
 
 
+def _widened(word: Any, like: Array) -> Array:
+    """JAX would narrow a 64-bit constant again, so it is made from a 32-bit array."""
+    return lax.convert_element_type(jnp.broadcast_to(jnp.asarray(word, np.uint32), like.shape), np.uint64)
+
+
+def _packed(floats: list[Array]) -> Array:
+    if len(floats) == 1:
+        return floats[0]
+    with jax.enable_x64(True):
+        high, low = (_widened(x.view(np.uint32), x) for x in floats)
+        return lax.bitwise_or(lax.shift_left(high, _widened(32, high)), low)
+
+
+def _unpacked(packed: Array, count: int) -> list[Array]:
+    if count == 1:
+        return [packed]
+    with jax.enable_x64(True):
+        halves = lax.shift_right_logical(packed, _widened(32, packed)), packed
+        return [lax.convert_element_type(x, np.uint32).view(np.float32) for x in halves]
+
+
 def reduced_rows(
     parts: Split, numbers: Numbers, operands: float, arrange: Callable[[Numbers], Numbers], combine: Combine
 ) -> Numbers:
@@ -141,19 +162,20 @@ def reduced_rows(
     """
     dear, tree = jax.tree.flatten([x if flag else [] for x, flag in zip(numbers, parts.dear, strict=True)])
     cheap = [[] if flag else x for x, flag in zip(numbers, parts.dear, strict=True)]
-    raw = jnp.ones(dear[0].shape, bool), dear[0] if len(dear) == 1 else lax.complex(*dear), cheap
+    raw, packed = jnp.ones(dear[0].shape, bool), _packed(dear)
 
-    def terms(packed: Array, cheap: Numbers) -> Numbers:
-        own = jax.tree.unflatten(tree, [packed] if len(dear) == 1 else [lax.real(packed), lax.imag(packed)])
-        return arrange(parts.tail([a + b for a, b in zip(own, cheap, strict=True)]))
+    def terms(dear: list[Array], cheap: Numbers) -> Numbers:
+        return arrange(parts.tail([a + b for a, b in zip(jax.tree.unflatten(tree, dear), cheap, strict=True)]))
 
     def reducer(*both: Any) -> Any:
-        return _zeros(raw), combine(*(select(is_raw, terms(*rest), sums) for (is_raw, *rest), sums in both))
+        found = (select(x[0], terms(_unpacked(x[1], len(dear)), x[2]), x[3]) for x in both)
+        return np.False_, both[0][1], _zeros(cheap), combine(*found)
 
-    blank = jax.tree.map(lambda x: jnp.zeros(dear[0].shape, x.dtype), jax.eval_shape(terms, *_zeros(raw[1:])))
-    if operands + len(jax.tree.leaves((raw, blank))) > _ROOM:
-        raw = raw[0], lax.optimization_barrier(raw[1]), cheap
-    return lax.reduce((raw, blank), _zeros((raw, blank)), reducer, [dear[0].ndim - 1])[1]
+    blank = jax.tree.map(lambda x: jnp.zeros(raw.shape, x.dtype), jax.eval_shape(terms, *_zeros((dear, cheap))))
+    if operands + 2 + len(jax.tree.leaves((cheap, blank))) > _ROOM:
+        packed = lax.optimization_barrier(packed)
+    start = np.False_, _packed([jnp.zeros((), x.dtype) for x in dear]), *_zeros((cheap, blank))
+    return lax.reduce((raw, packed, cheap, blank), start, reducer, [raw.ndim - 1])[3]
 
 
 def reduced(vectors: Numbers, combine: Combine) -> Numbers:

@@ -88,3 +88,18 @@ def test_the_target_chooses_the_program_and_a_run_of_fixed_size_has_no_branch(ke
     branch, lanes = r"stablehlo\.(case|if)\b", rf"tensor<\d\d+x{reductions.FAN}xf32>"
     assert re.search(branch, cpu) and not re.search(lanes, cpu)
     assert re.search(lanes, cuda) and not re.search(branch, cuda)
+
+
+def test_two_floats_share_one_operand_under_vmap_in_a_loop_of_blocks(key, monkeypatch):
+    monkeypatch.setattr(fused, "BLOCK", 2**14)
+
+    def run(key, rate):
+        est = vr.estimate(key, lambda u: jnp.exp(rate * u.sum()), dim=3, n=2**16, sampler=vr.Antithetic())
+        return est.mean, est.stderr, est.variance_reduction
+
+    runs, rates = jax.vmap(run, (None, 0)), jnp.array([1.0, -2.0])
+    wanted = runs(key, rates)
+    with vr.backend("fused"):
+        chex.assert_trees_all_close(runs(key, rates), wanted, rtol=1e-4)
+    text = jax.export.export(jax.jit(runs), platforms=["cuda", "tpu"])(key, rates).mlir_module()
+    assert "ui64" in text and not re.search(r"f64|complex<", text)
