@@ -129,7 +129,7 @@ def in_hand():
         "weights, 1 chain of 4,000": (weighted, 1),
     }
     for title, (trial, truth) in cases.items():
-        tally(title, [trial() for _ in range(PILOTS * TRIALS // (4 if "230" in title else 1))], truth)
+        tally(title, [trial() for _ in range(PILOTS * TRIALS)], truth)
 
 
 if __name__ == "__main__":
