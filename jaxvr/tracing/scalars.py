@@ -168,6 +168,8 @@ class Interpreter:
     def _whole(self, x: Value) -> Any:
         if x.whole is not None:
             return x.whole
+        if not _size(x):
+            return jnp.zeros(x.shape, x.dtype)
         return jnp.stack(list(x.parts.flat)).reshape(x.shape) if x.shape else jnp.asarray(x.parts[()])
 
     def _apart(self, aval: Any, parts: Any) -> Value:

@@ -29,6 +29,7 @@ RUNS = {
     "too many constants for a kernel": lambda k: vr.estimate(
         k, lambda u: jnp.polyval(np.linspace(1, 2, 90, dtype=np.float32), u[0]), dim=1, n=9000
     ),
+    "a comparison": lambda k: vr.compare(k, lambda u: u[0], lambda u: u[0] ** 2, dim=1, n=9000),
     "nets": lambda k: vr.estimate(k, lambda u: u[0] ** 9, dim=1, n=2**15, sampler=vr.Sobol(4)),
     "many sums": lambda k: vr.estimate(k, lambda u: u[0] * jnp.arange(1, 9), dim=1, n=9000),
     "until": lambda k: vr.estimate_until(k, hit, dim=2, max_n=1e9, atol=5e-3),
