@@ -17,6 +17,10 @@ _FIGURES = re.compile(
     rf"{NUMBER.pattern}|[-+]?\d{{1,3}}([.,'\u00a0\u202f]\d{{3}})+([.,]\d+)?|[-+]?\d{{1,3}}( \d{{3}})+,\d+"
 )
 _LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')  # Grace and GROMACS
+_UNIT = re.compile(
+    r"[\[(<].*[\])>]|[-1%$€Å]|.*[/^°²³].*|[GMkcmµunpf]?([smgKJWNVAL]|Pa|Hz|eV|mol|cal|bar|Wh)\d?|"
+    r"(sec|second|min|minute|h|hr|hour|d|day|yr|year|step|count|deg|rad|atm)s?"
+)
 
 
 @dataclasses.dataclass
@@ -24,7 +28,7 @@ class Shape:
     delimiter: str
     mark: str | None  # the decimal mark, if the opening lines settle it
     first: int  # the line of the first row
-    names: list[list[str]]  # for each column, what the header lines call it, nearest first
+    names: list[list[str]]  # for each column, what the header lines call it, nearest first and units last
     numeric: list[int]
     notes: list[str]
 
@@ -176,6 +180,8 @@ def sniff(head: list[Line], mark: str | None) -> Shape:
     notes = [f"{numbered(titles)} read as a title{' or as names' * (len(headers) > 1)}, not as data"] if titles else []
     if headers and all(name.isdecimal() for name in headers[-1]):
         notes.append("the line of column numbers was read as a header, not as data")
+    if len(headers) > 1 and 2 * sum(map(bool, map(_UNIT.fullmatch, headers[-1]))) >= sum(map(bool, headers[-1])):
+        headers = [headers[-1], *headers[:-1]]
     names_by_column = [[legible(names[j]) for names in reversed(headers) if names[j]] for j in range(width)]
     return Shape(delimiter, mark, first, names_by_column, numeric, notes)
 

@@ -128,3 +128,9 @@ def test_a_line_past_the_limit_is_refused(jaxvr):
     content = b"x\n1\n" + b"1 " * (source.MAX_LINE // 2 + 1)
     for packed in (content, gzip.compress(content, 1)):
         assert "line 3: the line is longer" in jaxvr(packed, "mean")
+
+
+@pytest.mark.parametrize("units", ["s,m/s,-", "[ps],[K],[-]", "min,kg,widgets", ",(m),"])
+def test_a_column_keeps_its_name_above_a_row_of_units(jaxvr, units):
+    found = jaxvr(f"step,x,weight\n{units}\n" + rows("{i},{0},{i}", X), "mean", "--column", "x")
+    assert found["columns"] == ["x"] and any("--weights" in note for note in found["notes"])
