@@ -64,17 +64,18 @@ def cross(course: Course, u: Array, choices: Array) -> Crossing:
     def moved(x: Array) -> Array:
         return jnp.where(jnp.arange(len(u), dtype=np.int32) == j, x, u)
 
-    root = roots.find(lambda x: position(moved(x)), entry_of(u, j), stairs, choices[4:], SIDES)
+    root = roots.find(lambda x: position(moved(x)), entry_of(u, j), stairs, choices[4:])
     point = moved(root.near)
     slopes = gradient(point)
     slope, spreads = entry_of(slopes, j), spread(point, slopes)
     # Any fixed direction tells the two sides of a boundary apart in the same way for all the jumps on it.
     upward = 1 + jnp.arange(len(u), dtype=real()) * _GOLDEN % 1
     rising = (slope > 0) == ((slopes * upward).sum() > 0)
+    sides = root.sides(slope)
     results, positions, tied = jax.vmap(lambda side, x: course.straddle(address, rising, side, moved(x)))(
-        SIDES.astype(np.int32), root.sides
+        SIDES.astype(np.int32), sides
     )
-    counts = (root.weight > 0) & (slope != 0) & ~tied[1] & ~_leaps(positions, root.sides, slope)
+    counts = (root.weight > 0) & (slope != 0) & ~tied[1] & ~_leaps(positions, sides, slope)
     share = jnp.sign(slope) * entry_of(spreads, j) / (abs(slopes) * spreads).sum()
     return Crossing(address, point, jnp.where(counts, root.weight * share / (chance * odds), 0), results)
 
@@ -89,10 +90,9 @@ def _coordinate(sizes: Array, uniform: Array) -> tuple[Array, Array]:
 
 
 def _leaps(positions: Array, points: Array, slope: Array) -> Array:
-    """Whether the position itself jumps across zero. One that moves in steps of its rounding is flat between them."""
-    inner, outer = abs(positions[2] - positions[1]), abs(positions[3] - positions[0])
-    expected = abs(slope) * (points[2] - points[1])
-    return ~(inner <= 4 * expected) & ~((outer == inner) & (inner < abs(slope) * 2.0**-9))
+    """Whether the position itself jumps across zero, by more than a step of its rounding might be."""
+    inner = abs(positions[2] - positions[1])
+    return ~(inner <= abs(slope) * jnp.maximum(4 * (points[2] - points[1]), 2.0**-9))
 
 
 def jump(runs: Array) -> Array:

@@ -87,10 +87,10 @@ def _run(origin: _Origin, closed: Any, *arguments: Any) -> list[Any]:
 
 
 def _signed(gap: Array, level: Array) -> Array:
-    """A difference that is never 0 or NaN, so that its sign alone gives the level."""
+    """A difference that is never 0 or NaN, so that its sign alone gives the level. A 0 keeps its derivative."""
     gap = gap.astype(jnp.promote_types(gap.dtype, jnp.float32))
     tiny = np.finfo(gap.dtype).tiny
-    return jnp.where(abs(gap) > 0, gap, jnp.where(level, tiny, -tiny).astype(gap.dtype))
+    return jnp.where(abs(gap) > 0, gap, jnp.where(gap == 0, gap, 0) + jnp.where(level, tiny, -tiny).astype(gap.dtype))
 
 
 def _test(level: Array, a: Array, b: Array, place: Itself) -> _Test:

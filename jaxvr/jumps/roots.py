@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.jumps.sites import entry_of
+from jaxvr.jumps.sites import SIDES, entry_of
 from jaxvr.numerics import ratio, real, select, two_to
 from jaxvr.sampling.generator import grid
 
@@ -30,9 +30,16 @@ _MOST_STEPS = 64
 
 
 class Root(NamedTuple):
-    sides: Array  # four values of the uniform across it, as ``SIDES`` has them
-    near: Array  # one next to it, on a side where the function is not flat
+    centre: Array  # the uniform's value there
+    step: Array  # that is sure to pass it, but for rounding
+    rise: Array  # of the function, across the last bracket
+    near: Array  # a value next to it, on a side where the function is not flat
     weight: Array  # 0 if there is none
+
+    def sides(self, slope: Array) -> Array:
+        """Four values across it. A rise beyond what the slope explains is rounding, which they outreach."""
+        clear = jnp.minimum(4 * ratio(self.rise, abs(slope)), 2.0**-10 * self.centre * (1 - self.centre))
+        return _inside(self.centre + jnp.where(clear > self.step, clear, self.step) * SIDES.astype(real()))
 
 
 def tolerance() -> float:
@@ -66,7 +73,7 @@ class _Bracket(NamedTuple):
     levels: Array
 
 
-def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices: Array, sides: np.ndarray) -> Root:
+def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices: Array) -> Root:
     """A root of the function, or a place where it passes a whole number if on ``stairs``. ``start`` is uniform."""
 
     def on_line(t: Array) -> Array:
@@ -101,7 +108,7 @@ def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices:
     step = 4 * within * centre * (1 - centre) * _SLOPE / (1 - _bend() * abs(t)) ** 2
     step = jnp.maximum(jnp.maximum(step, abs(points[1] - points[0])), 2.0 ** -grid()[0])
     near = jnp.where(abs(values[0]) > abs(values[1]), points[0], points[1])
-    return Root(_inside(centre + step * sides.astype(real())), jnp.where(weight > 0, near, start), weight)
+    return Root(centre, step, abs(values[1] - values[0]), jnp.where(weight > 0, near, start), weight)
 
 
 def _finite(count: Array) -> Array:

@@ -262,3 +262,15 @@ def test_two_roots_far_apart_are_both_seen_by_every_point(key):
     found = vr.gradient(key, lambda u, x: 1.0 * (z(u) ** 2 > x**2), dim=1, n=2**12, args=(1.0,))
     assert_near(found, -2 * stats.norm.pdf(1))
     assert found.stderr < 1e-3
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda u, x: 1e4 + z(u) + vr.ppf.normal(u[1]) > 1e4 + x,
+        lambda u, x: (1e3 + z(u)) - 1e3 + vr.ppf.normal(u[1]) > x,
+    ],
+    ids=["in steps", "in steps on a slope"],
+)
+def test_a_position_that_rounding_makes_rough_loses_no_roots(key, model):
+    assert_near(vr.gradient(key, model, dim=2, n=2**22, args=(0.5,)), -stats.norm.pdf(0.5, scale=2**0.5))
