@@ -19,6 +19,7 @@ from jaxvr.numerics import ratio, real
 
 CHOICES = 4 + roots.CHOICES  # uniforms that a point takes besides its own
 _BLIND = 0.2  # of the points pick any coordinate, whatever their gradient says
+_GRAZING = 0.25  # of the largest |s|. Along a line with less, rounding may hide the root, so its share falls faster
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -56,7 +57,9 @@ def cross(course: Course, u: Array, choices: Array) -> Crossing:
         return course.locate(address, u)[0]
 
     def spread(u: Array, slopes: Array) -> Array:
-        return u * (1 - u) * course.preference(address, slopes)
+        weights = u * (1 - u) * course.preference(address, slopes)
+        sizes = abs(slopes) * weights
+        return weights * jnp.minimum(ratio(sizes, _GRAZING * sizes.max()), 1) ** 2
 
     gradient = course.sites.gradient(position)
     j, odds = (0, 1) if len(u) == 1 else _coordinate(abs(slopes := gradient(u)) * spread(u, slopes), choices[3])

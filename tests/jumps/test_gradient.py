@@ -274,3 +274,9 @@ def test_two_roots_far_apart_are_both_seen_by_every_point(key):
 )
 def test_a_position_that_rounding_makes_rough_loses_no_roots(key, model):
     assert_near(vr.gradient(key, model, dim=2, n=2**22, args=(0.5,)), -stats.norm.pdf(0.5, scale=2**0.5))
+
+
+@pytest.mark.long
+def test_lines_that_graze_the_boundary_lose_nothing_after_adapt(key):
+    found = vr.adapt(jax.random.key(5), lambda u, x: vr.ppf.normal(u).sum() > x, dim=4, n=2**14, args=(6.0,))
+    assert_near(vr.gradient(key, found.model, n=2**21, args=(6.0,)), -stats.norm.pdf(3) / 2)
