@@ -59,6 +59,8 @@ def read_off(kind: Kind, found: Moments, alpha: Any, k: Any) -> dict[str, Any]:
     lacking = ratio(tails.ENOUGH_EVENTS, shape.events)
     more = xp.where(flags["rare event"], lacking, xp.where(flags["heavy tail"] | flags["weights"], lacking**2, 1))
     table = None if layout.controls is None else fit.alpha[:, :p].reshape(*layout.controls, p)
+    least = tails.least_error(found, k)[layout.q : layout.q + p]
+    stderr = xp.where((stderr < least) & ~(exact & bool(layout.q)), least, stderr).astype(stderr.dtype)
     gain = ratio(crude / xp.sqrt(size * k), stderr) ** 2
     each = {
         "mean": mean,

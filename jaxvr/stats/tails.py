@@ -63,3 +63,16 @@ def beyond_the_grid(peak: Any, spread: Any) -> Any:
     """
     cell = float(np.finfo(real()).eps)
     return peak * cell * xp.minimum((ratio(peak, spread) * cell**0.5) ** (2 / 3), 1)
+
+
+def least_error(found: Moments, k: Any) -> Any:
+    """For each row, where large groups vary by a rare step of one size: what one and a half such steps add to the mean.
+
+    Nets can hold nearly the same count of it. Often all of them then do, and their spread shows nothing of the part of
+    a step by which that count is off.
+    """
+    sums = frozen(moments.pooled(found))
+    size = root(ratio(sums.tails, sums.within))
+    rare = sums.tails * sums.size > 10 * sums.within**2
+    step = rare & (size * found.frame.scale > 0.85 * found.peak)
+    return frozen(xp.where(step, 1.5 * size * found.frame.scale / (xp.maximum(sums.size, 1) * k), 0))

@@ -97,3 +97,16 @@ def test_single_runs_that_are_too_skewed_or_seldom_switch_are_named():
     assert_flagged(vr.steady_state(honesty.waits(generator, 5000)), "skewed")
     levels = np.repeat([0, 1, 0, 1, 0], 1000) + generator.normal(0, 2, 5000)
     assert_flagged(vr.steady_state(jnp.asarray(levels)), "switches")
+
+
+def test_nets_that_all_hold_the_same_count_of_a_rare_step_still_cover(key):
+    """Each net of 2,048 holds 1.98 of them on average, so in half of the runs all hold 2."""
+
+    def run(key):
+        model = lambda u: jnp.exp(vr.ppf.normal(u[0])) + 500 * (u[1] < 1.98 / 2048)  # noqa: E731
+        return vr.estimate(key, model, dim=2, n=2**16, sampler=vr.Sobol())
+
+    results, truth = jax.vmap(run)(jax.random.split(key, 200)), np.exp(0.5) + 500 * 1.98 / 2048
+    low, high = results.interval()
+    assert (results.ok & ((low > truth) | (high < truth))).sum() <= 10 + 4 * 9.5**0.5
+    assert results.ok.mean() > 0.5
