@@ -119,6 +119,7 @@ def _draw(gains):
             np.arange(len(gains)) + 0.4 * j, [x[j] for x in gains.values()], 0.4, label=label, color=colour, log=True
         )
     ax.set_yticks(np.arange(len(gains)) + 0.2, list(gains))
+    ax.invert_yaxis()
     ax.set_xlabel("gain over crude sampling at 2¹⁸ evaluations")
     ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     Path("build").mkdir(exist_ok=True)
