@@ -137,7 +137,8 @@ def _directions(probe: Probe, pilot: _Pilot, budget: int) -> tuple[np.ndarray, s
         rows, source = (pilot.weights[:, None] * centred).T @ pilot.z, "values"
     rows = rows[rows.any(1)] / max(abs(rows).max(), 1e-300)
     basis = np.eye(probe.dim) if probe.dim <= _SKETCH else _sketch(probe.generator, rows)
-    sizes, vectors = (x.T[::-1] for x in np.linalg.eigh((rows @ basis).T @ (rows @ basis)))
+    along = rows @ basis
+    sizes, vectors = (x.T[::-1] for x in np.linalg.eigh(along.T @ along))
     vectors = vectors @ basis.T
     return vectors[sizes > 1e-10 * sizes.max(initial=0)][: min(_DIRECTIONS, rows.shape[1] - 1)], source
 
@@ -179,13 +180,8 @@ class _Contest:
         best = float(flat(self.result.variance_reduction).min())
         result = trial(self.probe, plain, Antithetic(), n)
         gain = float(flat(result.variance_reduction).min()) / best if best > 0 else 1.0
-        self.steps.append(
-            Step(
-                "antithetic pairs, in place of all that",
-                gain,
-                kept := gain > (_MARGIN if result.ok else 4 * _MARGIN) and bool(flat(result.stderr).all()),
-            )
-        )
+        kept = gain > (_MARGIN if result.ok else 4 * _MARGIN) and bool(flat(result.stderr).all())
+        self.steps.append(Step("antithetic pairs, in place of all that", gain, kept))
         if kept:
             self.best, self.sampler, self.result = plain, Antithetic(), result
 

@@ -32,7 +32,7 @@ class Probe:
 
     def __init__(self, name: str, key: Array, model: Any, dim: Any, args: Any, seeds: bool = False):
         require_top_level(name)
-        self.args, self.key = checks.arguments(args), checks.key_words(key)
+        self.args, key = checks.arguments(args), checks.key_words(key)
         self.dim = checks.dimension(dim, checks.function("model", model), self.args)
         self.seeds = model.given(*self.args).seeds if seeds and isinstance(model, checks.Simulator) else 0
         function = trace(
@@ -45,7 +45,7 @@ class Probe:
         self.model = Model(function)
         self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
         self.dim, self._sloped = self.dim - self.seeds, False
-        k0, k1 = np.asarray(self.key)  # in NumPy, since XLA would take longer to compile the cipher than the model
+        k0, k1 = np.asarray(key)  # in NumPy, since XLA would take longer to compile the cipher than the model
         words: Any = np.array(threefry(k0, k1, np.full(2, Stream.PROBE, np.uint32), np.arange(2, dtype=np.uint32))).T
         self.generator, self.fresh, self.spent = np.random.default_rng(words[0]), words[1], 0
 
