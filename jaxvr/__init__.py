@@ -1,16 +1,16 @@
 """Variance reduction and simulation output analysis in pure JAX."""
 
 from jaxvr import models, plot, ppf
+from jaxvr.adaptive.advise import advise
+from jaxvr.adaptive.controls.martingales import martingale_controls
+from jaxvr.adaptive.controls.polynomial import polynomial_controls
+from jaxvr.adaptive.controls.stein import stein_controls
+from jaxvr.adaptive.importance.adapt import adapt
+from jaxvr.adaptive.importance.probability import probability
+from jaxvr.adaptive.tuning.tune import shifted_normal, tune
 from jaxvr.inputs.keys import from_key
 from jaxvr.inputs.normals import from_normals
 from jaxvr.lanes.calls import backend
-from jaxvr.learning.adapt import adapt
-from jaxvr.learning.advise import advise
-from jaxvr.learning.martingales import martingale_controls
-from jaxvr.learning.polynomial import polynomial_controls
-from jaxvr.learning.probability import probability
-from jaxvr.learning.stein import stein_controls
-from jaxvr.learning.tune import shifted_normal, tune
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.stats.data import optimal_alpha, summarize

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.adaptive.controls.poisson_equation import Fit
+from jaxvr.adaptive.controls.terms import Factors, Product, numbers_of
 from jaxvr.arrays import own_rules
-from jaxvr.learning.poisson_equation import Fit
-from jaxvr.learning.terms import Factors, Product, numbers_of
 from jaxvr.numerics import real
 from jaxvr.stats.layout import Controlled, Layout, flat_controls, flatten
 from jaxvr.steady.timed import Event, read_event

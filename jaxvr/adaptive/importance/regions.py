@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxvr.learning import mixtures
-from jaxvr.learning.mixtures import Mixture
-from jaxvr.learning.probing import Probe
+from jaxvr.adaptive.importance import mixtures
+from jaxvr.adaptive.importance.mixtures import Mixture
+from jaxvr.adaptive.importance.probing import Probe
 from jaxvr.numerics import real
 
 _STEPS = 10  # of each chain in a stage, which starts from a tenth of the points

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.adaptive.controls import poisson_equation
+from jaxvr.adaptive.controls.controlled_steps import POINTS, ControlledStep, Sums, read
+from jaxvr.adaptive.controls.poisson_equation import Fit, Pilot
+from jaxvr.adaptive.controls.terms import numbers_of
 from jaxvr.arrays import own_rules
 from jaxvr.engine.plan import describe
-from jaxvr.learning import poisson_equation
-from jaxvr.learning.controlled_steps import POINTS, ControlledStep, Sums, read
-from jaxvr.learning.poisson_equation import Fit, Pilot
-from jaxvr.learning.terms import numbers_of
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE
 from jaxvr.steady import chain

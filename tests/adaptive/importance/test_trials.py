@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.learning.change_of_variables import Changed, Rotation
-from jaxvr.learning.mixtures import Mixture
-from jaxvr.learning.probing import Probe
-from jaxvr.learning.trials import trial
+from jaxvr.adaptive.importance.change_of_variables import Changed, Rotation
+from jaxvr.adaptive.importance.mixtures import Mixture
+from jaxvr.adaptive.importance.probing import Probe
+from jaxvr.adaptive.importance.trials import trial
 from tests.support import assert_near
 
 MIXTURE = Mixture(np.array([0.3, 0.7]), np.array([[1.0, 0], [-0.5, 0.2]]), np.array([[1.0, 1], [0.8, 1.2]])).guarded()

@@ -12,12 +12,12 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
+from jaxvr.adaptive.importance import mixtures
+from jaxvr.adaptive.importance.change_of_variables import Changed, Rotation
+from jaxvr.adaptive.importance.mixtures import Mixture
+from jaxvr.adaptive.importance.probing import Probe
+from jaxvr.adaptive.importance.trials import trial
 from jaxvr.arrays import own_rules
-from jaxvr.learning import mixtures
-from jaxvr.learning.change_of_variables import Changed, Rotation
-from jaxvr.learning.mixtures import Mixture
-from jaxvr.learning.probing import Probe
-from jaxvr.learning.trials import trial
 from jaxvr.sampling import sobol
 from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.result import Estimate, flat

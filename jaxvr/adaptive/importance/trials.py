@@ -7,9 +7,9 @@ points, the change and the statistics are NumPy's here. Nothing that a trial fin
 import numpy as np
 from scipy import special
 
+from jaxvr.adaptive.importance.change_of_variables import Changed
+from jaxvr.adaptive.importance.probing import Probe, host_uniforms
 from jaxvr.arrays import to_host
-from jaxvr.learning.change_of_variables import Changed
-from jaxvr.learning.probing import Probe, host_uniforms
 from jaxvr.numerics import real
 from jaxvr.sampling import sobol
 from jaxvr.sampling.addressing import groups_for

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.adaptive.importance.change_of_variables import at_normals, centred
 from jaxvr.engine.plan import describe
 from jaxvr.engine.preparation import Model
 from jaxvr.lanes.bodies import Backend, Each, Load
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import total
-from jaxvr.learning.change_of_variables import at_normals, centred
 from jaxvr.numerics import real
 from jaxvr.sampling.generator import Stream, grid, threefry
 from jaxvr.stats.layout import flatten

@@ -12,13 +12,13 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
+from jaxvr.adaptive.controls.polynomial import polynomial_controls, term_count
+from jaxvr.adaptive.importance import adapt
 from jaxvr.arrays import own_rules, to_host
 from jaxvr.engine import preparation
 from jaxvr.engine.plan import describe
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.portable import Portable
-from jaxvr.learning import adapt
-from jaxvr.learning.polynomial import polynomial_controls, term_count
 from jaxvr.numerics import real
 from jaxvr.sampling import sobol
 from jaxvr.sampling.generator import Stream, derive, draw

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr.learning import terms
-from jaxvr.learning.terms import Factors, Product, Wave
+from jaxvr.adaptive.controls import terms
+from jaxvr.adaptive.controls.terms import Factors, Product, Wave
 from jaxvr.numerics import ratio, real
 from jaxvr.sampling.generator import grid
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxvr import checks, ppf
+from jaxvr.adaptive.tuning import optimizers
 from jaxvr.arrays import own_rules, xp
 from jaxvr.engine import jobs, preparation
 from jaxvr.engine.plan import Operands, Plan
@@ -19,7 +20,6 @@ from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.lanes.portable import Portable
-from jaxvr.learning import stepping
 from jaxvr.numerics import real, select
 from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -199,10 +199,10 @@ def _traced_rule(optimizer: Any, join: Any, job: _Descent, settings: Settings, d
     """An optimiser's start and its update. They are traced at every call, and their code is found by what they do."""
 
     def start(_: None, descent: Any, theta: Array) -> Any:
-        return stepping.Given(optimizer, descent.model.numbers, join).start(theta)
+        return optimizers.Given(optimizer, descent.model.numbers, join).start(theta)
 
     def update(_: None, descent: Any, state: Any, theta: Array, value: Array, gradient: Array, key: Array) -> Any:
-        rule = stepping.Given(optimizer, descent.model.numbers, join)
+        rule = optimizers.Given(optimizer, descent.model.numbers, join)
         return rule.update(state, theta, value, gradient, lambda x: _loss(job.plan, settings, descent, x, key)[0])
 
     theta = uniforms_of(sum(leaf.size for leaf in descent.model.numbers))
@@ -217,7 +217,7 @@ def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands,
     assert isinstance(descent.model, _With)
     family, initial = descent.model
     start, unravel = ravel_pytree(initial)
-    blocks = stepping.blocks_of([leaf.size for leaf in initial])
+    blocks = optimizers.blocks_of([leaf.size for leaf in initial])
     backend = Portable.of(Load(plan.footprint.in_reverse), _PROBES)
     probes = min(_PROBES, 8 * backend.width)
 
@@ -239,13 +239,13 @@ def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands,
                     u
                 )
 
-            move, after = stepping.update(state, theta, blocks, value, gradient, probe, i / job.steps)
+            move, after = optimizers.update(state, theta, blocks, value, gradient, probe, i / job.steps)
         else:
             move, after = rule[1](state, theta, value, gradient, fresh)
         sound = jnp.isfinite(variance) & jnp.isfinite(gradient).all() & jnp.isfinite(theta + move).all()
         return select(sound, (theta + move.astype(theta.dtype), after), carry), (variance, sound)
 
-    state = stepping.start(start, blocks) if rule is None else rule[0](start)
+    state = optimizers.start(start, blocks) if rule is None else rule[0](start)
     (theta, _), (history, sound) = lax.scan(step, (start, state), jnp.arange(job.steps))
     contrast = lax.stop_gradient(_Contrast(family, initial, unravel(theta)))
     result = _run(job.check, settings, check, derive(key, Stream.TUNING, job.steps), contrast)

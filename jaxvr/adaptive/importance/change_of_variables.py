@@ -11,9 +11,9 @@ from jax.scipy.special import logsumexp, ndtr
 from scipy import special
 
 from jaxvr import ppf
+from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.arrays import own_rules, xp
 from jaxvr.inputs.normals import FromNormals
-from jaxvr.learning.mixtures import Mixture
 from jaxvr.numerics import dot, real
 from jaxvr.stats.layout import Controlled, Weighted, flat_controls
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxvr as vr
 from experiments.adaptation import EVENTS, MEANS
-from jaxvr.learning.change_of_variables import Rotation
+from jaxvr.adaptive.importance.change_of_variables import Rotation
 from tests.support import assert_flagged, assert_near
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.adaptive.importance import regions
+from jaxvr.adaptive.importance.change_of_variables import Changed, at_normals
+from jaxvr.adaptive.importance.probing import Probe
 from jaxvr.arrays import own_rules
 from jaxvr.inputs.normals import FromNormals
-from jaxvr.learning import regions
-from jaxvr.learning.change_of_variables import Changed, at_normals
-from jaxvr.learning.probing import Probe
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import FINITE, checked
 from jaxvr.stats.count import Count

@@ -1,0 +1,1 @@
+"""Methods that learn a better model, step or sampler from a pilot run."""

@@ -1,0 +1,1 @@
+"""Control variates that are made for the user: polynomial, Stein and martingale."""

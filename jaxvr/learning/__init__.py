@@ -1,1 +1,0 @@
-"""A better model from a pilot run."""
