@@ -21,7 +21,7 @@ test: $(STAMP)-dev
 test-newest:
 	$(MAKE) VENV=$(VENV)-newest $(subst $(VENV)/,$(VENV)-newest/,$(STAMP))-dev
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib
-	$(VENV)-newest/bin/$(PYTEST) $(addprefix tests/,engine lanes tracing native inputs jumps) $(ARGS)
+	$(VENV)-newest/bin/$(PYTEST) $(addprefix tests/,lanes tracing jaxpr transforms) $(ARGS)
 
 bench: $(STAMP)-bench
 	$(BIN)/python -m benchmarks $(ARGS)

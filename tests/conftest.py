@@ -6,7 +6,7 @@ import pytest
 
 import jaxvr as vr
 from jaxvr.engine import plan
-from jaxvr.lanes import portable
+from jaxvr.lanes.backends.vmap import portable
 from jaxvr.steady import blocks
 from jaxvr.tracing import compiling
 

@@ -17,8 +17,8 @@ from jaxvr.adaptive.importance import adapt
 from jaxvr.arrays import own_rules, to_host
 from jaxvr.engine import preparation
 from jaxvr.engine.plan import describe
+from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.lanes.bodies import Load
-from jaxvr.lanes.portable import Portable
 from jaxvr.numerics import real
 from jaxvr.sampling import sobol
 from jaxvr.sampling.generator import Stream, derive, draw

@@ -14,8 +14,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxvr.lanes.backends.llvm import ffi, threads
 from jaxvr.lanes.calls import Settings
-from jaxvr.native import ffi, threads
 
 
 def _wait(*arrays: Any) -> Any:

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import mlir
 
-from jaxvr.lanes import fused, guards, portable
+from jaxvr.lanes.backends.fused import fused_sum
+from jaxvr.lanes.backends.llvm import guards
+from jaxvr.lanes.backends.llvm.code import Unsupported
+from jaxvr.lanes.backends.llvm.machine_code import Compiled
+from jaxvr.lanes.backends.vmap import portable
 from jaxvr.lanes.calls import Call
-from jaxvr.lanes.machine_code import Compiled
-from jaxvr.native import Unsupported
 from jaxvr.tracing import compiling
 
 _PRODUCTS = 2500  # with more for each lane, XLA's matrix products beat summing them in the lanes
@@ -23,7 +25,7 @@ def _in_jax(call: Call, *operands: Any) -> list[Any]:
         with call.settings.applied():
             return [jnp.zeros(call.shape_of(result), result.dtype) for result in call.results]
     plain = call.settings.on_cpu or call.settings.choice == "portable" or call.body.load.footprint.effects
-    return (portable.run if plain else fused.run)(call, *operands)
+    return (portable.run if plain else fused_sum.run)(call, *operands)
 
 
 _compiled = compiling.jit(_in_jax, 1)

@@ -13,7 +13,9 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from jaxvr.arrays import to_host
-from jaxvr.lanes import derivatives, lowering, one_lane, portable
+from jaxvr.lanes import derivatives, lowering
+from jaxvr.lanes.backends import one_lane
+from jaxvr.lanes.backends.vmap import portable
 from jaxvr.lanes.bodies import Body, Each, Flat, Load, Terms
 from jaxvr.lanes.calls import EACH, LARGEST, MANTISSA, Call, Extent, Result, Settings
 from jaxvr.tracing import jaxprs, shard_types

@@ -12,7 +12,7 @@ from jaxvr.arrays import own_rules
 from jaxvr.engine import jobs, preparation
 from jaxvr.jumps import summing
 from jaxvr.jumps.attaching import attached
-from jaxvr.lanes.portable import Portable
+from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.sampling.addressing import PointSource, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.stats.result import Estimate

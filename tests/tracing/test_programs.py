@@ -11,7 +11,7 @@ import pytest
 
 import jaxvr as vr
 from jaxvr.engine.preparation import trace_model
-from jaxvr.lanes import machine_code
+from jaxvr.lanes.backends.llvm import machine_code
 from tests.support import hit
 
 RATE = 1.0

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from jaxvr.tracing import scalars
-from tests.native.test_programs import program
+from tests.lanes.backends.llvm.test_programs import program
 
 
 def apart(function, column, shared):

@@ -16,10 +16,10 @@ from jaxvr.adaptive.tuning import optimizers
 from jaxvr.arrays import own_rules, xp
 from jaxvr.engine import jobs, preparation
 from jaxvr.engine.plan import Operands, Plan
+from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.interrupts import interruptibly
-from jaxvr.lanes.portable import Portable
 from jaxvr.numerics import real, select
 from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Sampler

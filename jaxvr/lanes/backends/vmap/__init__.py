@@ -1,0 +1,1 @@
+"""The portable back end: vmap over blocks of lanes."""

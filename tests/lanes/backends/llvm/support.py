@@ -1,0 +1,40 @@
+"""Running one function on the native back end and through XLA."""
+
+import jax
+import numpy as np
+
+from jaxvr.lanes.backends.llvm.kernel import Kernel
+
+
+def natively(function, *columns, shared=()):
+    """``vmap(function)`` over the columns' rows, each of which a lane looks up by its number."""
+
+    def lane(row, j, first, columns, shared):
+        return function(*(column[j] for column in columns), *shared)
+
+    closed, shapes = jax.make_jaxpr(lane, return_shape=True)(*np.int32([0, 0, 0]), columns, shared)
+    results = Kernel(closed)((1, len(columns[0])), [*columns, *shared])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [np.moveaxis(x[..., 0, :], -1, 0) for x in results])
+
+
+def through_xla(function, *columns, shared=()):
+    return jax.tree.map(
+        np.asarray, jax.jit(jax.vmap(function, [0] * len(columns) + [None] * len(shared)))(*columns, *shared)
+    )
+
+
+def assert_identical(found, wanted, name=""):
+    """Equal in type and value, with NaN equal to NaN and 0 not equal to −0."""
+    assert found.dtype == wanted.dtype, name
+    np.testing.assert_array_equal(found, wanted, err_msg=name)
+    if found.dtype.kind == "f":
+        np.testing.assert_array_equal(np.signbit(found) | np.isnan(found), np.signbit(wanted) | np.isnan(wanted), name)
+
+
+def assert_agree(function, *columns, shared=(), rtol=0.0, atol=0.0):
+    found, wanted = (run(function, *columns, shared=shared) for run in (natively, through_xla))
+    for (path, a), b in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(wanted), strict=True):
+        if a.dtype.kind == "f" and (rtol or atol):
+            np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, err_msg=str(path))
+        else:
+            assert_identical(a, b, str(path))
