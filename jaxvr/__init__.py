@@ -8,29 +8,29 @@ from jaxvr.adaptive.controls.stein import stein_controls
 from jaxvr.adaptive.importance.adapt import adapt
 from jaxvr.adaptive.importance.probability import probability
 from jaxvr.adaptive.tuning.tune import shifted_normal, tune
-from jaxvr.inputs.keys import from_key
-from jaxvr.inputs.normals import from_normals
+from jaxvr.estimands.derivative import gradient
+from jaxvr.estimands.difference import compare, decompose
+from jaxvr.estimands.mean.fixed_size import estimate, uniforms
+from jaxvr.estimands.mean.sequential import estimate_until
+from jaxvr.estimands.multilevel import multilevel
+from jaxvr.estimands.quantiles.quantile import quantile, shortfall
+from jaxvr.estimands.selection import select
 from jaxvr.lanes.calls import backend
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
-from jaxvr.stats.data import optimal_alpha, summarize
+from jaxvr.sources.in_hand.observations import optimal_alpha, summarize
+from jaxvr.sources.in_hand.series import steady_state
+from jaxvr.sources.long_run.replicate import replicate
+from jaxvr.sources.long_run.timed import Event, replicate_timed
+from jaxvr.sources.long_run.trajectories import trajectories
+from jaxvr.sources.warmup.transient import Transient
+from jaxvr.sources.warmup.truncation import mser, welch
 from jaxvr.stats.layout import Controlled, Weighted
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate
-from jaxvr.steady.replicate import replicate
-from jaxvr.steady.series import steady_state
-from jaxvr.steady.timed import Event, replicate_timed
-from jaxvr.steady.trajectories import trajectories
-from jaxvr.steady.transient import Transient
-from jaxvr.steady.warmup import mser, welch
 from jaxvr.storage import load, save
-from jaxvr.terminating.compare import compare, decompose
-from jaxvr.terminating.estimate import estimate, uniforms
-from jaxvr.terminating.gradient import gradient
-from jaxvr.terminating.multilevel import multilevel
-from jaxvr.terminating.quantile import quantile, shortfall
-from jaxvr.terminating.select import select
-from jaxvr.terminating.until import estimate_until
+from jaxvr.transforms.keys.simulator import from_key
+from jaxvr.transforms.normals import from_normals
 
 __all__ = [
     "Antithetic", "Controlled", "Estimate", "Event", "Independent", "LatinHypercube", "Reflections", "Rotation",

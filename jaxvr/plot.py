@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxvr.stats.data import optimal_alpha
+from jaxvr.sources.in_hand.observations import optimal_alpha
+from jaxvr.sources.warmup import truncation as _warmup
+from jaxvr.sources.warmup.transient import Transient
 from jaxvr.stats.result import Estimate
-from jaxvr.steady import warmup as _warmup
-from jaxvr.steady.transient import Transient
 
 __all__ = ["alpha_curve", "control", "convergence", "history", "intervals", "methods", "mse", "pairs", "tail", "welch"]
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxvr import checks
+from jaxvr.estimands.multilevel import Multilevel
 from jaxvr.stats import moments
 from jaxvr.stats.count import Count
 from jaxvr.stats.frame import Frame
@@ -20,7 +21,6 @@ from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.problems import SENTENCES
 from jaxvr.stats.result import Estimate, Evidence, on_device
-from jaxvr.terminating.multilevel import Multilevel
 
 FORMAT, VERSION = "jaxvr estimate", 1
 MAX_BYTES = 2**26

@@ -5,9 +5,9 @@ import jax
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine import plan
 from jaxvr.lanes.backends.vmap import portable
-from jaxvr.steady import blocks
+from jaxvr.sources.independent import plan
+from jaxvr.sources.long_run import blocks
 from jaxvr.tracing import compiling
 
 os.environ.setdefault("MPLBACKEND", "agg")

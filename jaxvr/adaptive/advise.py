@@ -15,17 +15,17 @@ from jaxvr import checks
 from jaxvr.adaptive.controls.polynomial import polynomial_controls, term_count
 from jaxvr.adaptive.importance import adapt
 from jaxvr.arrays import own_rules, to_host
-from jaxvr.engine import preparation
-from jaxvr.engine.plan import describe
+from jaxvr.estimands.mean.fixed_size import estimate
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.lanes.bodies import Load
 from jaxvr.numerics import real
 from jaxvr.sampling import sobol
 from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
+from jaxvr.sources import preparation
+from jaxvr.sources.independent.plan import describe
 from jaxvr.stats.layout import Controlled
 from jaxvr.stats.result import Estimate, flat
-from jaxvr.terminating.estimate import estimate
 from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import uniforms_of
 from jaxvr.tracing.transforms import at_top_level

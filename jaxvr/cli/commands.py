@@ -16,10 +16,10 @@ from jaxvr.cli.reports import Output, Report
 from jaxvr.cli.selection import Selection
 from jaxvr.cli.tables import Table
 from jaxvr.cli.text import InputError
-from jaxvr.stats.data import summarize
+from jaxvr.sources.in_hand import weighted
+from jaxvr.sources.in_hand.observations import summarize
+from jaxvr.sources.in_hand.series import steady_state
 from jaxvr.stats.result import Estimate, flagged
-from jaxvr.steady import weighted
-from jaxvr.steady.series import steady_state
 
 _MARKS = {"point": ".", "comma": ",", None: None}
 

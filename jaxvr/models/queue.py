@@ -10,7 +10,7 @@ from jaxvr import ppf
 from jaxvr.arrays import own_rules
 from jaxvr.models.base import Model, number
 from jaxvr.ppf.domain import POSITIVE
-from jaxvr.steady.timed import Event
+from jaxvr.sources.long_run.timed import Event
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxvr.cli.main import main
-from tests.steady.test_warmup import ADSORPTION
+from tests.sources.warmup.test_warmup import ADSORPTION
 from tests.support import least_squares
 
 RUNS = np.random.default_rng(0).normal(5, 1, (3, 200))

@@ -8,9 +8,9 @@ from jax.extend.random import threefry_2x32
 
 import jaxvr as vr
 from jaxvr.arrays import own_rules
-from jaxvr.engine import preparation
-from jaxvr.engine.accumulation import Progress
 from jaxvr.sampling import generator
+from jaxvr.sources import preparation
+from jaxvr.sources.independent.accumulation import Progress
 from jaxvr.stats import moments
 
 

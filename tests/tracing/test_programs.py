@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.engine.preparation import trace_model
 from jaxvr.lanes.backends.llvm import machine_code
+from jaxvr.sources.preparation import trace_model
 from tests.support import hit
 
 RATE = 1.0

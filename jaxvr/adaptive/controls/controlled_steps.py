@@ -14,8 +14,8 @@ from jaxvr.adaptive.controls.poisson_equation import Fit
 from jaxvr.adaptive.controls.terms import Factors, Product, numbers_of
 from jaxvr.arrays import own_rules
 from jaxvr.numerics import real
+from jaxvr.sources.long_run.timed import Event, read_event
 from jaxvr.stats.layout import Controlled, Layout, flat_controls, flatten
-from jaxvr.steady.timed import Event, read_event
 from jaxvr.tracing import compiling
 
 POINTS = 8  # of a lattice

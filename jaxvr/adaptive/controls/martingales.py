@@ -14,11 +14,11 @@ from jaxvr.adaptive.controls.controlled_steps import POINTS, ControlledStep, Sum
 from jaxvr.adaptive.controls.poisson_equation import Fit, Pilot
 from jaxvr.adaptive.controls.terms import numbers_of
 from jaxvr.arrays import own_rules
-from jaxvr.engine.plan import describe
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE
-from jaxvr.steady import chain
-from jaxvr.steady.trajectories import trajectories
+from jaxvr.sources.independent.plan import describe
+from jaxvr.sources.long_run import chain
+from jaxvr.sources.long_run.trajectories import trajectories
 from jaxvr.tracing.programs import uniforms_of
 from jaxvr.tracing.transforms import require_top_level
 

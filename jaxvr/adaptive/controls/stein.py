@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvr import checks
 from jaxvr.arrays import frozen, own_rules, xp
-from jaxvr.stats.data import as_array
+from jaxvr.sources.in_hand.observations import as_array
 from jaxvr.stats.layout import alike
 
 MAX_TERMS = 1000

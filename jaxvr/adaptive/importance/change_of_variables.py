@@ -13,9 +13,9 @@ from scipy import special
 from jaxvr import ppf
 from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.arrays import own_rules, xp
-from jaxvr.inputs.normals import FromNormals
 from jaxvr.numerics import dot, real
 from jaxvr.stats.layout import Controlled, Weighted, flat_controls
+from jaxvr.transforms.normals import FromNormals
 
 
 def at_normals(model: Any, z: Array, *args: Any, seeds: int = 0) -> Any:

@@ -13,12 +13,12 @@ from jaxvr.adaptive.importance import regions
 from jaxvr.adaptive.importance.change_of_variables import Changed, at_normals
 from jaxvr.adaptive.importance.probing import Probe
 from jaxvr.arrays import own_rules
-from jaxvr.inputs.normals import FromNormals
+from jaxvr.estimands.mean.fixed_size import estimate
 from jaxvr.numerics import real
 from jaxvr.ppf.domain import FINITE, checked
 from jaxvr.stats.count import Count
 from jaxvr.stats.result import Estimate, flagged
-from jaxvr.terminating.estimate import estimate
+from jaxvr.transforms.normals import FromNormals
 
 _AT_THE_END = 0.08  # of the probability in the last two cells of the grid: its rounding then rivals the standard error
 

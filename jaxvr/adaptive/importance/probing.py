@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.adaptive.importance.change_of_variables import at_normals, centred
-from jaxvr.engine.plan import describe
-from jaxvr.engine.preparation import Model
 from jaxvr.lanes.bodies import Backend, Each, Load
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import total
 from jaxvr.numerics import real
 from jaxvr.sampling.generator import Stream, grid, threefry
+from jaxvr.sources.independent.plan import describe
+from jaxvr.sources.preparation import Model
 from jaxvr.stats.layout import flatten
 from jaxvr.tracing.programs import trace, uniforms_of
 from jaxvr.tracing.transforms import require_top_level

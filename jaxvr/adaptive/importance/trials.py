@@ -15,7 +15,7 @@ from jaxvr.sampling import sobol
 from jaxvr.sampling.addressing import groups_for
 from jaxvr.sampling.generator import grid
 from jaxvr.sampling.samplers import Antithetic, Sampler
-from jaxvr.stats.data import analysed, summary
+from jaxvr.sources.in_hand.observations import analysed, summary
 from jaxvr.stats.result import Estimate
 
 

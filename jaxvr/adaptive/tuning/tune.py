@@ -14,8 +14,6 @@ from jax.flatten_util import ravel_pytree
 from jaxvr import checks, ppf
 from jaxvr.adaptive.tuning import optimizers
 from jaxvr.arrays import own_rules, xp
-from jaxvr.engine import jobs, preparation
-from jaxvr.engine.plan import Operands, Plan
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import Settings
@@ -23,6 +21,8 @@ from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.numerics import real, select
 from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.sources import jobs, preparation
+from jaxvr.sources.independent.plan import Operands, Plan
 from jaxvr.stats import moments, problems, tails
 from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE

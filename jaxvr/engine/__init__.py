@@ -1,1 +1,0 @@
-"""Running a model: tracing it once, looping over blocks, and splitting them over devices."""

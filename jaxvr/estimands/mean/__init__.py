@@ -1,0 +1,1 @@
+"""The mean, or a function of several means."""

@@ -1,1 +1,0 @@
-"""Models made from functions that take something other than uniforms."""

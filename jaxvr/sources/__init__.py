@@ -1,0 +1,1 @@
+"""Where observations come from: independent points, long runs, or output in hand."""

@@ -1,0 +1,1 @@
+"""Output that another program has made."""

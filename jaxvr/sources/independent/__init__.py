@@ -1,0 +1,1 @@
+"""Simulations that end, evaluated at independent groups of points."""

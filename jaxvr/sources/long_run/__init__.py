@@ -1,0 +1,1 @@
+"""Replications of a steady-state simulation that is given as a step function."""

@@ -1,0 +1,1 @@
+"""What the variation within one or a few long runs says about their error."""

@@ -1,1 +1,0 @@
-"""Expectations of simulations that end."""

@@ -1,0 +1,1 @@
+"""Models made from other functions, and from other models."""

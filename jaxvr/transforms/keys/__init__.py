@@ -1,0 +1,1 @@
+"""A model of uniforms from a simulator that takes a key."""
