@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules, xp
+from jaxvr.jaxpr import jaxprs
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.stats.layout import Controlled, Layout, flatten
 from jaxvr.stats.result import Estimate, flagged, flat, on_device
-from jaxvr.tracing import jaxprs
 from jaxvr.tracing.programs import Traced, trace, uniforms_of
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import notices, pointwise, roots

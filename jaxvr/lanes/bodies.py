@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import loop
-from jaxvr.tracing.footprint import Footprint
 
 State = TypeVar("State")
 

@@ -13,13 +13,14 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from jaxvr.arrays import to_host
+from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import derivatives, lowering
 from jaxvr.lanes.backends import one_lane
 from jaxvr.lanes.backends.vmap import portable
 from jaxvr.lanes.bodies import Body, Each, Flat, Load, Terms
 from jaxvr.lanes.calls import EACH, LARGEST, MANTISSA, Call, Extent, Result, Settings
-from jaxvr.tracing import jaxprs, shard_types
-from jaxvr.tracing.footprint import Footprint
+from jaxvr.tracing import shard_types
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.tracing.transforms import at_top_level, batch_size
 

@@ -16,10 +16,10 @@ from jax import Array, lax
 from scipy import special
 
 from jaxvr.arrays import own_rules
+from jaxvr.jaxpr import hints
 from jaxvr.numerics import ratio, real, select
 from jaxvr.ppf.elementary import standard_normal
 from jaxvr.ppf.logconcave import gamma_potential
-from jaxvr.tracing import hints
 
 _FEW = np.arange(1, 17)
 _STIRLING = special.gammaln(_FEW + 1) - (_FEW + 0.5) * np.log(_FEW) + _FEW - math.log(2 * math.pi) / 2

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxvr.arrays import canonical, frozen, own_rules, to_host
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices, loop
 from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.devices import Devices
@@ -21,7 +22,6 @@ from jaxvr.lanes.total import in_the_open
 from jaxvr.sources.progress import Bar
 from jaxvr.stats.result import on_device
 from jaxvr.tracing import compiling, placement, shard_types
-from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.programs import Traced
 from jaxvr.tracing.transforms import at_top_level, batch_size
 

@@ -1,1 +1,1 @@
-"""Tools for jaxprs: tracing a function, and reading, comparing and replaying what it computes."""
+"""Tracing a user's function, and caching compiled code by what it computes."""

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxvr.tracing import jaxprs, origins
+from jaxvr.jaxpr import jaxprs, origins
 
 _SAMPLERS = os.path.join(origins.JAX, "_src", "random")
 _KEPT = (0, 1, -1)  # floats that stay in the program, where compilers can drop them

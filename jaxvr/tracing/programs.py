@@ -14,8 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr.passes import indices
 from jaxvr.numerics import real
-from jaxvr.tracing import indices, jaxprs, shard_types
+from jaxvr.tracing import shard_types
 from jaxvr.tracing.descriptions import Survey
 from jaxvr.tracing.transforms import at_top_level
 

@@ -13,10 +13,10 @@ import pytest
 from jax import lax
 
 import jaxvr as vr
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Load, Terms
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import total
-from jaxvr.tracing.footprint import Footprint
 
 STEPS = [
     lambda x, theta: jnp.sin(x * theta[0]) + theta[-1],

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend
 from jaxvr.lanes.calls import Call
-from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.shapes import Shapes
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend, Body, Load, Terms
 from jaxvr.lanes.calls import MAX_LANES, Extent
 from jaxvr.lanes.devices import Devices
@@ -20,7 +21,6 @@ from jaxvr.sampling.samplers import Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.boundary_terms import Missing
 from jaxvr.sources.independent.plan import describe
-from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.programs import uniforms_of
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import pointwise

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxvr.arrays import xp
+from jaxvr.jaxpr.passes import footprint
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import MAX_LANES
@@ -21,8 +23,6 @@ from jaxvr.stats import moments
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.result import Estimate, Evidence, conclude
-from jaxvr.tracing import footprint
-from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.shapes import Shapes
 
 TILE = 4096  # the most lanes that come back one by one

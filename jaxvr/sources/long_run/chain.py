@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import on_host, own_rules
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.devices import Devices
 from jaxvr.sampling.addressing import PointSource, groups_for, traits_of
@@ -19,7 +20,6 @@ from jaxvr.sampling.samplers import Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.plan import describe
 from jaxvr.stats.layout import Layout, alike, alpha_mode, flatten
-from jaxvr.tracing.footprint import Footprint
 from jaxvr.tracing.programs import Traced, trace, uniforms_of
 
 MAX_STEPS = 2**30

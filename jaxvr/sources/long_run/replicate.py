@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import frozen
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend
 from jaxvr.numerics import ceil_div, even_part, select
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -24,7 +25,6 @@ from jaxvr.sources.warmup.segments import Grid, Record
 from jaxvr.stats import running
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.result import Estimate
-from jaxvr.tracing.footprint import Footprint
 
 
 def replicate(

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import frozen, own_rules, places, xp
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend
 from jaxvr.numerics import ceil_div, compensated_add, even_part, real, select
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, checked
@@ -28,7 +29,6 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged
 from jaxvr.stats.running import Columns
-from jaxvr.tracing.footprint import Footprint
 
 _STRETCH = 128  # events at most between two looks at the clock
 _SEGMENTS = 32  # among whose starts an automatic warm-up is chosen

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxvr.tracing import jaxprs, origins
+from jaxvr.jaxpr import jaxprs, origins
 from jaxvr.transforms.discontinuities.kinks import Algebra
 from jaxvr.transforms.discontinuities.marking import Kind, mark, marked
 

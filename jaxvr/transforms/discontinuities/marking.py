@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
-from jaxvr.tracing import hints, jaxprs, origins
+from jaxvr.jaxpr import hints, jaxprs, origins
 from jaxvr.tracing.descriptions import Itself
 
 

@@ -10,8 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxvr.jaxpr import origins
 from jaxvr.stats.problems import SENTENCES
-from jaxvr.tracing import origins
 from jaxvr.tracing.programs import Traced
 
 SECOND = "a second derivative cannot follow it"

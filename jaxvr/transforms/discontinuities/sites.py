@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
+from jaxvr.jaxpr import jaxprs
 from jaxvr.numerics import real
-from jaxvr.tracing import jaxprs
 from jaxvr.transforms.discontinuities import influence, visiting
 from jaxvr.transforms.discontinuities.influence import Analysis, Influence, Trait
 from jaxvr.transforms.discontinuities.marking import Kind, marked

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import lax
 
-from jaxvr.tracing import jaxprs, stateful
+from jaxvr.jaxpr import jaxprs, stateful
 from jaxvr.transforms.discontinuities.marking import is_float, mark
 
 Visit = Callable[[Any, Any, list[Any]], tuple[Any, Any]]  # (state, equation, operands) -> (state, level)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxvr.jaxpr import jaxprs
 from jaxvr.numerics import real
-from jaxvr.tracing import jaxprs
 from jaxvr.tracing.descriptions import parameters_of
 
 draw = jax.jit(jax.random.binomial, static_argnames=("shape", "dtype"))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr.tracing import jaxprs
+from jaxvr.jaxpr import jaxprs
 from jaxvr.transforms.keys.flow import MOST_COUNTED, Escape, Flow, Tag, is_key
 
 _MOST_LISTED = 2**20

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.extend.core import Literal
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
+from jaxvr.jaxpr import hints, jaxprs
 from jaxvr.sampling.generator import cell_of, grid, threefry
-from jaxvr.tracing import hints, jaxprs
 from jaxvr.transforms.keys.counting import named
 from jaxvr.transforms.keys.flow import CONSTANT, WHOLE_ALGORITHMS, Escape, Flow, Tag, is_key
 

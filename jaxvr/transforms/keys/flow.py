@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvr.tracing import jaxprs
+from jaxvr.jaxpr import jaxprs
 
 MOST_COUNTED = 8192  # draws that get coordinates
 _DERIVING = ("random_split", "random_fold_in", "random_wrap", "random_unwrap")

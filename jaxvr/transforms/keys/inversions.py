@@ -17,10 +17,10 @@ from jax.extend.core import Literal
 from scipy import special
 
 from jaxvr import ppf
+from jaxvr.jaxpr import jaxprs
 from jaxvr.numerics import dot
 from jaxvr.ppf import counts, logconcave
 from jaxvr.sampling.generator import cell_of, grid
-from jaxvr.tracing import jaxprs
 from jaxvr.tracing.descriptions import Survey
 from jaxvr.transforms.keys import binomials
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvr.tracing import jaxprs
+from jaxvr.jaxpr import jaxprs
 from jaxvr.transforms.keys import inversions
 from jaxvr.transforms.keys.flow import CONSTANT, Flow, Tag
 

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import own_rules
-from jaxvr.tracing import compiling, jaxprs
+from jaxvr.jaxpr import jaxprs
+from jaxvr.tracing import compiling
 from jaxvr.tracing.descriptions import Itself
 from jaxvr.tracing.programs import Program, Traced, trace, uniforms_of
 from jaxvr.transforms.keys import binomials, counting

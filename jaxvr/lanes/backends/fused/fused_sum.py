@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr.passes import scalars
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.backends import blockwise, one_lane
 from jaxvr.lanes.backends.fused import reductions
 from jaxvr.lanes.backends.one_lane import OneLane
@@ -21,8 +24,6 @@ from jaxvr.lanes.backends.vmap import fusion, portable
 from jaxvr.lanes.bodies import Backend, Flat
 from jaxvr.lanes.calls import EACH, Call, Result
 from jaxvr.numerics import ceil_div, even_part, select
-from jaxvr.tracing import jaxprs, scalars
-from jaxvr.tracing.footprint import Footprint
 
 BLOCK = 2**25  # lanes, if little of them reaches memory
 _FEW = 2**12  # lanes, which cannot fill a device

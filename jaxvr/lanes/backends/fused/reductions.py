@@ -19,8 +19,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
+from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr.passes import scalars
 from jaxvr.numerics import real, select
-from jaxvr.tracing import jaxprs, scalars
 
 FAN = 4096  # terms that one reduction adds
 _DEAR = 16  # operations one after another; a lane's number and whether it is live take fewer

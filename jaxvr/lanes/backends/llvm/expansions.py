@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.tracing import jaxprs
+from jaxvr.jaxpr import jaxprs
 
 _LONGEST = 2**12  # entries that are sorted
 _LARGEST = 32  # rows of a matrix that is factorised

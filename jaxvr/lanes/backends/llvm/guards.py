@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
+from jaxvr.jaxpr import jaxprs, stateful
 from jaxvr.lanes.backends import one_lane
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.calls import LARGEST, Call, Result
 from jaxvr.numerics import real
-from jaxvr.tracing import jaxprs, stateful
 
 
 def _calls_back(eqn: Any) -> bool:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr.arrays import xp
+from jaxvr.jaxpr import jaxprs
 from jaxvr.lanes.backends import one_lane
 from jaxvr.lanes.backends.llvm import ffi, threads
 from jaxvr.lanes.backends.llvm.code import Unsupported
@@ -25,7 +26,6 @@ from jaxvr.lanes.backends.llvm.kernel import Kernel
 from jaxvr.lanes.bodies import Backend
 from jaxvr.lanes.calls import EACH, LARGEST, SUMMED, Call, Extent
 from jaxvr.numerics import ceil_div, compensated_add
-from jaxvr.tracing import jaxprs
 from jaxvr.tracing.compiling import CAPACITY
 from jaxvr.tracing.shapes import Shapes
 

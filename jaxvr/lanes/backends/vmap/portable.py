@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices
 from jaxvr.lanes.backends import blockwise
 from jaxvr.lanes.backends.vmap import fusion
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.calls import Call
 from jaxvr.numerics import even_part, floor_power
-from jaxvr.tracing.footprint import Footprint
 
 CPU_MEMORY = 2**27  # bytes for a block, by a count that XLA's copies and padding can double
 DEVICE_SHARE = 1 / 8  # of an accelerator's memory, likewise

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import lax
 
-from jaxvr.tracing import jaxprs
+from jaxvr.jaxpr import jaxprs
 
 
 def control(eqn: Any, inner: Any, state: Any, operands: list[Any], allowed: Any = None) -> tuple[Any, list[Any]]:

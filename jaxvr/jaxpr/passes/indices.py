@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr.tracing import jaxprs, picking
+from jaxvr.jaxpr import jaxprs, picking
 
 _MOST = 1 << 17  # entries; larger arrays are data, not worth evaluating
 _UNIFORMS = "the uniforms, or a function of each"

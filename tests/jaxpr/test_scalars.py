@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxvr.tracing import scalars
+from jaxvr.jaxpr.passes import scalars
 from tests.lanes.backends.llvm.test_programs import program
 
 

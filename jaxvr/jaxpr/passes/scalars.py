@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params, set_current_trace, take_current_trace
 
-from jaxvr.tracing import jaxprs, picking
+from jaxvr.jaxpr import jaxprs, picking
 
 SMALL = 256  # entries of an array, products of a matrix product, and choices of a gather
 _UNROLLED = 6000  # operations of one loop

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxvr.tracing import jaxprs
+from jaxvr.jaxpr import jaxprs
 
 JAX = os.path.dirname(jax.__file__) + os.sep
 OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxvr.tracing import jaxprs
+from jaxvr.jaxpr import jaxprs
 
 
 class Footprint(NamedTuple):

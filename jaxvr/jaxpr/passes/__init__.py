@@ -1,0 +1,1 @@
+"""Analyses and rewrites of jaxprs that several layers use."""
