@@ -43,17 +43,17 @@ class _Either:
 xp = _Either()
 
 
-def places(like: Any, axis: int) -> Any:
+def indices_along(like: Any, axis: int) -> Any:
     """0, 1, … along an axis of ``like``. A long NumPy range would sit in a traced program as a constant."""
     return (np if on_host(like) else jnp).arange(like.shape[axis], dtype=np.int32)
 
 
-def frozen(tree: T) -> T:
+def tree_stop_gradient(tree: T) -> T:
     """The same values, with no gradient."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
-def iterate(count: int, body: Callable[[Any, T], T], state: T) -> T:
+def fori_loop(count: int, body: Callable[[Any, T], T], state: T) -> T:
     """``state = body(j, state)`` for j in range(count)."""
     if not on_host(state):
         return lax.fori_loop(0, count, body, state)
@@ -62,11 +62,11 @@ def iterate(count: int, body: Callable[[Any, T], T], state: T) -> T:
     return state
 
 
-def branch(flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+def cond(flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return (yes() if flag else no()) if on_host(flag) else lax.cond(flag, yes, no)
 
 
-def mapped(function: Callable[..., T], *stacks: Any) -> T:
+def map_stacked(function: Callable[..., T], *stacks: Any) -> T:
     """``function`` of each entry along the first axis of the stacks, stacked."""
     leaves = jax.tree.leaves(stacks)
     if not on_host(leaves):
@@ -80,13 +80,13 @@ def to_host(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
-def canonical(tree: T) -> T:
+def canonicalize(tree: T) -> T:
     """Numbers on the host, as NumPy values of the types that JAX would give them."""
     return jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))[()], tree)
 
 
 @contextlib.contextmanager
-def own_rules() -> Iterator[None]:
+def library_settings() -> Iterator[None]:
     """Strict promotion and the transfer guard are there to check the caller's code, which has been traced by now.
 
     NaN and overflow are reported through a result's ``warnings``, so NumPy need not announce them.

@@ -13,7 +13,7 @@ from jaxvr.arrays import on_host, xp
 T = TypeVar("T")
 
 
-def real() -> Any:
+def float_dtype() -> Any:
     """The working precision: float32, or float64 under x64."""
     return jax.dtypes.canonicalize_dtype(np.float64)
 
@@ -22,12 +22,12 @@ def ceil_div(a: Any, b: int) -> Any:
     return -(-a // b)
 
 
-def floor_power(count: int) -> int:
+def floor_power_of_two(count: int) -> int:
     """The greatest power of two that is no more than ``count``, and at least 1."""
     return 1 << (max(count, 1).bit_length() - 1)
 
 
-def even_part(whole: int, most: int) -> int:
+def balanced_size(whole: int, most: int) -> int:
     """The size of the fewest equal parts, none over ``most``, that cover ``whole``."""
     return ceil_div(whole, ceil_div(whole, most))
 
@@ -37,13 +37,13 @@ def dot(a: Any, b: Any) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def root(x: Any) -> Any:
+def safe_sqrt(x: Any) -> Any:
     """√max(x, 0), with a zero gradient at 0. NaN stays NaN."""
     flat = x <= 0
     return xp.where(flat, 0, xp.sqrt(xp.where(flat, 1, x)))
 
 
-def ratio(a: Any, b: Any) -> Any:
+def safe_divide(a: Any, b: Any) -> Any:
     """a / b, and 0 with a finite gradient where b is 0."""
     return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
 
@@ -55,38 +55,38 @@ def compensated_add(total: T, lost: T, term: T) -> tuple[T, T]:
     return after, jax.tree.map(lambda t, a, b: t - (a - b), term, after, total)
 
 
-def select(condition: Any, a: T, b: T) -> T:
+def tree_where(condition: Any, a: T, b: T) -> T:
     """``where`` on pytrees."""
     return jax.tree.map(lambda x, y: xp.where(condition, x, y), a, b)
 
 
 def power_of_two(size: Any) -> Any:
     """A scale near ``size`` that divides without rounding, and whose reciprocal is a normal number."""
-    info = np.finfo(real())
-    word = xp.minimum(xp.maximum(size, 4 * info.tiny), 0.125 / info.tiny).astype(real()).view(f"uint{info.bits}")
-    return (word & ~word.dtype.type(2**info.nmant - 1)).view(real())
+    info = np.finfo(float_dtype())
+    word = xp.minimum(xp.maximum(size, 4 * info.tiny), 0.125 / info.tiny).astype(float_dtype()).view(f"uint{info.bits}")
+    return (word & ~word.dtype.type(2**info.nmant - 1)).view(float_dtype())
 
 
 def reciprocal_of_power(scale: Any) -> Any:
     """1 / ``power_of_two(...)``, with no division."""
-    word = f"uint{8 * real().itemsize}"
-    return (2 * np.ones((), real()).view(word) - scale.view(word)).view(real())
+    word = f"uint{8 * float_dtype().itemsize}"
+    return (2 * np.ones((), float_dtype()).view(word) - scale.view(word)).view(float_dtype())
 
 
 def exponent_of(size: Any) -> Any:
     """The exponent of a number that is not negative, as floats hold it: 0 for zero, and positive otherwise."""
-    info = np.finfo(real())
+    info = np.finfo(float_dtype())
     return (size.view(f"int{info.bits}") >> info.nmant).astype(np.int32)
 
 
 def unit_for(exponent: Any) -> Any:
     """The power of two that brings a number with this ``exponent_of`` to between 2 and 4."""
-    info = np.finfo(real())
-    return ((2 * info.maxexp - 1 - xp.maximum(exponent, 1)).astype(f"int{info.bits}") << info.nmant).view(real())
+    info = np.finfo(float_dtype())
+    return ((2 * info.maxexp - 1 - xp.maximum(exponent, 1)).astype(f"int{info.bits}") << info.nmant).view(float_dtype())
 
 
-def two_to(power: Any) -> Any:
+def exact_exp2(power: Any) -> Any:
     """2 to a whole power: 0 below the normal range, and the largest such number above it."""
-    info = np.finfo(real())
+    info = np.finfo(float_dtype())
     field = xp.minimum(xp.maximum(power + (info.maxexp - 1), 0), 2 * info.maxexp - 2)
-    return (field.astype(f"int{info.bits}") << info.nmant).view(real())
+    return (field.astype(f"int{info.bits}") << info.nmant).view(float_dtype())

@@ -14,11 +14,11 @@ from scipy import special
 from jaxvr import checks
 from jaxvr.adaptive.controls.polynomial import polynomial_controls, term_count
 from jaxvr.adaptive.importance import adapt
-from jaxvr.arrays import own_rules, to_host
+from jaxvr.arrays import library_settings, to_host
 from jaxvr.estimands.mean.fixed_size import estimate
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.lanes.bodies import Load
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.sampling import sobol
 from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
@@ -100,7 +100,7 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
         raise TypeError("`advise` times and compares compiled runs, so it cannot be traced. Call it outside jit.")
     dim, n = checks.dimension(dim, checks.function("model", model), args), checks.count("n", n, minimum=256)
     traced = preparation.Model(preparation.trace_model(model, args, dim))
-    with own_rules():
+    with library_settings():
         layout, footprint = describe(traced, uniforms_of(dim))
         probes = Portable.of(Load(footprint), 4096, grain=max(n // (2 * dim), 32)).width
         monotone = tuple(np.flatnonzero(_monotone(dim, probes, key, traced)).tolist())
@@ -161,7 +161,7 @@ def _monotone(dim: int, probes: int, key: Array, model: preparation.Model) -> Ar
 
     values = jax.vmap(value, 1, 1)
     base = values(u)
-    noise = 8 * jnp.finfo(real()).eps * abs(base).mean(1, keepdims=True)
+    noise = 8 * jnp.finfo(float_dtype()).eps * abs(base).mean(1, keepdims=True)
 
     def one_way(j: Array) -> Array:
         change = (values(u.at[j].set(v[j])) - base) * jnp.sign(v[j] - u[j])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules, xp
+from jaxvr.arrays import library_settings, xp
 from jaxvr.jaxpr import jaxprs
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
@@ -112,14 +112,14 @@ def gradient(
     key, model, args = checks.key_words(key), checks.function("model", model), checks.arguments(args)
     chosen, n = _chosen(args, argnums), checks.count("n", n)
     dim, several = checks.dimension(dim, model, args), isinstance(argnums, tuple | list)
-    with own_rules():
+    with library_settings():
         parameters = jax.tree.map(lambda x: xp.asarray(x, dtype=jnp.result_type(x)), tuple(args[j] for j in chosen))
     parameters = parameters if several else parameters[0]
     examples = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), parameters)
     others = tuple(None if j in chosen else x for j, x in enumerate(args))
     call = functools.partial(_with_parameters, chosen, several)
     inner = _Parametric(trace(call, model, others, examples, uniforms_of(dim), derivatives=True), parameters)
-    with own_rules():
+    with library_settings():
         moving = (False,) * len(inner.function.bound) + (True,) * len(jax.tree.leaves(parameters))
         sites = pointwise.sites_of(Shapes.of(inner), moving, dim)
         wide, copies = pointwise.widened(sampler, dim, 1) if sites.sought else (dim, 1)

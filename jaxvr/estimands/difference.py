@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.numerics import ceil_div
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
@@ -175,7 +175,7 @@ def decompose(
     """
     key, pair = checks.key_words(key), _Contrasts.of(model_a, model_b, dim, args)
     result = jobs.run(*preparation.prepare(key, pair, max(pair.dims), ceil_div(checks.count("n", n), 2), CRUDE))
-    with own_rules():
+    with library_settings():
         return _decomposition(result)
 
 

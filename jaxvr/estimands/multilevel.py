@@ -12,7 +12,7 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.arrays import canonical, own_rules, to_host
+from jaxvr.arrays import canonicalize, library_settings, to_host
 from jaxvr.estimands.tolerances import tolerance
 from jaxvr.sampling.addressing import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
@@ -121,7 +121,7 @@ def multilevel(
         _Level, key, levels=checks.function("levels", levels), sampler=sampler, args=args, mesh=mesh
     )
     found = [make(number) for number in range(3)]
-    with own_rules():
+    with library_settings():
         allowed = tolerance("atol", atol, found[0].result._layout)
         while _improve(found, allowed, make, max_level):
             pass
@@ -204,4 +204,6 @@ def _summed(found: list[_Level], allowed: np.ndarray) -> Estimate:
     )
     fields |= {"_layout": dataclasses.replace(first._layout, derived=True, weights=False), "levels": tuple(results)}
     fields["_evidence"] = first._evidence._replace(groups=groups, n=Count(sum(x.spent for x in found)))
-    return on_device(canonical(flagged(Multilevel(**fields), {name: np.bool_(flag) for name, flag in flags.items()})))
+    return on_device(
+        canonicalize(flagged(Multilevel(**fields), {name: np.bool_(flag) for name, flag in flags.items()}))
+    )

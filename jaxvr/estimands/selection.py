@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules, to_host
+from jaxvr.arrays import library_settings, to_host
 from jaxvr.estimands.mean.fixed_size import uniforms
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.total import each
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.addressing import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive
@@ -120,7 +120,7 @@ class _Bounds:
         events = np.where(fourths > 0, squares**2 / fourths, np.inf)
         # Two models that have never differed may do so rarely, so they too wait for more.
         sizes = (self.values[members] ** 2).sum(1)
-        alike = squares <= (sizes + sizes[:, None]) * np.finfo(real()).eps ** 2
+        alike = squares <= (sizes + sizes[:, None]) * np.finfo(float_dtype()).eps ** 2
         thin = np.where(alike, groups < _ALIKE, tails.Tails(events, groups / events, groups, 0, False).thin)
         reach = (self.risk ** (-2 / (groups - 1)) - 1) * squares / self.delta
         self.reach[block] = np.where(self.doubted[block], reach, self.reach[block])
@@ -166,7 +166,7 @@ def select(
         raise ValueError(f"`max_n` must be at least {_FIRST * cost.sum():,}, for a first look at every model.")
     sums, alive, done, spent = np.zeros(len(models)), np.ones(len(models), bool), 0, 0
     groups, patient, sound = _FIRST, True, True
-    with own_rules():
+    with library_settings():
         for stage in (derive(key, Stream.LEVELS, number) for number in itertools.count()):
             if patient and (members := bounds.open(alive)).any():
                 bounds.add(members, np.array([entrants[j].group_means(stage, groups) for j in np.flatnonzero(members)]))

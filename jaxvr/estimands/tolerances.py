@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxvr.arrays import xp
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import Domain, checked
 from jaxvr.stats.layout import Layout
 
@@ -16,7 +16,7 @@ _ABOVE_ZERO = Domain("positive", lambda x: x > 0)  # infinity leaves an output f
 def tolerance(name: str, given: Any, layout: Layout) -> Any:
     """A vector, from one number or from a pytree like the value, whose leaves broadcast. None gives 0."""
     if given is None:
-        return np.zeros(layout.p, real())
+        return np.zeros(layout.p, float_dtype())
     shapes = layout.tree.unflatten([np.empty(shape, bool) for shape in layout.shapes])
     try:
         leaves = (

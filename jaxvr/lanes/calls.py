@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.lanes import devices
-from jaxvr.numerics import real, two_to
+from jaxvr.numerics import exact_exp2, float_dtype
 
 SUMMED, LARGEST, EACH, MANTISSA, EXPONENT = range(5)  # the fields of ``Terms``
 MAX_LANES = 2**30
@@ -56,14 +56,14 @@ class Settings(NamedTuple):
 
     @classmethod
     def now(cls) -> "Settings":
-        return cls(_choice.get(), real() == np.float64, devices.on_cpu(), _stoppable.get())
+        return cls(_choice.get(), float_dtype() == np.float64, devices.on_cpu(), _stoppable.get())
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        precision = contextlib.nullcontext() if self.x64 == (real() == np.float64) else jax.enable_x64(self.x64)
+        precision = contextlib.nullcontext() if self.x64 == (float_dtype() == np.float64) else jax.enable_x64(self.x64)
         with (
             precision,
-            own_rules(),
+            library_settings(),
             _holding(_choice, self.choice),
             _holding(_stoppable, self.stoppable),
             _holding(devices.accelerating, not self.on_cpu),
@@ -139,7 +139,7 @@ class Call:
         ]
 
         def scaled(x: Any, own: Any, common: Any) -> Any:
-            return x * two_to(own - common)
+            return x * exact_exp2(own - common)
 
         for m, e in zip(
             *([j for j, kind in enumerate(kinds) if kind == part] for part in (MANTISSA, EXPONENT)), strict=True

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvr.numerics import select
+from jaxvr.numerics import tree_where
 
 State = TypeVar("State")
 
@@ -46,7 +46,7 @@ def repeat(
     stop = limit if count is None else count
 
     def leaf(i: Array, state: State) -> State:
-        return body(i, state) if go is None else select(go(state), body(i, state), state)
+        return body(i, state) if go is None else tree_where(go(state), body(i, state), state)
 
     def subtree(level: int, first: Array, state: State) -> State:
         if level == 0:

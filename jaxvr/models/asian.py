@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxvr import checks, ppf
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.models.base import Model, number
 from jaxvr.ppf.domain import FINITE, POSITIVE
 from jaxvr.stats.layout import Controlled
@@ -36,7 +36,7 @@ class AsianOption(Model):
     def dim(self) -> int:
         return checks.count("fixings", self.fixings)
 
-    @own_rules()
+    @library_settings()
     def __call__(self, u: Array) -> Any:
         fractions = np.arange(1, self.dim + 1) / self.dim
         drift = (self.rate - self.volatility**2 / 2) * self.maturity
@@ -50,7 +50,7 @@ class AsianOption(Model):
     def _payoff(self, growth: Array) -> Array:
         return jnp.exp(-self.rate * self.maturity) * jnp.maximum(self.spot * growth - self.strike, 0)
 
-    @own_rules()
+    @library_settings()
     def geometric_price(self) -> Array:
         """The price of the call on the geometric mean, in closed form."""
         d = self.dim

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.models.base import Model
 from jaxvr.stats.layout import Controlled
 
@@ -17,7 +17,7 @@ class QuarterDisc(Model):
     control: bool = False
     dim: ClassVar[int] = 2
 
-    @own_rules()
+    @library_settings()
     def __call__(self, u: Array) -> Any:
         r2 = u[0] ** 2 + u[1] ** 2
         value = 4.0 * (r2 <= 1)

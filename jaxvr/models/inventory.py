@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvr import checks, ppf
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.models.base import Model, number
 from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY
 
@@ -35,7 +35,7 @@ class Inventory(Model):
     def dim(self) -> int:
         return 2 * checks.count("days", self.days)
 
-    @own_rules()
+    @library_settings()
     def __call__(self, u: Array) -> Array:
         def day(stock: Array, draws: tuple[Array, Array]) -> tuple[Array, Array]:
             demand, delivered = draws

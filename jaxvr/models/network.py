@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxvr import ppf
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.models.base import Model, number
 from jaxvr.ppf.domain import FINITE
 
@@ -61,12 +61,12 @@ class ActivityNetwork(Model):
     def dim(self) -> int:
         return len(self.arcs)
 
-    @own_rules()
+    @library_settings()
     def __call__(self, u: Array) -> Array:
         length = self.longest_path(u)
         return length if self.deadline is None else length > self.deadline
 
-    @own_rules()
+    @library_settings()
     def longest_path(self, u: Array) -> Array:
         """T, whatever the deadline."""
         order, starts, ends = _schedule(self.arcs)

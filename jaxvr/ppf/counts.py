@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.jaxpr import hints
-from jaxvr.numerics import ratio, real, select
+from jaxvr.numerics import float_dtype, safe_divide, tree_where
 from jaxvr.ppf.elementary import standard_normal
 from jaxvr.ppf.logconcave import gamma_potential
 
@@ -43,7 +43,7 @@ def _log_poisson(k: Array, mean: Array) -> Array:
     x = jnp.maximum(k, 1)
     r = 1 / (x * x)
     series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / x
-    listed = 2 if real() == np.float32 else len(_FEW)
+    listed = 2 if float_dtype() == np.float32 else len(_FEW)
     for j in range(listed):
         series = jnp.where(x == j + 1, float(_STIRLING[j]), series)
     t = jnp.where(mean > x / 2, jnp.log1p((mean - x) / x), jnp.log(mean / x))
@@ -72,12 +72,12 @@ def _summed(law: _Law, tail: Array, upper: Array, wanted: Array) -> tuple[Array,
             beyond + mass,
             mass * jnp.where(upper, below, above) / jnp.where(upper, above, below),
         )
-        after = select(going, after, (k, beyond, mass))
+        after = tree_where(going, after, (k, beyond, mass))
         return *after, short(*after)
 
     first = start, jnp.zeros_like(start), jnp.exp(law.log_mass(start) - jnp.log(tail))  # in units of the tail
     k, beyond, mass, _ = lax.while_loop(lambda state: state[3].any(), inward, (*first, short(*first)))
-    part = ratio(1 - beyond, mass)
+    part = safe_divide(1 - beyond, mass)
     return k, jnp.where(upper, 1 - part, part), mass * tail
 
 
@@ -95,9 +95,11 @@ def _search(law: _Law, u: Array, mirrored: Any = False) -> tuple[Array, Array, A
     """The count, how far through its step u lies, and its probability. If ``mirrored``, they are for 1 − u."""
     u = jnp.broadcast_to(u, jnp.broadcast_shapes(u.shape, law.mean.shape))
     tail, upper = jnp.minimum(u, 1 - u), (u > 0.5) != mirrored
-    wide, uncertain = law.variance > (400 if real() == np.float32 else 2e6), (tail > 0) & (law.variance > 0)
+    wide, uncertain = law.variance > (400 if float_dtype() == np.float32 else 2e6), (tail > 0) & (law.variance > 0)
     z = standard_normal(tail)
-    k, part, mass = select(wide, _expanded(law, jnp.where(upper, -z, z)), _summed(law, tail, upper, uncertain & ~wide))
+    k, part, mass = tree_where(
+        wide, _expanded(law, jnp.where(upper, -z, z)), _summed(law, tail, upper, uncertain & ~wide)
+    )
     end = jnp.where(tail < 0, jnp.nan, jnp.where(upper & (law.variance > 0), law.top, 0))
     return jnp.where(uncertain, k, end), jnp.where(uncertain, jnp.clip(part, 0, 1), 0), jnp.where(uncertain, mass, 0)
 
@@ -130,10 +132,10 @@ def _counted(search: Callable[..., Any], speed: Callable[..., Array]) -> Callabl
         return placed(*search(u, *parameters)[:2])
 
     @both.defjvp
-    @own_rules()
+    @library_settings()
     def _(primals: Any, tangents: Any) -> Any:
         k, part, mass = search(*lax.stop_gradient(primals))
-        moved = tangents[0] * ratio(1, mass) + tangents[-1] * speed(k, part, *primals[1:])
+        moved = tangents[0] * safe_divide(1, mass) + tangents[-1] * speed(k, part, *primals[1:])
         return placed(k, part), (jnp.zeros_like(k), moved)
 
     def quantile(u: Array, *parameters: Array) -> Array:
@@ -143,5 +145,5 @@ def _counted(search: Callable[..., Any], speed: Callable[..., Array]) -> Callabl
     return jax.jit(quantile)
 
 
-poisson = _counted(_poisson, lambda k, part, mu: (1 - part) * ratio(k, mu) + part)
-binomial = _counted(_binomial, lambda k, part, n, p: (1 - part) * ratio(k, p) + part * ratio(n - k, 1 - p))
+poisson = _counted(_poisson, lambda k, part, mu: (1 - part) * safe_divide(k, mu) + part)
+binomial = _counted(_binomial, lambda k, part, n, p: (1 - part) * safe_divide(k, p) + part * safe_divide(n - k, 1 - p))

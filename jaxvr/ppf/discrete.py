@@ -9,8 +9,8 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
-from jaxvr.numerics import real
+from jaxvr.arrays import library_settings
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf import counts
 from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY, Domain, floats, parameter
 from jaxvr.ppf.elementary import standard_exponential
@@ -21,17 +21,17 @@ _SUCCESS = Domain("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
 
 
 def _unless_nan(x: Array, *inputs: Array) -> Array:
-    return jnp.where(jnp.isnan(sum(inputs)), jnp.nan, x.astype(real()))
+    return jnp.where(jnp.isnan(sum(inputs)), jnp.nan, x.astype(float_dtype()))
 
 
-@own_rules()
+@library_settings()
 def bernoulli(u: Any, p: Any) -> Array:
     """1 with probability p, else 0."""
     u, p = floats(u), parameter("p", p, PROBABILITY)
     return _unless_nan(1 - u < p, u, p)
 
 
-@own_rules()
+@library_settings()
 def geometric(u: Any, p: Any) -> Array:
     """The number of trials up to and including the first success: 1, 2, …"""
     return jnp.maximum(jnp.ceil(-standard_exponential(u) / jnp.log1p(-parameter("p", p, _SUCCESS))), 1)
@@ -40,7 +40,7 @@ def geometric(u: Any, p: Any) -> Array:
 def thresholds(below: np.ndarray, above: np.ndarray) -> np.ndarray:
     """The distribution function ``below`` (1 − ``above``) in the working precision, but for its last entry."""
     # Rounding the thresholds down makes the comparison with a rounded u exact.
-    near = np.where(below < 0.5, below, 1 - above).astype(real())
+    near = np.where(below < 0.5, below, 1 - above).astype(float_dtype())
     high = np.where(below < 0.5, near > below, 1 - near.astype(np.float64) < above)
     return np.maximum.accumulate(np.where(high, np.nextafter(near, np.zeros_like(near)), near))[:-1]
 
@@ -61,7 +61,7 @@ def _support(mean: float, variance: float, top: float) -> np.ndarray:
     return np.arange(max(np.floor(mean - margin), 0), min(np.ceil(mean + margin), top) + 1)
 
 
-@own_rules()
+@library_settings()
 def poisson(u: Any, mu: Any) -> Array:
     """Poisson with mean ``mu``. A fixed scalar mean is looked up in a table, which is far faster."""
     u, checked = floats(u), parameter("mu", mu, NOT_NEGATIVE)
@@ -72,7 +72,7 @@ def poisson(u: Any, mu: Any) -> Array:
     return _unless_nan(float(k[0]) + _position(u, special.pdtr(k, mu), special.pdtrc(k, mu)), u)
 
 
-@own_rules()
+@library_settings()
 def binomial(u: Any, n: Any, p: Any) -> Array:
     """The successes in n trials. Fixed scalar parameters are looked up in a table, which is far faster."""
     u, checked = floats(u), (parameter("n", n, _WHOLE), parameter("p", p, PROBABILITY))
@@ -97,7 +97,7 @@ def _sorted(name: str, values: Any) -> tuple[Any, Any]:
     return floats(np.asarray(values)[fixed]), fixed
 
 
-@own_rules()
+@library_settings()
 def table(u: Any, xk: Any, pk: Any) -> Array:
     """The values ``xk``, in any order, with probabilities ``pk`` that sum to 1."""
     u, weights = floats(u), parameter("pk", pk, PROBABILITY)
@@ -115,7 +115,7 @@ def table(u: Any, xk: Any, pk: Any) -> Array:
     return _unless_nan(values[_position(u, np.cumsum(mass) / mass.sum(), above / mass.sum())], u)
 
 
-@own_rules()
+@library_settings()
 def empirical(u: Any, sample: Any) -> Array:
     """Each observation of ``sample`` with equal probability."""
     u, (values, _) = floats(u), _sorted("sample", sample)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf import integrated
 from jaxvr.ppf.discrete import thresholds
 from jaxvr.ppf.stepped import Stepped
@@ -48,11 +48,11 @@ def from_scipy(distribution: Any) -> Any:
         if hasattr(distribution, "pmf") and distribution.pmf(median) > 0:
             return _discrete(distribution, float(median))
         lower, upper, lost = _quick(distribution, lower, upper, float(median))
-        table = Smooth.of(lower, upper, distribution.pdf, distribution.support(), np.finfo(real()).nmant + 1)
+        table = Smooth.of(lower, upper, distribution.pdf, distribution.support(), np.finfo(float_dtype()).nmant + 1)
         table = dataclasses.replace(table, error=max(table.error, lost))
     if not table.error < 0.05:
         raise ValueError(
-            f"SciPy's quantiles of this distribution fail, jump or overflow {real()} in the tails, so a table would be "
+            f"SciPy's quantiles of this distribution fail, jump or overflow {float_dtype()} in the tails, so a table would be "
             f"off by {table.error:.2g}. Truncate the distribution, or use float64."
         )
     return table
@@ -103,7 +103,7 @@ def _discrete(distribution: Any, median: float, shift: float = 0) -> Stepped:
         # Each stretch of whole numbers stands at its middle, which lies between two of them if it is even.
         mass = np.nan_to_num(distribution.pmf(values) + distribution.pmf(values - (widths % 2 == 0))) * widths / 2
         beyond = np.minimum(np.cumsum(mass), np.cumsum(mass[::-1])[::-1])
-        kept = (beyond > np.finfo(real()).eps / 2**24) & (mass > 0)
+        kept = (beyond > np.finfo(float_dtype()).eps / 2**24) & (mass > 0)
         values, mass, error = values[kept], mass[kept], _FINE / 2 * bool((widths[kept] > 1).any())
     if abs(mass.sum() - 1) > 1e-5:
         raise ValueError(f"The probabilities of this distribution sum to {mass.sum():.6g} within the range of float32.")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 
 
 class Domain(NamedTuple):
@@ -26,8 +26,10 @@ PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
 
 
 def floats(x: Any) -> Array:
-    ready = isinstance(x, jax.core.Tracer) and x.dtype == real() and not x.weak_type  # models are traced at each call
-    return x if ready else jnp.asarray(x, real())
+    ready = (
+        isinstance(x, jax.core.Tracer) and x.dtype == float_dtype() and not x.weak_type
+    )  # models are traced at each call
+    return x if ready else jnp.asarray(x, float_dtype())
 
 
 def parameter(name: str, value: Any, domain: Domain) -> Array:
@@ -43,7 +45,7 @@ def checked(name: str, value: Any, domain: Domain) -> Any:
     with np.errstate(invalid="ignore"):
         if not domain.holds(np.asarray(value, np.float64)).all():
             raise ValueError(f"`{name}` must be {domain.words}, got {value}.")
-    return np.asarray(value, real())
+    return np.asarray(value, float_dtype())
 
 
 def placed(x: Array, loc: Any, scale: Any) -> Array:

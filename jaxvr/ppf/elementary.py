@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, PROBABILITY, floats, parameter, placed
 
 # With w = −log(4u(1 − u)), Φ⁻¹(u) = (2u − 1)(√(π/2) + w·P(w)/Q(w)). These are our minimax fit over
@@ -64,7 +64,7 @@ def normal(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
     return placed(standard_normal(floats(u)), loc, scale)
 
 
-@own_rules()
+@library_settings()
 def lognormal(u: Any, s: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """loc + scale·exp(s·Z): the logarithm has mean log(scale) and standard deviation s."""
     return placed(jnp.exp(parameter("s", s, NOT_NEGATIVE) * standard_normal(floats(u))), loc, scale)
@@ -75,13 +75,13 @@ def exponential(u: Any, scale: Any = 1) -> Array:
     return placed(standard_exponential(u), 0, scale)
 
 
-@own_rules()
+@library_settings()
 def weibull(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Weibull with shape c, as ``scipy.stats.weibull_min``."""
     return placed(standard_exponential(u) ** (1 / parameter("c", c, POSITIVE)), loc, scale)
 
 
-@own_rules()
+@library_settings()
 def triangular(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Triangular from ``loc`` to ``loc + scale``, with its mode at ``loc + c·scale``."""
     u, c = floats(u), parameter("c", c, PROBABILITY)
@@ -92,13 +92,13 @@ def triangular(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
     return placed(jnp.where(rising, side, falling), loc, scale)
 
 
-@own_rules()
+@library_settings()
 def pareto(u: Any, b: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Pareto with tail index b, starting at ``loc + scale``."""
     return placed(jnp.exp(standard_exponential(u) / parameter("b", b, POSITIVE)), loc, scale)
 
 
-@own_rules()
+@library_settings()
 def logistic(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Logistic: loc + scale·log(u/(1 − u))."""
     u = floats(u)

@@ -10,8 +10,8 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
-from jaxvr.numerics import real
+from jaxvr.arrays import library_settings
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import POSITIVE, checked, floats, parameter, placed
 from jaxvr.ppf.logconcave import beta_potential, gamma_potential, quantile
 from jaxvr.ppf.tables import Smooth
@@ -52,14 +52,14 @@ def _built(family: Any, *shapes: float) -> Smooth | None:
 
 def _table(family: Any, **shapes: Any) -> Smooth | None:
     """A table, for fixed single shapes in float32. In float64 it would be less exact than solving."""
-    if real() != np.float32 or checks.is_traced(shapes) or any(map(np.ndim, shapes.values())):
+    if float_dtype() != np.float32 or checks.is_traced(shapes) or any(map(np.ndim, shapes.values())):
         return None
     for name, shape in shapes.items():
         checked(name, shape, POSITIVE)
     return _built(family, *map(float, shapes.values()))
 
 
-@own_rules()
+@library_settings()
 def gamma(u: Any, a: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Gamma with shape a and mean loc + a·scale."""
     if table := _table(_gamma, a=a):
@@ -68,7 +68,7 @@ def gamma(u: Any, a: Any, loc: Any = 0, scale: Any = 1) -> Array:
     return placed(a * jnp.exp(_quantile(gamma_potential, floats(u), a)), loc, scale)
 
 
-@own_rules()
+@library_settings()
 def beta(u: Any, a: Any, b: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Beta with shapes a and b, from ``loc`` to ``loc + scale``."""
     if table := _table(_beta, a=a, b=b):
@@ -77,7 +77,7 @@ def beta(u: Any, a: Any, b: Any, loc: Any = 0, scale: Any = 1) -> Array:
     return placed(jax.nn.sigmoid(_quantile(beta_potential, floats(u), a, b) + jnp.log(a / b)), loc, scale)
 
 
-@own_rules()
+@library_settings()
 def student(u: Any, df: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """Student's t: √df·sinh(τ/2), with τ the logit of a beta(df/2, df/2) variate (Cacoullos 1965)."""
     if table := _table(_student, df=df):

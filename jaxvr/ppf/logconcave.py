@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.arrays import own_rules
-from jaxvr.numerics import real
+from jaxvr.arrays import library_settings
+from jaxvr.numerics import float_dtype
 
 Potential = Callable[..., Array]  # φ(t, *shapes)
 
@@ -53,12 +53,12 @@ def _reach(phi: Potential, side: Any, height: Array, shapes: tuple[Array, ...]) 
         return jnp.where(phi(side * jnp.exp(lower), *shapes) < height, top, lower)
 
     shape = jnp.broadcast_shapes(jnp.shape(side), *map(jnp.shape, (height, *shapes)))
-    return jnp.exp(lax.fori_loop(0, 15, halve, jnp.full(shape, 32, real())))
+    return jnp.exp(lax.fori_loop(0, 15, halve, jnp.full(shape, 32, float_dtype())))
 
 
 def _depth() -> float:
     """How far φ must rise before the rest of a tail is below rounding."""
-    return 2 - math.log(jnp.finfo(real()).eps)
+    return 2 - math.log(jnp.finfo(float_dtype()).eps)
 
 
 def _log_mass(phi: Potential, side: Any, s: Array, end: Array, shapes: tuple[Array, ...]) -> Array:
@@ -67,7 +67,9 @@ def _log_mass(phi: Potential, side: Any, s: Array, end: Array, shapes: tuple[Arr
     The nodes crowd towards s on a sinh scale: a small shape has a knee within a few units of the
     mode, and then a tail hundreds of units long.
     """
-    nodes, weights = (x.astype(real()) for x in np.polynomial.legendre.leggauss(32 if real() == np.float32 else 96))
+    nodes, weights = (
+        x.astype(float_dtype()) for x in np.polynomial.legendre.leggauss(32 if float_dtype() == np.float32 else 96)
+    )
     span = jnp.arcsinh(lax.stop_gradient(end - s))
     base = phi(side * s, *shapes)
 
@@ -82,12 +84,12 @@ def _log_mass(phi: Potential, side: Any, s: Array, end: Array, shapes: tuple[Arr
 
 def _halves(phi: Potential, shapes: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     """The logarithms of the mass below the mode, above it, and in all."""
-    zero = jnp.zeros((), real())
+    zero = jnp.zeros((), float_dtype())
 
     def half(side: Array) -> Array:
         return _log_mass(phi, side, zero, _reach(phi, side, zero + _depth(), shapes), shapes)
 
-    below, above = jax.vmap(half)(jnp.array([-1, 1], real()))
+    below, above = jax.vmap(half)(jnp.array([-1, 1], float_dtype()))
     return below, above, jnp.logaddexp(below, above)
 
 
@@ -103,7 +105,7 @@ def _solve(phi: Potential, lower: Array, upper: Array, shapes: tuple[Array, ...]
     """The t with probability ``lower`` below it and ``upper`` above it."""
     below, above, whole = _halves(phi, shapes)
     left = jnp.log(lower) + whole < below
-    side = jnp.where(left, -1, 1).astype(real())
+    side = jnp.where(left, -1, 1).astype(float_dtype())
     target = jnp.log(jnp.where(left, lower, upper)) + whole
     # A log-concave tail is below exp(−φ) times its half's mass, so this start lies beyond the root,
     # and from there Newton's steps on the concave log tail fall to it without overshooting.
@@ -114,7 +116,7 @@ def _solve(phi: Potential, lower: Array, upper: Array, shapes: tuple[Array, ...]
         mass = _log_mass(phi, side, s, end, shapes)
         return s + jnp.exp(mass) * (mass - phi(side * s, *shapes) - target)
 
-    return side * lax.fori_loop(0, 5 if real() == np.float32 else 7, newton, start)
+    return side * lax.fori_loop(0, 5 if float_dtype() == np.float32 else 7, newton, start)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -137,7 +139,7 @@ def quantile(phi: Potential, u: Array, *shapes: Array) -> Array:
 
 
 @quantile.defjvp
-@own_rules()
+@library_settings()
 def _quantile_jvp(phi: Potential, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """Differentiate tail(t) = u implicitly."""
     t = quantile(phi, *primals)

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
-from jaxvr.numerics import dot, real
+from jaxvr.arrays import library_settings
+from jaxvr.numerics import dot, float_dtype
 from jaxvr.ppf.domain import floats
 from jaxvr.ppf.elementary import standard_normal
 
 _DENSE_BRIDGE = 128  # up to this many times, one matrix product beats gathering level by level
 
 
-@own_rules()
+@library_settings()
 def brownian(u: Any, times: Any, construction: str = "sequential") -> Array:
     """Standard Brownian motion at rising positive ``times``, from u of shape (..., len(times)).
 
@@ -27,7 +27,7 @@ def brownian(u: Any, times: Any, construction: str = "sequential") -> Array:
     if construction not in ("sequential", "bridge", "pca"):
         raise ValueError(f'`construction` must be "sequential", "bridge" or "pca", got {construction!r}.')
     xp: Any = jnp if checks.is_traced(times) else np
-    z, times = standard_normal(floats(u)), xp.asarray(times, np.float64 if xp is np else real())
+    z, times = standard_normal(floats(u)), xp.asarray(times, np.float64 if xp is np else float_dtype())
     if times.ndim != 1 or times.size == 0 or z.shape[-1:] != times.shape:
         raise ValueError(f"`u` of shape {z.shape} must end in one uniform for each of `times`, shape {times.shape}.")
     gaps = xp.diff(times, prepend=0.0)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import own_rules
-from jaxvr.numerics import real
+from jaxvr.arrays import library_settings
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import floats
 from jaxvr.ppf.tables import Rows, read
 
@@ -30,7 +30,7 @@ class Stepped:
     error: float = dataclasses.field(metadata={"static": True})
 
     def __call__(self, u: Any) -> Array:
-        with own_rules():
+        with library_settings():
             return _searched(self, floats(u))
 
     @classmethod
@@ -39,11 +39,11 @@ class Stepped:
 
         Values that no uniform can reach are left out. They would crowd the end rows, and lengthen every search.
         """
-        end, edges = float(np.finfo(real()).epsneg), np.concatenate([[0], thresholds, [1]])
+        end, edges = float(np.finfo(float_dtype()).epsneg), np.concatenate([[0], thresholds, [1]])
         reached = np.diff(np.clip(edges, np.nextafter(end, 0), 1 - end)) > 0
         values, thresholds = values[reached], edges[1:][reached][:-1]
         for digits in (5, 8, 11):
-            rows = Rows(digits, np.finfo(real()).nmant)
+            rows = Rows(digits, np.finfo(float_dtype()).nmant)
             knots = np.append(rows.knots, 0.5)
             outer = np.append(0, knots[1:-1])  # the first row also takes all that lies beyond it
             first, last = (
@@ -53,8 +53,8 @@ class Stepped:
                 break
         return cls(
             first.astype(np.int32),
-            np.append(thresholds, np.inf).astype(real()),
-            np.asarray(values[0] if (np.diff(values) == 1).all() else values, real()),
+            np.append(thresholds, np.inf).astype(float_dtype()),
+            np.asarray(values[0] if (np.diff(values) == 1).all() else values, float_dtype()),
             rows,
             steps,
             error,

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.arrays import own_rules
-from jaxvr.numerics import real, reciprocal_of_power
+from jaxvr.arrays import library_settings
+from jaxvr.numerics import float_dtype, reciprocal_of_power
 from jaxvr.ppf.domain import floats
 
 Tail = Callable[[np.ndarray], np.ndarray]  # from the probability beyond a point to that point
@@ -71,13 +71,13 @@ class Smooth:
     error: float = dataclasses.field(metadata={"static": True})
 
     def __call__(self, u: Any) -> Array:
-        with own_rules():
+        with library_settings():
             return _interpolated(self, floats(u))
 
     @classmethod
     def of(cls, lower: Tail, upper: Tail, density: Tail, ends: tuple[float, float], octaves: int) -> "Smooth":
         """With rows as fine as it takes to reach the working precision, within reason."""
-        goal, reached = (2e-7, 2.0**-24) if real() == np.float32 else (1e-10, 2.0**-53)
+        goal, reached = (2e-7, 2.0**-24) if float_dtype() == np.float32 else (1e-10, 2.0**-53)
         for digits in (5, 7, 9):
             knots = Rows(digits, octaves).knots
             with np.errstate(all="ignore"):
@@ -86,24 +86,28 @@ class Smooth:
             if error < goal or not np.isfinite(error):
                 break
         table = np.concatenate([cubics for cubics, _ in sides], 1)
-        return cls(table, np.array(ends, real()), Rows(digits, octaves), max(error, float(np.finfo(real()).eps)))
+        return cls(
+            table, np.array(ends, float_dtype()), Rows(digits, octaves), max(error, float(np.finfo(float_dtype()).eps))
+        )
 
 
 def _cubics(knots: np.ndarray, quantile: Tail, sign: int, density: Tail) -> tuple[np.ndarray, np.ndarray]:
     """One side's coefficients, in the fraction of each row, and each row's error."""
-    exact, widths, largest = quantile(knots), np.diff(knots), np.finfo(real()).max / 8
+    exact, widths, largest = quantile(knots), np.diff(knots), np.finfo(float_dtype()).max / 8
     # Far out, a quantile function may fail or overflow. The last sound value then holds.
     rising = np.fmin.accumulate(np.clip(sign * exact, -largest, largest)[::-1])[::-1]
-    x = (sign * rising).astype(real()).astype(np.float64)
+    x = (sign * rising).astype(float_dtype()).astype(np.float64)
     rise, slopes = np.diff(x), sign / density(exact)
     a, b = (np.clip(np.nan_to_num(s * widths / np.diff(exact), nan=1), 0.02, 2.9) for s in (slopes[:-1], slopes[1:]))
     middle = quantile(knots[:-1] + widths / 2)
-    scale = np.maximum(np.maximum(abs(middle), abs(rise) * knots[:-1] / widths), 2**20 * np.finfo(real()).tiny)
+    scale = np.maximum(np.maximum(abs(middle), abs(rise) * knots[:-1] / widths), 2**20 * np.finfo(float_dtype()).tiny)
     errors = np.nan_to_num(
         abs(sign * rising[:-1] + sign * np.diff(rising) * (0.5 + (a - b) / 8) - middle) / scale, nan=np.inf
     )
     cubics = np.stack([x[:-1], rise * a, rise * (3 - 2 * a - b), rise * (a + b - 2)])
-    return np.column_stack([cubics, np.array([x[-1], cubics[1:, -1] @ [1, 2, 3] * 2, 0, 0])]).astype(real()), errors
+    return np.column_stack([cubics, np.array([x[-1], cubics[1:, -1] @ [1, 2, 3] * 2, 0, 0])]).astype(
+        float_dtype()
+    ), errors
 
 
 @jax.jit

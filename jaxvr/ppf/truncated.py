@@ -10,12 +10,12 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.ppf.domain import floats, placed
 from jaxvr.ppf.elementary import standard_normal
 
 
-@own_rules()
+@library_settings()
 def truncnorm(u: Any, a: Any, b: Any, loc: Any = 0, scale: Any = 1) -> Array:
     """loc + scale·Z, for a standard normal Z kept between a and b, as in SciPy. Either may be infinite."""
     if not checks.is_traced(a, b) and not np.all(np.less(a, b)):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.numerics import ceil_div, real
+from jaxvr.numerics import ceil_div, float_dtype
 from jaxvr.sampling.generator import Counter, Keep, Stream, as_it_is, draw, multiply_add
 from jaxvr.sampling.samplers import MAX_GROUP, Sampler, Traits
 
@@ -60,7 +60,7 @@ def point_of(sampler: Sampler, dim: int, member: Array, shared: Array, own: Arra
         point = sampler.point(member, shared, own)
         if jnp.shape(point) != (dim,):
             raise ValueError(f"The sampler's `point` must have shape ({dim},), got {jnp.shape(point)}.")
-        return jnp.asarray(point, real())
+        return jnp.asarray(point, float_dtype())
 
     k = group_size(sampler, dim)
     if k > 2:

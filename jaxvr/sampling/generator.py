@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr.arrays import xp
-from jaxvr.numerics import ceil_div, real
+from jaxvr.numerics import ceil_div, float_dtype
 
 Counter = tuple[Any, Any]  # the high and the low 32 bits
 Keep = Callable[..., tuple[Any, ...]]
@@ -91,14 +91,14 @@ def multiply_add(counter: Counter, factor: int, term: Any) -> Counter:
 
 def grid() -> tuple[int, Any]:
     """The bits in a uniform, and the unsigned type as wide as the working precision."""
-    return (23, np.uint32) if real() == np.float32 else (52, np.uint64)
+    return (23, np.uint32) if float_dtype() == np.float32 else (52, np.uint64)
 
 
 def midpoint(cell: Array) -> Array:
     """(cell + ½)·2⁻ᵇ for a b-bit integer: never 0 or 1, and 1 − u is exact and on the same grid."""
     bits, word = grid()
-    one = np.ones((), real())
-    return lax.bitcast_convert_type(cell | one.view(word), real()) - (one - 2.0 ** -(bits + 1))
+    one = np.ones((), float_dtype())
+    return lax.bitcast_convert_type(cell | one.view(word), float_dtype()) - (one - 2.0 ** -(bits + 1))
 
 
 def cell_of(u: Array) -> Array:
@@ -119,7 +119,7 @@ def as_it_is(x: Array) -> tuple[Array]:
 def _uniforms(k0: Array, k1: Array, high: Array, low: Array) -> tuple[Array, ...]:
     """One call of the cipher makes two in float32, or one in float64."""
     x0, x1 = threefry(k0, k1, high, low)
-    if real() == np.float32:
+    if float_dtype() == np.float32:
         return midpoint(x0 >> 9), midpoint(x1 >> 9)
     return (midpoint((x0.astype(jnp.uint64) << 20) | (x1 >> 12).astype(jnp.uint64)),)
 
@@ -130,7 +130,7 @@ def _first_uniform(*words: Array) -> tuple[Array, ...]:
 
 def draw(key: Array, stream: Stream, dim: int, counter: Counter, keep: Keep = _at_once) -> Array:
     """The uniforms at a counter, shape (*its shape, dim). ``keep`` runs what is dear: see ``Backend.keep``."""
-    rows = lax.iota(np.uint32, ceil_div(dim, 2) if real() == np.float32 else dim)
+    rows = lax.iota(np.uint32, ceil_div(dim, 2) if float_dtype() == np.float32 else dim)
     keys = keep(_cipher, key[0], key[1], np.uint32(stream), rows)
     parts = keep(_uniforms if dim > 1 else _first_uniform, keys[0], keys[1], *(word[..., None] for word in counter))
     if len(parts) == 1:

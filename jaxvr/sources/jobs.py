@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvr.arrays import canonical, frozen, own_rules, to_host
+from jaxvr.arrays import canonicalize, library_settings, to_host, tree_stop_gradient
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices, loop
 from jaxvr.lanes.calls import Settings
@@ -70,7 +70,7 @@ class Job(Protocol):
 
 def run(job: Job, operands: Any, progress: bool = False) -> Any:
     """The job's result, as JAX arrays."""
-    with own_rules():
+    with library_settings():
         if at_top_level():
             with contextlib.closing(Bar(job.evaluations)) if progress else contextlib.nullcontext() as bar:
                 if devices.on_cpu() and job.devices.mesh is None:
@@ -100,7 +100,7 @@ def _on_host(job: Job, operands: Any, bar: Bar | None) -> Any:
         if bar is not None and (bar.due or not run.going(state)):
             bar.show(run.fraction(state), run.finish(state, False))
     home = next((place for place in places if place.num_devices == 1), None)
-    return on_device(canonical(to_host(run.finish(state, False))), home)
+    return on_device(canonicalize(to_host(run.finish(state, False))), home)
 
 
 @compiling.jitted(3)
@@ -113,7 +113,7 @@ def _whole(job: Job, copies: int, settings: Settings, operands: Any) -> Any:
             start = jax.tree.map(jnp.asarray, run.start())
             return run.finish(loop.repeat(lambda _, x: run.advance(x), start, run.steps, go=run.going), False), None
         return run.finish(
-            placement.by_platform(_loop, (job, copies, settings), frozen(operands), run.start()), True
+            placement.by_platform(_loop, (job, copies, settings), tree_stop_gradient(operands), run.start()), True
         ), None
 
     with settings.applied():

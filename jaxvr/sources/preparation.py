@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.lanes.devices import Devices
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.sampling import addressing, samplers
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.samplers import Sampler
@@ -65,7 +65,7 @@ def _trace_point(sampler: Sampler, dim: int, precision: Any) -> Traced:
         uniforms_of(dim * addressing.traits_of(sampler).layers),
         uniforms_of(dim),
     )
-    with own_rules():
+    with library_settings():
         return trace(lambda _, __, *inputs: addressing.point_of(sampler, dim, *inputs), None, (), *inputs, floats=False)
 
 
@@ -74,7 +74,7 @@ _built_in_point: Any = functools.lru_cache(maxsize=64)(_trace_point)
 
 def source_for(key: Array, sampler: Sampler, dim: int, copies: int = 1) -> PointSource:
     k = addressing.group_size(sampler, dim)
-    point = (_built_in_point if type(sampler) in _BUILT_IN else _trace_point)(sampler, dim, real())
+    point = (_built_in_point if type(sampler) in _BUILT_IN else _trace_point)(sampler, dim, float_dtype())
     return PointSource(key, point, dim, k, addressing.traits_of(sampler).layers, copies)
 
 
@@ -91,7 +91,7 @@ def prepare(
 ) -> tuple[Plan, Operands]:
     """The job of n evaluations of a model that reads ``copies`` points of ``dim`` uniforms."""
     (folds, fixed), (groups, k) = alpha_mode(alpha), addressing.random_groups_for(sampler, dim, n)
-    with own_rules():
+    with library_settings():
         layout, footprint = describe(model, uniforms_of(dim * copies))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
     nets = addressing.traits_of(sampler).nets is not None

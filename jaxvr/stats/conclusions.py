@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr.arrays import frozen, xp
-from jaxvr.numerics import ratio, real, root
+from jaxvr.arrays import tree_stop_gradient, xp
+from jaxvr.numerics import float_dtype, safe_divide, safe_sqrt
 from jaxvr.stats import moments, problems, regression, tails
 from jaxvr.stats.layout import Layout
 from jaxvr.stats.moments import Moments
@@ -23,7 +23,11 @@ class Kind(NamedTuple):
 
 def apart(found: Moments, layout: Layout) -> Moments:
     """The moments with each value freed of the controls alone, and not of the values before it."""
-    return moments.projected(found, layout.q, np.eye(layout.rows - layout.q, dtype=real())) if layout.joint else found
+    return (
+        moments.projected(found, layout.q, np.eye(layout.rows - layout.q, dtype=float_dtype()))
+        if layout.joint
+        else found
+    )
 
 
 def read_off(kind: Kind, found: Moments, alpha: Any, k: Any) -> dict[str, Any]:
@@ -56,12 +60,12 @@ def read_off(kind: Kind, found: Moments, alpha: Any, k: Any) -> dict[str, Any]:
     # Both points of a pair may well agree, so a pair is one trial.
     constant = kind.independent and not layout.weighted and (fit.crude[:p] == 0) / (size * xp.maximum(k / 2, 1))
     unseen = constant * xp.where(mean == 0, 1, xp.where((mean == 1) & discrete, -1, 0))
-    lacking = ratio(tails.ENOUGH_EVENTS, shape.events)
+    lacking = safe_divide(tails.ENOUGH_EVENTS, shape.events)
     more = xp.where(flags["rare event"], lacking, xp.where(flags["heavy tail"] | flags["weights"], lacking**2, 1))
     table = None if layout.controls is None else fit.alpha[:, :p].reshape(*layout.controls, p)
     least = tails.least_error(found, k)[layout.q : layout.q + p]
     stderr = xp.where((stderr < least) & ~(exact & bool(layout.q)), least, stderr).astype(stderr.dtype)
-    gain = ratio(crude / xp.sqrt(size * k), stderr) ** 2
+    gain = safe_divide(crude / xp.sqrt(size * k), stderr) ** 2
     each = {
         "mean": mean,
         "stderr": stderr,
@@ -70,7 +74,7 @@ def read_off(kind: Kind, found: Moments, alpha: Any, k: Any) -> dict[str, Any]:
         "ess": None if ess is None else xp.broadcast_to(ess, (p,)),
         "_rounding": rounding,
         "_skew": xp.where(exact, 0, tails.lean(shape.skewness, shape.kurtosis, size)),
-        "_unseen": frozen(unseen).astype(mean.dtype),
+        "_unseen": tree_stop_gradient(unseen).astype(mean.dtype),
     }
     fields = {name: None if x is None else layout.unflatten(x) for name, x in each.items()}
     return fields | {"df": fit.df, "ok": problems.none_of(flags), "_more": more.max(), "_problems": flags}
@@ -90,17 +94,21 @@ def _unweighted(found: Moments, fit: Fit, evaluations: Any, layout: Layout) -> t
     It takes the weights' own average and not 1, or their noise would swamp a spread that is small next to the mean.
     """
     sums, frame, p = moments.pooled(found), found.frame, layout.p
-    means = frozen(frame.shift + frame.scale * moments.mixed(moments.central(sums), 1, frame.unmix).mean)[layout.q :]
-    size = frozen(xp.hypot(means, fit.crude))  # each row's root mean square
-    fitted, plain = ratio(frozen(fit.mean[:p]), size[p:-1]), ratio(means[:p], size[p:-1])
-    crude = size[p:-1] * root(1 - 2 * fitted * plain + fitted**2 * means[-1])
-    return crude, evaluations * ratio(means[-1], size[-1]) ** 2
+    means = tree_stop_gradient(frame.shift + frame.scale * moments.mixed(moments.central(sums), 1, frame.unmix).mean)[
+        layout.q :
+    ]
+    size = tree_stop_gradient(xp.hypot(means, fit.crude))  # each row's root mean square
+    fitted, plain = safe_divide(tree_stop_gradient(fit.mean[:p]), size[p:-1]), safe_divide(means[:p], size[p:-1])
+    crude = size[p:-1] * safe_sqrt(1 - 2 * fitted * plain + fitted**2 * means[-1])
+    return crude, evaluations * safe_divide(means[-1], size[-1]) ** 2
 
 
 def _lost(found: Moments, fit: Fit, layout: Layout) -> Any:
     """What the grid leaves out of each mean. Controls take their share of the tail with them."""
-    values, stats = slice(layout.q, layout.q + layout.p), frozen(moments.central(moments.pooled(found)))
-    lost = tails.beyond_the_grid(found.peak[values], frozen(fit.crude[: layout.p]))
+    values, stats = slice(layout.q, layout.q + layout.p), tree_stop_gradient(moments.central(moments.pooled(found)))
+    lost = tails.beyond_the_grid(found.peak[values], tree_stop_gradient(fit.crude[: layout.p]))
     if not layout.q:
         return lost
-    return lost * xp.minimum(root(ratio(stats.square, moments.mixed(stats, 1, found.frame.unmix).square)[values]), 1)
+    return lost * xp.minimum(
+        safe_sqrt(safe_divide(stats.square, moments.mixed(stats, 1, found.frame.unmix).square)[values]), 1
+    )

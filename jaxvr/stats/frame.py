@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr.arrays import iterate, places, xp
-from jaxvr.numerics import dot, power_of_two, ratio, real
+from jaxvr.arrays import fori_loop, indices_along, xp
+from jaxvr.numerics import dot, float_dtype, power_of_two, safe_divide
 
 NOISE_MARGIN = 4.0  # a control counts only if it varies this many times more than its rounding
 _ROOM = 2.0**20  # how far rows may stray from their scale; 2⁴⁷ of their fourth powers still fit in float32
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
 
     @classmethod
     def identity(cls, rows: int, q: int) -> "Frame":
-        row, table = np.zeros(rows, real()), np.zeros((rows, q), real())
+        row, table = np.zeros(rows, float_dtype()), np.zeros((rows, q), float_dtype())
         return cls(row, row + 1, table, table, row)
 
     @classmethod
@@ -36,17 +36,17 @@ class Frame(NamedTuple):
 
         The values are left as the estimate will take them: less their regression, or with a fixed ``alpha``.
         """
-        live = places(z, 1) < count
-        size = xp.maximum(count, 1).astype(real())
+        live = indices_along(z, 1) < count
+        size = xp.maximum(count, 1).astype(float_dtype())
         # Measuring from one member leaves a constant row exactly zero.
-        shift = (z[:, 0] + (xp.where(live, z - z[:, :1], 0) / size).sum(1)).astype(real())
+        shift = (z[:, 0] + (xp.where(live, z - z[:, :1], 0) / size).sum(1)).astype(float_dtype())
         x = xp.where(live, z - shift[:, None], 0)
         widest = (abs(x) if spread is None else xp.maximum(abs(x), abs(spread))).max(1)
         scale = power_of_two(xp.where(widest > 0, widest, xp.where(shift == 0, 1, abs(shift))))
-        table = np.zeros((len(z), q), real())
+        table = np.zeros((len(z), q), float_dtype())
         if q == 0:
             return cls(shift, scale, table, table, taken)
-        noise = (np.finfo(real()).eps * ((abs(shift) + taken) / scale + 1))[:q]
+        noise = (np.finfo(float_dtype()).eps * ((abs(shift) + taken) / scale + 1))[:q]
 
         def project_out(j: Any, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
             w, mix, unmix = state
@@ -56,13 +56,15 @@ class Frame(NamedTuple):
             # A slope from rounding noise, or from a few columns, could be wild on later blocks.
             sound = energy > size * NOISE_MARGIN**2 * ((recipe * noise) ** 2).sum()
             sound &= (2 * j + 2 <= size) & (energy**2 >= xp.minimum(4, size / 4) * (square * square).sum())
-            slope = xp.where(sound & (xp.arange(len(w)) > j), ratio(dot(w, w[j]), energy), 0)[:, None].astype(real())
+            slope = xp.where(sound & (xp.arange(len(w)) > j), safe_divide(dot(w, w[j]), energy), 0)[:, None].astype(
+                float_dtype()
+            )
             return w - slope * w[j], mix - slope * recipe, xp.where(here, slope, unmix)
 
-        _, mix, unmix = iterate(q, project_out, (x / scale[:, None], table, table))
+        _, mix, unmix = fori_loop(q, project_out, (x / scale[:, None], table, table))
         if alpha is not None and len(alpha) == q:
             end = q + alpha.shape[1]
-            slopes = (alpha * scale[:q, None] / scale[q:end]).T.astype(real())
+            slopes = (alpha * scale[:q, None] / scale[q:end]).T.astype(float_dtype())
             mix = xp.concatenate([mix[:q], slopes, mix[end:]])
             unmix = xp.concatenate([unmix[:q], -slopes - dot(slopes, unmix[:q]), unmix[end:]])
         return cls(shift, scale, mix, unmix, taken)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import frozen, on_host, xp
-from jaxvr.numerics import real
+from jaxvr.arrays import on_host, tree_stop_gradient, xp
+from jaxvr.numerics import float_dtype
 
 
 class Controlled(NamedTuple):
@@ -113,7 +113,7 @@ class Layout:
             if np.iscomplexobj(leaf) and not both:
                 raise ValueError("`alpha` is complex, but the value is real.")
             columns += [
-                xp.broadcast_to(x.astype(real()), (self.q, math.prod(shape)))
+                xp.broadcast_to(x.astype(float_dtype()), (self.q, math.prod(shape)))
                 for x in parts(leaf + 0j if both else leaf)
             ]
         return xp.concatenate(columns, axis=1)
@@ -155,8 +155,8 @@ def _arrays(tree: Any, name: str) -> list[Array]:
 
 def _flat(leaves: list[Any], batch: tuple[int, ...] = ()) -> Any:
     """Their entries along one first axis. ``batch`` is the shape that each starts with, and is moved to the end."""
-    rows = [x.astype(real()).reshape(*batch, -1).T for leaf in leaves if leaf.size for x in parts(leaf)]
-    return rows[0] if len(rows) == 1 else xp.concatenate(rows or [np.zeros((0, *batch), real())])
+    rows = [x.astype(float_dtype()).reshape(*batch, -1).T for leaf in leaves if leaf.size for x in parts(leaf)]
+    return rows[0] if len(rows) == 1 else xp.concatenate(rows or [np.zeros((0, *batch), float_dtype())])
 
 
 def flat_controls(controls: Any, means: Any, batch: tuple[int, ...] = ()) -> tuple[Any, Any, tuple[int, ...]]:
@@ -214,7 +214,9 @@ def flatten(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> 
     extra: list[Any] = []
     if weighted and weights:
         half = _weigh(output._replace(log_weight=output.log_weight / 2), batch)
-        extra = frozen([*_arrays(half, "value"), _weigh(output._replace(value=np.ones(batch, real())), batch)])
+        extra = tree_stop_gradient(
+            [*_arrays(half, "value"), _weigh(output._replace(value=np.ones(batch, float_dtype())), batch)]
+        )
     if weighted:
         output = _weigh(output, batch)
     marked = jax.tree.leaves(output, is_leaf=lambda node: isinstance(node, Controlled | Weighted))
@@ -236,7 +238,7 @@ def flatten(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> 
             weighted,
             weights=bool(extra),
         ),
-        np.zeros(len(z), real()),
+        np.zeros(len(z), float_dtype()),
     )
     if means is None:
         return z, taken, layout
@@ -244,7 +246,7 @@ def flatten(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> 
 
 
 def _weigh(output: Weighted, batch: tuple[int, ...]) -> Any:
-    log_weight = xp.asarray(output.log_weight, dtype=real())
+    log_weight = xp.asarray(output.log_weight, dtype=float_dtype())
     if log_weight.shape != batch:
         shape = log_weight.shape[len(batch) :]
         raise ValueError(f"`log_weight` must be a scalar, got shape {shape}. Sum it over coordinates.")

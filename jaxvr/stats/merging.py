@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import canonical, own_rules, to_host, xp
-from jaxvr.numerics import ratio, real
+from jaxvr.arrays import canonicalize, library_settings, to_host, xp
+from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.stats import moments
 from jaxvr.stats.problems import BIAS_LIMIT
 from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
@@ -22,7 +22,7 @@ _LASTING = (
 )  # fmt: skip
 
 
-@own_rules()
+@library_settings()
 def merge(*estimates: Estimate) -> Estimate:
     """The estimate that the pooled groups of several runs would give, with α fitted on all of them.
 
@@ -64,8 +64,8 @@ def merge(*estimates: Estimate) -> Estimate:
     # On the host, results from any devices can meet.
     double = any(one._evidence.moments.table.dtype == np.float64 for one in estimates)
     with jax.enable_x64(double):
-        result = canonical(to_host(_merged(to_host(estimates))))
-    return result if double and real() != np.float64 else on_device(result)
+        result = canonicalize(to_host(_merged(to_host(estimates))))
+    return result if double and float_dtype() != np.float64 else on_device(result)
 
 
 def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
@@ -87,7 +87,7 @@ def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
         return flagged(result, flags)
     share = stack.sums.size.sum(1) / stack.sums.size.sum()
     bias = sum(w * flat(one.bias_ratio) * flat(one.stderr) for w, one in zip(share, estimates, strict=True))
-    bias_ratio = ratio(bias, flat(result.stderr))
+    bias_ratio = safe_divide(bias, flat(result.stderr))
     return flagged(
         result,
         flags | {"bias": flags["bias"] | (bias_ratio > BIAS_LIMIT)},

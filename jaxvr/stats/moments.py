@@ -9,8 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvr.arrays import branch, frozen, mapped, places, xp
-from jaxvr.numerics import compensated_add, dot, exponent_of, power_of_two, ratio, real, root, two_to, unit_for
+from jaxvr.arrays import cond, indices_along, map_stacked, tree_stop_gradient, xp
+from jaxvr.numerics import (
+    compensated_add,
+    dot,
+    exact_exp2,
+    exponent_of,
+    float_dtype,
+    power_of_two,
+    safe_divide,
+    safe_sqrt,
+    unit_for,
+)
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.running import Columns
 
@@ -67,18 +77,18 @@ class Moments(NamedTuple):
 def packed(sums: Sums) -> Any:
     """One fold's sums as a table."""
     columns = [xp.broadcast_to(column, sums.first.shape)[:, None] for column in sums[1:]]
-    return xp.concatenate([sums.cross, *columns], 1).astype(real())
+    return xp.concatenate([sums.cross, *columns], 1).astype(float_dtype())
 
 
 def empty(rows: int, q: int, folds: int = 1) -> Moments:
-    table = np.zeros((folds, rows, q + len(_POWERS)), real())
-    return Moments(Frame.identity(rows, q), table, table, np.zeros(rows, real()))
+    table = np.zeros((folds, rows, q + len(_POWERS)), float_dtype())
+    return Moments(Frame.identity(rows, q), table, table, np.zeros(rows, float_dtype()))
 
 
 def peak_of(frame: Frame, columns: Columns, live: Any) -> Any:
     reach = columns.spread if columns.reach is None else columns.reach
     distance = abs(columns.mean - frame.shift[:, None])
-    return frozen(xp.where(live, distance if reach is None else distance + abs(reach), 0).max(1))
+    return tree_stop_gradient(xp.where(live, distance if reach is None else distance + abs(reach), 0).max(1))
 
 
 def _in_frame(frame: Frame, columns: Columns, live: Any) -> list[Any]:
@@ -89,7 +99,7 @@ def _in_frame(frame: Frame, columns: Columns, live: Any) -> list[Any]:
 
 
 def _powers(q: int, size: Any, w: Any, spread: Any, tails: Any) -> Sums:
-    square, zero = w * w, np.zeros(len(w), real())
+    square, zero = w * w, np.zeros(len(w), float_dtype())
     # XLA transposes a lone row in memory, so one control goes without the matrix product; so does one column.
     cross = (w[:, None] * w[:q]).sum(2) if q <= 1 or w.shape[1] == 1 else dot(w, w[:q].T)
     return Sums(
@@ -97,8 +107,8 @@ def _powers(q: int, size: Any, w: Any, spread: Any, tails: Any) -> Sums:
         size,
         w.sum(1),
         square.sum(1),
-        frozen(square * w).sum(1),
-        frozen(square * square).sum(1),
+        tree_stop_gradient(square * w).sum(1),
+        tree_stop_gradient(square * square).sum(1),
         zero if spread is None else (spread**2).sum(1),
         zero if tails is None else (tails**4).sum(1),
     )
@@ -106,7 +116,9 @@ def _powers(q: int, size: Any, w: Any, spread: Any, tails: Any) -> Sums:
 
 def sums_of(frame: Frame, columns: Columns, live: Any, size: Any = None) -> Sums:
     """The sums over the ``size`` columns that are ``live``."""
-    return _powers(frame.q, None if size is None else xp.asarray(size, dtype=real()), *_in_frame(frame, columns, live))
+    return _powers(
+        frame.q, None if size is None else xp.asarray(size, dtype=float_dtype()), *_in_frame(frame, columns, live)
+    )
 
 
 def wide_sums_of(frame: Frame, columns: Columns, live: Any) -> tuple[Sums, Sums]:
@@ -123,8 +135,10 @@ def _exponents(q: int, w: Any, spread: Any, tails: Any) -> Sums:
 
 def narrowed(mantissas: Sums, exponents: Sums, old: Frame, new: Frame) -> Sums:
     """Wide sums from the old frame as plain ones in the new, which differs in its scale alone."""
-    unit = exponent_of(new.scale) - exponent_of(old.scale) + np.finfo(real()).maxexp
-    return jax.tree.map(lambda x, e, f: x * two_to(e - f), mantissas, exponents, _exponents(new.q, unit, unit, unit))
+    unit = exponent_of(new.scale) - exponent_of(old.scale) + np.finfo(float_dtype()).maxexp
+    return jax.tree.map(
+        lambda x, e, f: x * exact_exp2(e - f), mantissas, exponents, _exponents(new.q, unit, unit, unit)
+    )
 
 
 def reaching(moments: Moments, peak: Any) -> Moments:
@@ -148,14 +162,14 @@ def add(
     ``first`` says that nothing was added before, and ``alpha`` gives the controls' coefficients if they are fixed.
     """
     (rows, width), folds = columns.mean.shape, moments.folds
-    count, place = width if count is None else count, places(columns.mean, 1)
-    taken = np.zeros(rows, real()) if taken is None else taken
+    count, place = width if count is None else count, indices_along(columns.mean, 1)
+    taken = np.zeros(rows, float_dtype()) if taken is None else taken
 
     def fit() -> Frame:
-        z, spread, known = frozen((columns.mean, columns.spread, taken))
-        return Frame.fit(z, spread, count, known, moments.frame.q, frozen(alpha))
+        z, spread, known = tree_stop_gradient((columns.mean, columns.spread, taken))
+        return Frame.fit(z, spread, count, known, moments.frame.q, tree_stop_gradient(alpha))
 
-    frame = branch(first, fit, lambda: frozen(moments.frame))
+    frame = cond(first, fit, lambda: tree_stop_gradient(moments.frame))
     peak = peak_of(frame, columns, place < count)
     moments = (
         moments._replace(frame=frame, peak=peak) if first is True else reaching(moments._replace(frame=frame), peak)
@@ -168,7 +182,7 @@ def add_to_each(stack: Moments, columns: Columns, *, taken: Any = None, **block:
     """``add``, for moments and columns stacked along a first axis."""
     count, rows = stack.peak.shape
     if stack.frame.q:
-        return mapped(lambda one, own: add(one, own, taken=taken, **block), stack, columns)
+        return map_stacked(lambda one, own: add(one, own, taken=taken, **block), stack, columns)
     # Without controls the rows are independent, so the stack is only more of them.
     long = jax.tree.map(lambda x: x.reshape(count * rows, *x.shape[2:]), (stack.frame, stack.peak, columns))
     tables = (x.reshape(1, count * rows, -1) for x in (stack.table, stack.lost))
@@ -178,14 +192,14 @@ def add_to_each(stack: Moments, columns: Columns, *, taken: Any = None, **block:
 
 def central(sums: Sums) -> Central:
     """Centre the sums of one fold."""
-    mean = ratio(sums.first, sums.size)
+    mean = safe_divide(sums.first, sums.size)
     q = sums.cross.shape[1]
     return Central(sums.size, mean, sums.cross - mean[:, None] * sums.first[:q], sums.square - mean * sums.first)
 
 
 def higher(sums: Sums) -> tuple[Any, Any]:
     """The sums of the third and the fourth powers of w about its mean."""
-    m = ratio(sums.first, sums.size)
+    m = safe_divide(sums.first, sums.size)
     third = sums.third - m * (3 * sums.square - 2 * m * sums.first)
     return third, sums.fourth - m * (4 * sums.third - m * (6 * sums.square - 3 * m * sums.first))
 
@@ -214,16 +228,26 @@ def column_means(moments: Moments) -> tuple[Any, Any, Any]:
     """Without controls: each row's mean, its standard error, and the spread of one member about it."""
     sums, frame = pooled(moments), moments.frame
     size, mean, _, square = central(sums)
-    error = root(square / (size * xp.maximum(size - 1, 1)))
-    return (frame.shift + frame.scale * mean, frame.scale * error, frame.scale * root((square + sums.within) / size))
+    error = safe_sqrt(square / (size * xp.maximum(size - 1, 1)))
+    return (
+        frame.shift + frame.scale * mean,
+        frame.scale * error,
+        frame.scale * safe_sqrt((square + sums.within) / size),
+    )
 
 
 def in_brief(moments: Moments) -> Columns:
     """Without controls: each row as a group, whose members were the columns."""
     sums, frame = pooled(moments), moments.frame
     size, mean, _, square = central(sums)
-    spread, tails, mean = root(ratio(square, size)), root(root(ratio(higher(sums)[1], size))), frame.scale * mean
-    return Columns(frame.shift + mean, frame.scale * spread, *frozen((frame.scale * tails, moments.peak + abs(mean))))
+    spread, tails, mean = (
+        safe_sqrt(safe_divide(square, size)),
+        safe_sqrt(safe_sqrt(safe_divide(higher(sums)[1], size))),
+        frame.scale * mean,
+    )
+    return Columns(
+        frame.shift + mean, frame.scale * spread, *tree_stop_gradient((frame.scale * tails, moments.peak + abs(mean)))
+    )
 
 
 def projected(moments: Moments, q: int, slopes: Any) -> Moments:
@@ -233,19 +257,19 @@ def projected(moments: Moments, q: int, slopes: Any) -> Moments:
     from few columns may have left them correlated, so the powers shrink as far as the rows cancel.
     """
     old = moments.frame
-    scaled, eye = slopes * old.scale[q:], np.eye(old.q, dtype=real())
-    scale = frozen(power_of_two(abs(scaled).max(1)))
+    scaled, eye = slopes * old.scale[q:], np.eye(old.q, dtype=float_dtype())
+    scale = tree_stop_gradient(power_of_two(abs(scaled).max(1)))
     scaled = scaled / scale[:, None]
     on_rows = dot(scaled, (eye + old.unmix)[q:])
     unmix, a = on_rows[:, :q], on_rows[:, q:]
     own = [dot(slopes, old.shift[q:]), scale, -dot(unmix, (eye + old.mix)[:q, :q]), unmix]
-    own.append(frozen(dot(abs(slopes), old.taken[q:] + abs(old.shift[q:])) - abs(own[0])))
+    own.append(tree_stop_gradient(dot(abs(slopes), old.taken[q:] + abs(old.shift[q:])) - abs(own[0])))
     kept = (old.shift[:q], old.scale[:q], old.mix[:q, :q], old.unmix[:q, :q], old.taken[:q])
 
     def fold(sums: Sums) -> Any:
         square = (dot(a, sums.cross[q:, q:]) * a).sum(1)
-        b = frozen(a * root(xp.minimum(ratio(square, dot(a**2, sums.square[q:])), 1))[:, None])
-        fourth = dot(b**4, sums.fourth[q:]) + 3 * ratio(square**2 - dot(b**4, sums.square[q:] ** 2), sums.size)
+        b = tree_stop_gradient(a * safe_sqrt(xp.minimum(safe_divide(square, dot(a**2, sums.square[q:])), 1))[:, None])
+        fourth = dot(b**4, sums.fourth[q:]) + 3 * safe_divide(square**2 - dot(b**4, sums.square[q:] ** 2), sums.size)
         inside = dot(scaled**2, sums.within[q:]), dot(scaled**4, sums.tails[q:])
         new = Sums(
             dot(a, sums.cross[q:, :q]),
@@ -258,9 +282,15 @@ def projected(moments: Moments, q: int, slopes: Any) -> Moments:
         )
         return xp.concatenate([packed(Sums(sums.cross[:q, :q], sums.size, *(x[:q] for x in sums[2:]))), packed(new)])
 
-    table, peak = mapped(fold, moments.sums), xp.concatenate([moments.peak[:q], dot(abs(slopes), moments.peak[q:])])
+    table, peak = (
+        map_stacked(fold, moments.sums),
+        xp.concatenate([moments.peak[:q], dot(abs(slopes), moments.peak[q:])]),
+    )
     return Moments(
-        Frame(*(xp.concatenate(both) for both in zip(kept, own, strict=True))), table, 0 * table, frozen(peak)
+        Frame(*(xp.concatenate(both) for both in zip(kept, own, strict=True))),
+        table,
+        0 * table,
+        tree_stop_gradient(peak),
     )
 
 
@@ -278,12 +308,12 @@ def _reframed(moments: Moments, frame: Frame) -> Any:
         first = size * m
         # Two frames leave nearly the same residuals, so the higher powers are carried over as they are.
         third, fourth = (x * keep**power for power, x in enumerate(higher(sums), 3))
-        fourth = frozen(fourth + m * (4 * third + m * (6 * square + m * first)))
-        third = frozen(third + m * (3 * square + m * first))
+        fourth = tree_stop_gradient(fourth + m * (4 * third + m * (6 * square + m * first)))
+        third = tree_stop_gradient(third + m * (3 * square + m * first))
         cross, inside = cross + first[:, None] * m[:q], (sums.within * keep**2, sums.tails * keep**4)
         return packed(Sums(cross, size, first, square + first * m, third, fourth, *inside))
 
-    return mapped(fold, moments.sums)
+    return map_stacked(fold, moments.sums)
 
 
 def merge(stack: Moments) -> Moments:
@@ -292,6 +322,6 @@ def merge(stack: Moments) -> Moments:
     main = jax.tree.map(lambda x: x[xp.argmax(sizes)], stack)
     peak = xp.where(sizes[:, None] > 0, stack.peak + abs(stack.frame.shift - main.frame.shift), 0).max(0)
     frame = main.frame.fitting(main.peak, peak)
-    tables = mapped(lambda moments: _reframed(moments, frame), stack)
+    tables = map_stacked(lambda moments: _reframed(moments, frame), stack)
     table = xp.where(sizes[:, None, None, None] > 0, tables, 0).sum(0)
     return Moments(frame, table, xp.zeros_like(table), peak)

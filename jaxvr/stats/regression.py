@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import frozen, iterate, mapped, xp
-from jaxvr.numerics import dot, ratio, real, root
+from jaxvr.arrays import fori_loop, map_stacked, tree_stop_gradient, xp
+from jaxvr.numerics import dot, float_dtype, safe_divide, safe_sqrt
 from jaxvr.stats.frame import NOISE_MARGIN, Frame
 from jaxvr.stats.moments import Central, Moments, central, mixed, pooled
 
@@ -45,18 +45,18 @@ def normal_score(t_squared: Array, df: Array) -> Array:
 def _basis(stats: Central, frame: Frame, noise: Array) -> _Basis:
     """Gaussian elimination that skips each control adding nothing beyond rounding."""
     q = len(noise)
-    gram, size = frozen((stats.cross[:q], stats.size))
+    gram, size = tree_stop_gradient((stats.cross[:q], stats.size))
     noise_in_frame = (xp.eye(q, dtype=gram.dtype) + frame.mix[:q]) * noise
-    cancelled = 64 * np.finfo(real()).eps * xp.diag(gram)
+    cancelled = 64 * np.finfo(float_dtype()).eps * xp.diag(gram)
 
     def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, recipe, kept = state
         floor = size * NOISE_MARGIN**2 * (dot(recipe[j], noise_in_frame) ** 2).sum()
         keep = (rest[j, j] > xp.maximum(floor, cancelled[j])) & (kept.sum() + 2 < size)
-        slope = xp.where(keep & (xp.arange(q) > j), ratio(rest[:, j], rest[j, j]), 0)[:, None]
+        slope = xp.where(keep & (xp.arange(q) > j), safe_divide(rest[:, j], rest[j, j]), 0)[:, None]
         return rest - slope * rest[j], recipe - slope * recipe[j], kept | (keep & (xp.arange(q) == j))
 
-    rest, recipe, kept = iterate(q, eliminate, (gram, xp.eye(q, dtype=gram.dtype), xp.zeros(q, bool)))
+    rest, recipe, kept = fori_loop(q, eliminate, (gram, xp.eye(q, dtype=gram.dtype), xp.zeros(q, bool)))
     return _Basis(recipe, xp.diag(rest), kept)
 
 
@@ -64,7 +64,7 @@ def _least_squares(stats: Central, frame: Frame, basis: _Basis) -> tuple[Array, 
     """The table that turns w's values into residuals, shape (p, q), and the controls' inverse Gram."""
     q = len(basis.kept)
     gram = stats.cross[:q]
-    inverse = dot(basis.recipe.T * ratio(basis.kept, basis.energy), basis.recipe)
+    inverse = dot(basis.recipe.T * safe_divide(basis.kept, basis.energy), basis.recipe)
     # The elimination carries no gradient. Each Newton step for the inverse refines it and doubles
     # the number of derivatives that are exact: two give three.
     for _ in range(2):
@@ -99,7 +99,7 @@ def _wrong_means(stats: Central, frame: Frame, basis: _Basis, noise: Array, few:
     offset = plain.mean[:q] + (frame.shift / frame.scale)[:q]
     alone = far(offset, noise, plain.square[:q] / (size * (size - 1)), size - 1)
     offset = dot(basis.recipe, stats.mean[:q] + _origin(frame))
-    leverage = ratio(basis.kept * offset**2, basis.energy)
+    leverage = safe_divide(basis.kept * offset**2, basis.energy)
     before = xp.tril(xp.ones((q, q), offset.dtype), -1)
     df = size - 1 - dot(before, basis.kept.astype(offset.dtype))
     slack = dot(abs(basis.recipe + dot(basis.recipe, frame.mix[:q])), noise)
@@ -120,8 +120,8 @@ def fit(moments: Moments, alpha: Array | None = None) -> Fit:
     size, q = stats.size, frame.mix.shape[1]
     plain = mixed(stats, 1, frame.unmix)
     variance = plain.square / xp.maximum(size - 1, 1) + sums.within / size
-    magnitude = xp.hypot(frame.shift / frame.scale + plain.mean, root(variance)) + frame.taken / frame.scale
-    noise = frozen(np.finfo(real()).eps * magnitude)
+    magnitude = xp.hypot(frame.shift / frame.scale + plain.mean, safe_sqrt(variance)) + frame.taken / frame.scale
+    noise = tree_stop_gradient(np.finfo(float_dtype()).eps * magnitude)
 
     mean, square, df, weight = stats.mean, stats.square, size - 1, 1 / size
     slopes, few, wrong = xp.zeros((len(mean), 0), size.dtype), size < 2, xp.zeros(0, bool)
@@ -138,28 +138,28 @@ def fit(moments: Moments, alpha: Array | None = None) -> Fit:
             df, weight = df - basis.kept.sum(), weight + dot(centre, dot(inverse, centre))
             few = _too_few(size, basis)
         else:
-            halves = mapped(central, moments.sums)
-            bases = mapped(lambda half: _basis(half, frame, noise[:q]), halves)
-            tables = mapped(lambda half, basis: _least_squares(half, frame, basis), halves, bases)[0][::-1]
-            means, squares = mapped(lambda half, table: _apply(half, frame, table), halves, tables)
+            halves = map_stacked(central, moments.sums)
+            bases = map_stacked(lambda half: _basis(half, frame, noise[:q]), halves)
+            tables = map_stacked(lambda half, basis: _least_squares(half, frame, basis), halves, bases)[0][::-1]
+            means, squares = map_stacked(lambda half, table: _apply(half, frame, table), halves, tables)
             share = halves.size / size
             mean, square, df = dot(share, means), squares.sum(0), size - 2
             table = (share[:, None, None] * tables).sum(0)
-            few = mapped(_too_few, halves.size, bases).any()
+            few = map_stacked(_too_few, halves.size, bases).any()
         if alpha is None:
             slopes = table - frame.unmix[q:]
             slopes = slopes + dot(slopes, frame.mix[:q])
-        wrong = _wrong_means(*frozen((stats, frame, basis)), noise[:q], _too_few(size, basis))
+        wrong = _wrong_means(*tree_stop_gradient((stats, frame, basis)), noise[:q], _too_few(size, basis))
 
     scale = frame.scale[q:]
     mean = frame.shift[q:] + scale * mean
     return Fit(
         mean=mean,
-        stderr=xp.where(df < 1, np.inf, scale * root(square / xp.maximum(df, 1) * weight)),
+        stderr=xp.where(df < 1, np.inf, scale * safe_sqrt(square / xp.maximum(df, 1) * weight)),
         df=xp.maximum(df, 0),
         alpha=slopes.T * scale / frame.scale[:q, None] if alpha is None else alpha,
-        crude=scale * root(variance[q:]),
-        rounding=frozen(scale * (noise[q:] + dot(abs(slopes), noise[:q]))),
+        crude=scale * safe_sqrt(variance[q:]),
+        rounding=tree_stop_gradient(scale * (noise[q:] + dot(abs(slopes), noise[:q]))),
         finite=xp.isfinite(mean) & xp.isfinite(square) & xp.isfinite(stats.square[:q]).all(),
         too_few=few,
         wrong_mean=wrong,

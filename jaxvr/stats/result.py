@@ -11,7 +11,7 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks, ppf
-from jaxvr.arrays import frozen, on_host, own_rules, xp
+from jaxvr.arrays import library_settings, on_host, tree_stop_gradient, xp
 from jaxvr.stats import conclusions, problems, tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Layout, parts, whole
@@ -79,14 +79,14 @@ class Estimate:
         return self._evidence.groups.value
 
     @property
-    @own_rules()
+    @library_settings()
     def warnings(self) -> list[str]:
         """Why ``ok`` is false, in plain sentences."""
         return problems.explain(
             self._problems, self.ok, self._layout.names(), self.n, self._more, self._layout.places, self._rhat
         )
 
-    @own_rules()
+    @library_settings()
     def interval(self, level: Any = 0.95) -> tuple[Any, Any]:
         """(low, high) = mean ∓ √((t·stderr)² + r²), with r the rounding error of the mean.
 
@@ -96,7 +96,7 @@ class Estimate:
         checks.level(level)
         df, tail = xp.maximum(self.df, 1), (1 - level) / 2
         if checks.is_traced(df, tail):
-            t: Any = -ppf.student(tail, frozen(df))
+            t: Any = -ppf.student(tail, tree_stop_gradient(df))
         else:
             t = np.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
 
@@ -112,7 +112,7 @@ class Estimate:
 
         return ends(-1), ends(1)
 
-    @own_rules()
+    @library_settings()
     def __repr__(self) -> str:
         if not isinstance(self.ok, jax.Array | np.ndarray | np.bool_) or checks.is_traced(self):
             return f"Estimate(mean={self.mean}, stderr={self.stderr})"

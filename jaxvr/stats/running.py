@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr.arrays import frozen, places, xp
-from jaxvr.numerics import compensated_add, power_of_two, real, reciprocal_of_power, root
+from jaxvr.arrays import indices_along, tree_stop_gradient, xp
+from jaxvr.numerics import compensated_add, float_dtype, power_of_two, reciprocal_of_power, safe_sqrt
 
 
 class Columns(NamedTuple):
@@ -34,13 +34,13 @@ class Running(NamedTuple):
 
 def empty(shape: tuple[int, ...], powers: int = 2, brief: bool = False) -> Running:
     """A ``brief`` series comes in so few stretches that its sums need no compensation."""
-    zeros = np.zeros(shape, real())
+    zeros = np.zeros(shape, float_dtype())
     return Running(np.zeros(shape, np.int32), zeros, zeros, (zeros,) * powers, (zeros,) * powers * (not brief))
 
 
 def _shift(running: Running, z: Any, axis: int) -> Any:
     """Measuring from one member keeps a large offset out of the sums."""
-    return frozen(xp.where(running.size == 0, z[(slice(None),) * axis + (0,)], running.shift))
+    return tree_stop_gradient(xp.where(running.size == 0, z[(slice(None),) * axis + (0,)], running.shift))
 
 
 def _extended(running: Running, size: Any, shift: Any, peak: Any, terms: list[Any]) -> Running:
@@ -56,24 +56,27 @@ def add(running: Running, z: Any, axis: int, length: Any = None) -> Running:
     shift = _shift(running, z, axis)
     d = z - xp.expand_dims(shift, axis)
     if length is not None:
-        d = xp.where((places(z, axis) < length).reshape(-1, *[1] * (z.ndim - axis - 1)), d, 0)
-    peak = frozen(xp.maximum(running.peak, abs(frozen(d)).max(axis)))
+        d = xp.where((indices_along(z, axis) < length).reshape(-1, *[1] * (z.ndim - axis - 1)), d, 0)
+    peak = tree_stop_gradient(xp.maximum(running.peak, abs(tree_stop_gradient(d)).max(axis)))
     x = d * xp.expand_dims(reciprocal_of_power(power_of_two(peak)), axis)
     square = x * x
-    higher = frozen([square * x, square * square]) if len(running.sums) > 2 else []
+    higher = tree_stop_gradient([square * x, square * square]) if len(running.sums) > 2 else []
     terms = [term.sum(axis) for term in (d, square, *higher)]
     return _extended(running, z.shape[axis] if length is None else length, shift, peak, terms)
 
 
 def read(running: Running) -> Columns:
-    size, scale = xp.maximum(running.size, 1).astype(real()), power_of_two(running.peak)
+    size, scale = xp.maximum(running.size, 1).astype(float_dtype()), power_of_two(running.peak)
     mean, square, *higher = (x / size for x in running.sums)
     m = mean / scale
-    columns = Columns(running.shift + mean, scale * root(square - m * m))
+    columns = Columns(running.shift + mean, scale * safe_sqrt(square - m * m))
     if not higher:
         return columns
     fourth = higher[1] - m * (4 * higher[0] - m * (6 * square - 3 * m * m))
-    return columns._replace(tails=frozen(scale * root(root(fourth))), reach=frozen(running.peak + abs(mean)))
+    return columns._replace(
+        tails=tree_stop_gradient(scale * safe_sqrt(safe_sqrt(fourth))),
+        reach=tree_stop_gradient(running.peak + abs(mean)),
+    )
 
 
 def summary(z: Any, axis: int, powers: int = 2) -> Columns:

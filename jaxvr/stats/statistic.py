@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import canonical, frozen, own_rules, to_host, xp
-from jaxvr.numerics import dot, real
+from jaxvr.arrays import canonicalize, library_settings, to_host, tree_stop_gradient, xp
+from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats import moments
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
@@ -37,7 +37,7 @@ class Statistic:
     def __post_init__(self) -> None:
         try:
             with jax.enable_x64(self.double):
-                means = jax.ShapeDtypeStruct((self.layout.p,), real())
+                means = jax.ShapeDtypeStruct((self.layout.p,), float_dtype())
                 program = jax.make_jaxpr(lambda x: self.function(self.layout.unflatten(x)))(means)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
@@ -56,14 +56,14 @@ def applied(means: Estimate, function: Any) -> Estimate:
         return means
     checks.function("statistic", function)
     double = jnp.finfo(jax.tree.leaves(means.mean)[0].dtype).bits == 64
-    with own_rules():
+    with library_settings():
         with jax.enable_x64(double):
             evidence = means._evidence._replace(statistic=Statistic(function, means._layout, double))
             result = dataclasses.replace(linearised(means, function), _evidence=evidence)
             if checks.is_traced(result):
                 return result
-            result = canonical(result)
-        return result if double and real() != np.float64 else on_device(result)
+            result = canonicalize(result)
+        return result if double and float_dtype() != np.float64 else on_device(result)
 
 
 def linearised(means: Estimate, function: Any) -> Estimate:
@@ -76,9 +76,9 @@ def linearised(means: Estimate, function: Any) -> Estimate:
         return z
 
     def around(centre: Any, errors: Any) -> Any:
-        steps = _REACH * jnp.diag(frozen(errors))
-        nearby = jax.vmap(jax.jacfwd(on_vector))(frozen(centre) + jnp.concatenate([steps, -steps]))
-        return on_vector(centre), jax.jacfwd(on_vector)(centre), frozen(nearby)
+        steps = _REACH * jnp.diag(tree_stop_gradient(errors))
+        nearby = jax.vmap(jax.jacfwd(on_vector))(tree_stop_gradient(centre) + jnp.concatenate([steps, -steps]))
+        return on_vector(centre), jax.jacfwd(on_vector)(centre), tree_stop_gradient(nearby)
 
     found = around(jnp.asarray(flat(means.mean)), flat(means.stderr))
     value, slopes, nearby = found if checks.is_traced(found, means) else to_host(found)
@@ -92,7 +92,7 @@ def linearised(means: Estimate, function: Any) -> Estimate:
         False,
     )
 
-    here, there = frozen((slopes * flat(means.stderr), nearby * flat(means.stderr)))
+    here, there = tree_stop_gradient((slopes * flat(means.stderr), nearby * flat(means.stderr)))
     size, sizes, along = (here * here).sum(1), (there * there).sum(2), (here * there).sum(2)
     steady = (sizes <= _CHANGE**2 * size) & (size <= _CHANGE**2 * sizes) & (along >= 0)
     # What spoils a mean spoils a function of it. But one that is constant does no harm.
@@ -101,7 +101,7 @@ def linearised(means: Estimate, function: Any) -> Estimate:
     rounding = flat(result._rounding)
     flags |= {
         "bends": ~steady.all(0) & ~inherited["not finite"],
-        "digits": frozen(rounding > xp.maximum(2 * flat(result.stderr), _DIGITS * abs(value)))
+        "digits": tree_stop_gradient(rounding > xp.maximum(2 * flat(result.stderr), _DIGITS * abs(value)))
         & (flat(result.stderr) > 0),
         "not finite": flags["not finite"] | ~xp.isfinite(value),
     }

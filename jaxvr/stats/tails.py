@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr.arrays import frozen, xp
-from jaxvr.numerics import ratio, real, root
+from jaxvr.arrays import tree_stop_gradient, xp
+from jaxvr.numerics import float_dtype, safe_divide, safe_sqrt
 from jaxvr.stats import moments
 from jaxvr.stats.moments import Moments
 
@@ -29,13 +29,18 @@ class Tails(NamedTuple):
     @classmethod
     def of(cls, found: Moments, k: Any = 1) -> "Tails":
         """Pairs count as one. A few large groups say little about rarity, so their members are judged instead."""
-        sums = frozen(moments.pooled(found))
+        sums = tree_stop_gradient(moments.pooled(found))
         square, (third, fourth) = moments.central(sums).square, moments.higher(sums)
         inside = sums.tails > 0
-        events = xp.where(inside, k * sums.within * ratio(sums.within, sums.tails), square * ratio(square, fourth))
-        count, skewness = xp.where(inside, k * sums.size, sums.size), ratio(ratio(third, square), root(square))
+        events = xp.where(
+            inside, k * sums.within * safe_divide(sums.within, sums.tails), square * safe_divide(square, fourth)
+        )
+        count, skewness = (
+            xp.where(inside, k * sums.size, sums.size),
+            safe_divide(safe_divide(third, square), safe_sqrt(square)),
+        )
         alike = ~inside & (events > 1.5) & (skewness**2 * events > 0.97)
-        return cls(events, ratio(count, events), count, skewness, alike)
+        return cls(events, safe_divide(count, events), count, skewness, alike)
 
     @property
     def thin(self) -> Any:
@@ -45,9 +50,9 @@ class Tails(NamedTuple):
 
 def lean(skewness: Any, kurtosis: Any, groups: Any) -> Any:
     """The skewness to widen by: none if it may be noise, and more than was seen if the tail is long."""
-    clear = abs(skewness) * xp.maximum(1 - ratio(6**0.5 / groups, skewness) ** 2, 0)
+    clear = abs(skewness) * xp.maximum(1 - safe_divide(6**0.5 / groups, skewness) ** 2, 0)
     most = 2.5 + 8 * xp.minimum(xp.maximum(clear - 0.11, 0), 0.2)
-    return xp.sign(skewness) * clear * xp.minimum(xp.maximum(0.6 * root(kurtosis - 3), 1), most)
+    return xp.sign(skewness) * clear * xp.minimum(xp.maximum(0.6 * safe_sqrt(kurtosis - 3), 1), most)
 
 
 def widened(t: Any, lean: Any) -> Any:
@@ -61,8 +66,8 @@ def beyond_the_grid(peak: Any, spread: Any) -> Any:
     The last cell has a chance of one in 2²³ in float32. What it misses is a part of what it holds, and that
     part is near the cube root of its share of the variance for normal, lognormal and Pareto tails alike.
     """
-    cell = float(np.finfo(real()).eps)
-    return peak * cell * xp.minimum((ratio(peak, spread) * cell**0.5) ** (2 / 3), 1)
+    cell = float(np.finfo(float_dtype()).eps)
+    return peak * cell * xp.minimum((safe_divide(peak, spread) * cell**0.5) ** (2 / 3), 1)
 
 
 def least_error(found: Moments, k: Any) -> Any:
@@ -71,8 +76,8 @@ def least_error(found: Moments, k: Any) -> Any:
     Nets can hold nearly the same count of it. Often all of them then do, and their spread shows nothing of the part of
     a step by which that count is off.
     """
-    sums = frozen(moments.pooled(found))
-    size = root(ratio(sums.tails, sums.within))
+    sums = tree_stop_gradient(moments.pooled(found))
+    size = safe_sqrt(safe_divide(sums.tails, sums.within))
     rare = sums.tails * sums.size > 10 * sums.within**2
     step = rare & (size * found.frame.scale > 0.85 * found.peak)
-    return frozen(xp.where(step, 1.5 * size * found.frame.scale / (xp.maximum(sums.size, 1) * k), 0))
+    return tree_stop_gradient(xp.where(step, 1.5 * size * found.frame.scale / (xp.maximum(sums.size, 1) * k), 0))

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxvr.jaxpr import jaxprs
 from jaxvr.jaxpr.passes import indices
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.tracing import shard_types
 from jaxvr.tracing.descriptions import Survey
 from jaxvr.tracing.transforms import at_top_level
@@ -61,7 +61,7 @@ class Traced:
 
 def uniforms_of(dim: int) -> jax.ShapeDtypeStruct:
     """The example of one point."""
-    return jax.ShapeDtypeStruct((dim,), real())
+    return jax.ShapeDtypeStruct((dim,), float_dtype())
 
 
 def _is_array(leaf: Any) -> bool:
@@ -110,7 +110,7 @@ def trace(
     closed = rewrite(closed)
     survey = Survey(closed, floats=floats and not varying, derivatives=derivatives or not at_top_level())
     filling = survey.filling()
-    key = (survey.description, jax.tree.structure(outputs), real())
+    key = (survey.description, jax.tree.structure(outputs), float_dtype())
     with _lock:
         program = _programs.pop(key, None)
     if program is None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.tracing import shard_types
 from jaxvr.tracing.descriptions import Itself
 
@@ -18,7 +18,7 @@ class Shapes(NamedTuple):
     @classmethod
     def of(cls, values: Any) -> "Shapes":
         leaves, tree = jax.tree.flatten(values)
-        return cls(tree, tuple(map(_type, leaves)), real())
+        return cls(tree, tuple(map(_type, leaves)), float_dtype())
 
     def examples(self) -> Any:
         """The pytree with stand-ins to trace with."""

@@ -7,7 +7,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 
 import jaxvr as vr
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.sampling import generator
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.accumulation import Progress
@@ -54,7 +54,7 @@ def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
     walk, start = plan.begin(operands, 1), generator.counter_of(2**32 - 2)
     row = threefry_2x32(jax.random.key_data(key), np.uint32([generator.Stream.SHARED, 0]))
     words = threefry_2x32(row, np.uint32([0, 0, 1, 1, 2**32 - 2, 2**32 - 1, 0, 1]))[:4]
-    for advance in map(own_rules(), (walk.advance, jax.jit(walk.advance))):
+    for advance in map(library_settings(), (walk.advance, jax.jit(walk.advance))):
         sums = []
         for end in range(2**32 - 1, 2**32 + 3):
             after = advance(Progress(moments.empty(1, 0), start), goal=generator.counter_of(end))

@@ -12,8 +12,8 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.adaptive.controls.poisson_equation import Fit
 from jaxvr.adaptive.controls.terms import Factors, Product, numbers_of
-from jaxvr.arrays import own_rules
-from jaxvr.numerics import real
+from jaxvr.arrays import library_settings
+from jaxvr.numerics import float_dtype
 from jaxvr.sources.long_run.timed import Event, read_event
 from jaxvr.stats.layout import Controlled, Layout, flat_controls, flatten
 from jaxvr.tracing import compiling
@@ -26,7 +26,7 @@ def read(observation: Any) -> tuple[tuple[Any, Any], Array, Layout]:
     """As ``flatten``, for either kind of step: the rows are the time that it takes, and what it earns."""
     if not isinstance(observation, Event):
         z, taken, layout = flatten(observation)
-        return (jnp.ones((), real()), z), taken, layout
+        return (jnp.ones((), float_dtype()), z), taken, layout
     (duration, rate, reward), taken, layout = read_event(observation)
     return (duration, rate * duration + reward), taken, layout
 
@@ -62,7 +62,7 @@ class Sums:
     @classmethod
     def of(cls, factors: Factors, rows: list[dict[tuple[Product, Product], float]]) -> "Sums":
         ordered = [sorted(row.items(), key=lambda item: str(item[0][1])) for row in rows]
-        coefficients = np.array([x for row in ordered for _, x in row], real())
+        coefficients = np.array([x for row in ordered for _, x in row], float_dtype())
         return cls(factors, coefficients, tuple(tuple(term for term, _ in row) for row in ordered))
 
     @classmethod
@@ -99,24 +99,24 @@ class ControlledStep:
     @classmethod
     def of(cls, step: Any, dim: int, fit: Fit, lattice: bool) -> "ControlledStep":
         sums = Sums.of_h(fit) if lattice else Sums.of(fit.factors, fit.surprise)
-        return cls(checks.as_pytree(step), sums, fit.means.astype(real()) if lattice else None, dim)
+        return cls(checks.as_pytree(step), sums, fit.means.astype(float_dtype()) if lattice else None, dim)
 
     def __call__(self, state: Any, u: Array, *args: Any) -> tuple[Any, Any]:
         after, observation, surprise = self.parts(state, u, *args)
-        with own_rules():
+        with library_settings():
             return after, _corrected(observation, surprise)
 
     def parts(self, state: Any, u: Array, *args: Any) -> tuple[Any, Any, Array]:
         """The step's own results, and the martingale difference."""
         if self.means is None:
             after, observation = self.step(state, u, *args)
-            with own_rules():
+            with library_settings():
                 return after, observation, self.sums(state, u)
-        with own_rules():
-            turns = (np.outer(np.arange(POINTS), np.resize(_STRIDES, self.dim)) % POINTS / POINTS).astype(real())
+        with library_settings():
+            turns = (np.outer(np.arange(POINTS), np.resize(_STRIDES, self.dim)) % POINTS / POINTS).astype(float_dtype())
             points = jnp.where(u < 1 - turns, u + turns, u - (1 - turns))  # exact, and so on the grid
         every = jax.vmap(lambda point: self.step(state, point, *args))(points)
-        with own_rules():
+        with library_settings():
             worth = jax.vmap(self._worth)(*every)
             after, observation = jax.tree.map(lambda x: x[0], every)
             return after, observation, (worth[0] - worth[1:]).sum(0) / POINTS

@@ -13,7 +13,7 @@ from jaxvr.adaptive.controls import poisson_equation
 from jaxvr.adaptive.controls.controlled_steps import POINTS, ControlledStep, Sums, read
 from jaxvr.adaptive.controls.poisson_equation import Fit, Pilot
 from jaxvr.adaptive.controls.terms import numbers_of
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.sampling.generator import Stream, derive
 from jaxvr.sampling.samplers import CRUDE
 from jaxvr.sources.independent.plan import describe
@@ -90,7 +90,7 @@ class _Search:
     def pilot(self) -> Pilot:
         def step(state: Any, u: Array, *args: Any) -> Any:
             after, observation = self.step(state, u, *args)
-            with own_rules():
+            with library_settings():
                 return after, (jnp.append(numbers_of(state), 0), u, *read(observation)[0])
 
         width = jax.eval_shape(numbers_of, self.state).size + self.runs.dim + self.runs.layout.rows + 2
@@ -103,7 +103,7 @@ class _Search:
 
         def step(state: Any, u: Array, *args: Any) -> Any:
             after, observation, surprise = candidate.parts(state, u, *args)
-            with own_rules():
+            with library_settings():
                 time, earned = read(observation)[0]
                 return after, (earned - fit.means.astype(earned.dtype) * time, surprise, h(state))
 

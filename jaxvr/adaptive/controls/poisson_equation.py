@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxvr.adaptive.controls import terms
 from jaxvr.adaptive.controls.terms import Factors, Product, Wave
-from jaxvr.numerics import ratio, real
+from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.sampling.generator import grid
 
 _TURNS, _LEAST_TURN = 3, 0.5  # after the first; and the part of one that is always taken
@@ -54,7 +54,7 @@ def _whitening(gram: np.ndarray) -> np.ndarray:
     """W with W·gram·Wᵀ = 1, less the directions that are lost in rounding."""
     scale = 1 / np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     sizes, directions = np.linalg.eigh(gram * scale * scale[:, None])
-    kept = sizes > 16 * np.finfo(real()).eps
+    kept = sizes > 16 * np.finfo(float_dtype()).eps
     return (directions[:, kept] / np.sqrt(sizes[kept])).T * scale
 
 
@@ -77,7 +77,7 @@ class _Fitting:
     def __init__(self, pilot: Pilot):
         self.products, scalings, knots = terms.state_products(pilot.states)
         self.factors, self.waves = (
-            Factors(scalings, knots, np.zeros(0, real())),
+            Factors(scalings, knots, np.zeros(0, float_dtype())),
             terms.uniform_products(len(pilot.uniforms)),
         )
         chains = pilot.time.shape[1]
@@ -91,7 +91,7 @@ class _Fitting:
         self.white = _whitening(self.gram)
         for start in range(0, both.shape[1], _PIECE):
             both[: len(self.white), start : start + _PIECE] = (
-                self.white.astype(real()) @ both[:, start : start + _PIECE]
+                self.white.astype(float_dtype()) @ both[:, start : start + _PIECE]
             )
         self.now, self.next = both[: len(self.white), :-chains], both[: len(self.white), chains:]
         self.psi = terms.table(self.factors.of_uniforms(self.uniforms), self.waves, self.time.shape)
@@ -103,13 +103,13 @@ class _Fitting:
         self.equations = _product(self.now, self.now) - self.onward + _product(self.now, self.time[None]) * self.one
         self.equations += np.eye(len(self.one)) / len(self.time)
         self.offset = self.earned.sum(1, dtype=np.float64) / self.time.sum(dtype=np.float64)
-        self.earned = self.earned - np.outer(self.offset.astype(real()), self.time)
+        self.earned = self.earned - np.outer(self.offset.astype(float_dtype()), self.time)
 
     def solve(self) -> None:
         """h, and from it the part of the surprise that is still unexplained."""
         self.h = np.linalg.solve(self.equations, _product(self.now, self.earned - self.explained)).T
-        self.means, h = self.h @ self.one, self.h.astype(real())
-        self.rest = self.earned - self.explained - np.outer(self.means.astype(real()), self.time)
+        self.means, h = self.h @ self.one, self.h.astype(float_dtype())
+        self.rest = self.earned - self.explained - np.outer(self.means.astype(float_dtype()), self.time)
         self.rest += h @ self.next - h @ self.now
 
     def regress(self) -> None:
@@ -118,7 +118,7 @@ class _Fitting:
         for coefficients, rest, explained in zip(self.coefficients, self.rest, self.explained, strict=True):
             for _ in range(2):
                 change = _product(self.now, self.psi, rest) @ self.inverse
-                found = np.einsum("kn,kn->n", change.T.astype(real()) @ self.now, self.psi)
+                found = np.einsum("kn,kn->n", change.T.astype(float_dtype()) @ self.now, self.psi)
                 along = float(found @ rest) / max(float(found @ found), np.finfo(float).tiny)
                 coefficients += along * change
                 explained += along * found
@@ -130,7 +130,7 @@ class _Fitting:
         self.solve()
         self.regress()
         change = np.float64(self.rest - before["rest"])
-        part = np.clip(ratio(-(change * before["rest"]).sum(1), (change * change).sum(1)), _LEAST_TURN, 1)
+        part = np.clip(safe_divide(-(change * before["rest"]).sum(1), (change * change).sum(1)), _LEAST_TURN, 1)
         for name, old in before.items():
             vars(self)[name] = (old + part.reshape(-1, *[1] * (old.ndim - 1)) * (vars(self)[name] - old)).astype(
                 old.dtype
@@ -145,7 +145,7 @@ class _Fitting:
         leading = [np.linalg.svd(x, full_matrices=False)[0][:, :3].T for x in self.coefficients[:8]]
         weights = np.concatenate(
             [
-                (x.astype(real()) @ self.now) * rest / size**0.5
+                (x.astype(float_dtype()) @ self.now) * rest / size**0.5
                 for x, rest, size in zip(leading, self.rest, before, strict=False)
             ]
         )
@@ -162,7 +162,7 @@ class _Fitting:
             np.round(peak(self.uniforms[j], place - 2 / bins, 4 / bins)[1] / cell) * cell, cell, 1 - cell
         )
         saved = vars(self) | {name: vars(self)[name].copy() for name in ("rest", "explained")}
-        thresholds = np.append(self.factors.thresholds, threshold).astype(real())
+        thresholds = np.append(self.factors.thresholds, threshold).astype(float_dtype())
         self.factors = dataclasses.replace(self.factors, thresholds=thresholds)
         self.waves = [*self.waves, (Wave(j, 0, len(thresholds) - 1),)]
         self.psi = np.vstack([self.psi, self.factors.of_uniforms(self.uniforms)(self.waves[-1])])

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks, ppf
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.stats.layout import Controlled, flat_controls
 
 MAX_TERMS = 1000
@@ -45,7 +45,7 @@ class _WithPolynomials:
 
     def __call__(self, u: Array, *args: Any) -> Controlled:
         output = self.model(u, *args)
-        with own_rules():
+        with library_settings():
             return self._controlled(output, u)
 
     def _controlled(self, output: Any, u: Array) -> Controlled:

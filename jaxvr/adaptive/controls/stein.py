@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import frozen, own_rules, xp
+from jaxvr.arrays import library_settings, tree_stop_gradient, xp
 from jaxvr.sources.in_hand.observations import as_array
 from jaxvr.stats.layout import alike
 
@@ -27,7 +27,7 @@ def _leading(shapes: list[tuple[int, ...]], bare: bool) -> tuple[int, ...]:
     return first[:1]
 
 
-@own_rules()
+@library_settings()
 def stein_controls(samples: Any, scores: Any, *, degree: int = 2) -> Any:
     """Controls of mean zero, Δq + ∇q·∇log p for each monomial q up to ``degree``, with the lowest degrees first.
 
@@ -53,11 +53,11 @@ def stein_controls(samples: Any, scores: Any, *, degree: int = 2) -> Any:
     x, s = (
         xp.concatenate([1.0 * leaf.reshape(math.prod(lead), -1) for leaf in jax.tree.leaves(tree)], 1) for tree in trees
     )
-    (count, d), centre = x.shape, frozen(x.mean(0))
+    (count, d), centre = x.shape, tree_stop_gradient(x.mean(0))
     if d * degree > MAX_TERMS and degree > 1:
         raise ValueError(f"degree={degree} in {d} dimensions makes over {MAX_TERMS:,} controls. Lower `degree`.")
     # Whole sets of monomials span the same controls in any units, and standard ones keep them apart.
-    spread = frozen(xp.where(x.std(0) > 0, x.std(0), 1))
+    spread = tree_stop_gradient(xp.where(x.std(0) > 0, x.std(0), 1))
     x, s = ((x - centre) / spread).T, (s * spread).T
     mixed = max(n for n in range(1, degree + 1) if n == 1 or math.comb(d + n, n) <= min(MAX_TERMS, count // 2))
 

@@ -19,7 +19,7 @@ from scipy import special
 
 from jaxvr import ppf
 from jaxvr.arrays import on_host, xp
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 
 _LEVELS = {8: (0.15, 0.35, 0.55, 0.7, 0.82, 0.92, 0.97), 4: (0.3, 0.65, 0.9), 2: (0.6,), 0: ()}  # of the knots
 _RARE = 0.02, 0.06  # the share of states that must lie beyond a knot for a line, and for a parabola, to be fitted
@@ -50,8 +50,12 @@ def numbers_of(state: Any) -> Array:
     """The numbers in a state as one vector. Keys are left out, and what is not finite counts as 0."""
     leaves = [jnp.asarray(x) for x in jax.tree.leaves(state)]
     leaves = [x for x in leaves if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
-    parts = [part.astype(real()).ravel() for x in leaves for part in ([x.real, x.imag] if jnp.iscomplexobj(x) else [x])]
-    x = jnp.concatenate([jnp.zeros(0, real()), *parts])
+    parts = [
+        part.astype(float_dtype()).ravel()
+        for x in leaves
+        for part in ([x.real, x.imag] if jnp.iscomplexobj(x) else [x])
+    ]
+    x = jnp.concatenate([jnp.zeros(0, float_dtype()), *parts])
     return jnp.where(abs(x) < jnp.inf, x, 0)
 
 
@@ -129,7 +133,7 @@ def state_products(states: np.ndarray) -> tuple[list[Product], np.ndarray, np.nd
     products: list[Product] = [(), *((x,) for x in lines + hinges), *((x, x) for x in lines), *crossed]
     products += [(x, x) for x in curved if len(lines) <= 12]
     products += [(x, y) for x in plain for y in curved if len(lines) <= 3 and x.scaling != y.scaling]
-    return products, np.array(scalings, real()).reshape(-1, 3), np.array(knots, real())
+    return products, np.array(scalings, float_dtype()).reshape(-1, 3), np.array(knots, float_dtype())
 
 
 def uniform_products(dim: int, most: int = 80) -> list[Product]:
@@ -145,7 +149,7 @@ def uniform_products(dim: int, most: int = 80) -> list[Product]:
 
 def table(function: Callable[[Product], Any], products: Sequence[Product], shape: tuple[int, ...]) -> np.ndarray:
     """Each product at points of this shape."""
-    found = np.empty((len(products), *shape), real())
+    found = np.empty((len(products), *shape), float_dtype())
     for row, product in zip(found, products, strict=True):
         row[...] = function(product)
     return found

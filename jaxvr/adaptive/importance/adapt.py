@@ -17,7 +17,7 @@ from jaxvr.adaptive.importance.change_of_variables import Changed, Rotation
 from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.adaptive.importance.probing import Probe
 from jaxvr.adaptive.importance.trials import trial
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.sampling import sobol
 from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
 from jaxvr.stats.result import Estimate, flat
@@ -198,7 +198,7 @@ def adapt(key: Array, model: Any, *, n: float, dim: int | None = None, args: tup
     dim = probe.dim + probe.seeds
     each = 1 << min(n * 3 // 4 // _TRIALS, max(_NUMBERS // (dim + probe.layout.rows), 1024)).bit_length() - 1
     sampler: Sampler = sobol.Sobol() if dim <= sobol.MAX_DIM else LatinHypercube(each // 32)
-    with own_rules():
+    with library_settings():
         plain, few = Changed(checks.as_pytree(model), None, None, dim, seeds=probe.seeds), max(each // 4, 128)
         size = min((n - _TRIALS * each - few) // _ROUNDS, max(_NUMBERS // dim, 256), _POINTS)
         pilot = _explore(probe, size) if probe.dim else None

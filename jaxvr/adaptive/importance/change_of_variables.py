@@ -12,8 +12,8 @@ from scipy import special
 
 from jaxvr import ppf
 from jaxvr.adaptive.importance.mixtures import Mixture
-from jaxvr.arrays import own_rules, xp
-from jaxvr.numerics import dot, real
+from jaxvr.arrays import library_settings, xp
+from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats.layout import Controlled, Weighted, flat_controls
 from jaxvr.transforms.normals import FromNormals
 
@@ -25,7 +25,7 @@ def at_normals(model: Any, z: Array, *args: Any, seeds: int = 0) -> Any:
     """
     if isinstance(model, FromNormals):
         return model.function(z, *args)
-    end, scores = np.finfo(real()).eps / 2, len(z) - seeds
+    end, scores = np.finfo(float_dtype()).eps / 2, len(z) - seeds
     u = jnp.clip(ndtr(z[:scores]), end, 1 - end)
     return model(jnp.concatenate([u, z[scores:]]) if seeds else u, *args)
 
@@ -55,7 +55,7 @@ class Rotation:
             normal[j] += np.copysign(1, normal[j])
             normal *= np.sqrt(2) / np.linalg.norm(normal)
             v, w = np.column_stack([v, normal - v @ (w @ normal)]), np.vstack([w, normal])
-        return cls(v.astype(real()), w.astype(real()))
+        return cls(v.astype(float_dtype()), w.astype(float_dtype()))
 
     def __call__(self, z: Any) -> Any:
         return z - dot(self.v, dot(self.w, z))
@@ -96,7 +96,7 @@ class Changed:
             part = np.searchsorted(ends[:-1], u[:, 0])
             z[:, 0] = special.ndtri((u[:, 0] - (ends - mixture.shares)[part]) / mixture.shares[part])
             z = mixture.means[part] + mixture.scales[part] * z
-            log_weight = -mixture.log_ratio(z).astype(real())
+            log_weight = -mixture.log_ratio(z).astype(float_dtype())
         return np.hstack([z if self.rotation is None else self.rotation(z.T).T, seeds]), log_weight
 
     def weighted(self, value: Any, controls: list[Any], log_weight: Any, lead: Any) -> tuple[Any, Any]:
@@ -110,11 +110,11 @@ class Changed:
         return value, xp.concatenate(controls, -1) if controls else None
 
     def __call__(self, u: Array, *args: Any) -> Any:
-        with own_rules():
+        with library_settings():
             z, log_weight = self.point(u)
         unmoved = self.rotation is None and self.mixture is None
         output = self.model(u, *args) if unmoved else at_normals(self.model, z, *args, seeds=self.seeds)
-        with own_rules():
+        with library_settings():
             lead = ppf.normal(u[:1]) if self.controls and log_weight is None else None
             value, controls = self.weighted(*centred(output), log_weight, lead)
             return value if controls is None else Controlled(value, controls, 0.0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 
 _SLOTS = 256  # shares are whole numbers of these, so that no uniform falls on the edge between two parts
 _DEFENSIVE = 1  # slots that the standard normal keeps, which holds every weight below 256
@@ -38,7 +38,7 @@ class Mixture(NamedTuple):
         slots = np.maximum(np.floor(self.shares * (_SLOTS - _DEFENSIVE - len(self.shares))), 1)
         slots[slots.argmax()] += _SLOTS - _DEFENSIVE - slots.sum()
         defensive = Mixture.standard(self.means.shape[1])._replace(shares=np.array([_DEFENSIVE]))
-        return Mixture(*(x.astype(real()) for x in Mixture.joined(defensive, self._replace(shares=slots))))
+        return Mixture(*(x.astype(float_dtype()) for x in Mixture.joined(defensive, self._replace(shares=slots))))
 
     def with_shoulders(self) -> "Mixture":
         """Each narrow part gives a share to a wider copy of itself.

@@ -12,9 +12,9 @@ from jaxvr import checks
 from jaxvr.adaptive.importance import regions
 from jaxvr.adaptive.importance.change_of_variables import Changed, at_normals
 from jaxvr.adaptive.importance.probing import Probe
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.estimands.mean.fixed_size import estimate
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import FINITE, checked
 from jaxvr.stats.count import Count
 from jaxvr.stats.result import Estimate, flagged
@@ -31,7 +31,7 @@ class _Beyond:
 
     def __call__(self, z: Array, *args: Any) -> Array:
         score = jnp.reshape(jax.tree.leaves(at_normals(self.score, z, *args))[0], ())
-        return jnp.where(jnp.isnan(score), jnp.nan, (score > self.threshold).astype(real()))
+        return jnp.where(jnp.isnan(score), jnp.nan, (score > self.threshold).astype(float_dtype()))
 
 
 def probability(
@@ -46,7 +46,7 @@ def probability(
     if probe.layout.p != 1 or probe.layout.weighted or np.ndim(threshold):
         raise ValueError("`score` must return one plain number, and `threshold` must be one.")
     threshold = checked("threshold", threshold, FINITE)
-    with own_rules():
+    with library_settings():
         mixture, at_the_end, stall = regions.search(probe, threshold, n)
         event = Changed(FromNormals(_Beyond(score, threshold), probe.dim), None, mixture, probe.dim)
         result = estimate(probe.fresh, event, n=n - probe.spent, args=probe.args)

@@ -11,7 +11,7 @@ from jaxvr.adaptive.importance.change_of_variables import at_normals, centred
 from jaxvr.lanes.bodies import Backend, Each, Load
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import total
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.sampling.generator import Stream, grid, threefry
 from jaxvr.sources.independent.plan import describe
 from jaxvr.sources.preparation import Model
@@ -59,7 +59,9 @@ class Probe:
         count, size, pieces = len(points), min(max(_NUMBERS // points.shape[1], 256), 8192), []
         for start in range(0, count, size):
             length = min(count - start, size)
-            padded = [np.pad(x[start : start + size].astype(real()), [(0, size - length), (0, 0)]) for x in columns]
+            padded = [
+                np.pad(x[start : start + size].astype(float_dtype()), [(0, size - length), (0, 0)]) for x in columns
+            ]
             found = total(body, (self.model, *padded), Extent(size, size, 1024), np.int32(length)).each
             pieces.append(jax.tree.map(lambda x, length=length: np.moveaxis(np.asarray(x), -1, 0)[:length], found))
         self.spent, self._sloped = self.spent + count, blend is not None

@@ -12,7 +12,7 @@ from scipy import special
 from jaxvr.adaptive.importance import mixtures
 from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.adaptive.importance.probing import Probe
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 
 _STEPS = 10  # of each chain in a stage, which starts from a tenth of the points
 _CLIMB = 0.6  # of n, at most, for the stages
@@ -84,7 +84,7 @@ def _refined(probe: Probe, threshold: float, climb: _Climb, chains: int, count: 
         weights = special.softmax(-special.logsumexp([each.log_ratio(z) for each in proposals], 0))
         if not scouting and mixtures.effective_size(weights) > 30:
             mixture = mixtures.covering(generator, z, weights)
-            at_the_end = weights @ (abs(z).max(1) > -special.ndtri(2 * np.finfo(real()).eps))
+            at_the_end = weights @ (abs(z).max(1) > -special.ndtri(2 * np.finfo(float_dtype()).eps))
         else:  # a few points carry the weight just when they have found a likelier region than the climb did
             mixture = Mixture.joined(mixture, mixtures.covering(generator, z, mixtures.tempered(weights)))
     return mixture.guarded(), at_the_end

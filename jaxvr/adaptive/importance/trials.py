@@ -10,7 +10,7 @@ from scipy import special
 from jaxvr.adaptive.importance.change_of_variables import Changed
 from jaxvr.adaptive.importance.probing import Probe, host_uniforms
 from jaxvr.arrays import to_host
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.sampling import sobol
 from jaxvr.sampling.addressing import groups_for
 from jaxvr.sampling.generator import grid
@@ -39,5 +39,5 @@ def trial(probe: Probe, model: Changed, sampler: Sampler, n: int) -> Estimate:
     u = _groups(probe.generator, sampler, groups, k, model.dim).reshape(-1, model.dim)
     z, log_weight = model.points(u)
     with np.errstate(all="ignore"):
-        data = model.weighted(*probe.outputs(z), log_weight, special.ndtri(u[:, :1]).astype(real()))
+        data = model.weighted(*probe.outputs(z), log_weight, special.ndtri(u[:, :1]).astype(float_dtype()))
         return to_host(analysed(summary, (data, None if data[1] is None else 0.0, None), (k, 1, False)))

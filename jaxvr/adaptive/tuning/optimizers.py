@@ -15,7 +15,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxvr.numerics import ratio
+from jaxvr.numerics import safe_divide
 
 _FRACTION = 0.4  # of a standard deviation, for all blocks together, at the first step
 _CAP = 0.5  # of a block's size (or of 1): the limit where the values do not feel the block at all
@@ -50,15 +50,15 @@ def update(
 ) -> tuple[Array, State]:
     """The move. ``probe(theta)`` gives values of shape (outputs, points); ``done`` runs from 0 to 1."""
     typical = jnp.maximum(variance, _MEMORY * state.variance)
-    direction, adam = _adam.update(ratio(gradient, typical), state.adam)
+    direction, adam = _adam.update(safe_divide(gradient, typical), state.adam)
     members = jnp.asarray(blocks) == jnp.arange(len(state.sensitivity))[:, None]
 
     def size(x: Array) -> Array:
-        return jnp.sqrt(ratio(jnp.where(members, x**2, 0).sum(1), members.sum(1)))
+        return jnp.sqrt(safe_divide(jnp.where(members, x**2, 0).sum(1), members.sum(1)))
 
     values, change = jax.linearize(probe, theta)
-    changes = jax.vmap(change)(jnp.where(members, ratio(direction, size(direction)[blocks]), 0))
-    felt = jnp.sqrt(ratio(changes.var(2).sum(1), values.var(1).sum()))
+    changes = jax.vmap(change)(jnp.where(members, safe_divide(direction, size(direction)[blocks]), 0))
+    felt = jnp.sqrt(safe_divide(changes.var(2).sum(1), values.var(1).sum()))
     sensitivity = jnp.where(jnp.isfinite(felt), jnp.maximum(felt, _MEMORY * state.sensitivity), state.sensitivity)
     reach = jnp.minimum(_FRACTION / len(members) ** 0.5 / sensitivity, _CAP * jnp.maximum(size(theta), 1))
     return -(jnp.cos(jnp.pi / 2 * done) ** 2) * reach[blocks] * direction, State(adam, typical, sensitivity)

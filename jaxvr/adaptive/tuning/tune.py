@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvr import checks, ppf
 from jaxvr.adaptive.tuning import optimizers
-from jaxvr.arrays import own_rules, xp
+from jaxvr.arrays import library_settings, xp
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.interrupts import interruptibly
-from jaxvr.numerics import real, select
+from jaxvr.numerics import float_dtype, tree_where
 from jaxvr.sampling.generator import Stream, derive, draw
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
@@ -34,7 +34,7 @@ _PROBES = 256  # points on which the default optimiser measures its step
 _CHECK = 2**14  # the fewest points on which the result is checked
 
 
-@own_rules()
+@library_settings()
 def shifted_normal(u: Any, shift: Any) -> tuple[Array, Array]:
     """Normals with mean ``shift``, and the log likelihood ratio back to mean 0, for a ``Weighted``.
 
@@ -75,7 +75,7 @@ def _split(params: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
         isinstance(leaf, jax.Array | np.ndarray | np.number | int | float) and jnp.result_type(leaf) != np.bool_
         for leaf in leaves
     ]
-    numbers = [xp.asarray(leaf, dtype=real()) for leaf, flag in zip(leaves, tuned, strict=True) if flag]
+    numbers = [xp.asarray(leaf, dtype=float_dtype()) for leaf, flag in zip(leaves, tuned, strict=True) if flag]
     rest = [None if flag else leaf for leaf, flag in zip(leaves, tuned, strict=True)]
 
     def join(numbers: list[Array]) -> Any:
@@ -168,7 +168,7 @@ def tune(
     check, contrast = preparation.prepare(
         key, _Contrast(traced, numbers, numbers), dim, max(n, _CHECK), CRUDE, mesh=mesh
     )
-    with own_rules():
+    with library_settings():
         job = _Descent(plan, check, steps)
 
         def program(settings: Settings, both: tuple[Operands, Operands]) -> Any:
@@ -207,7 +207,7 @@ def _traced_rule(optimizer: Any, join: Any, job: _Descent, settings: Settings, d
 
     theta = uniforms_of(sum(leaf.size for leaf in descent.model.numbers))
     first = trace(start, None, descent, theta, inspect=False)
-    examples = theta, jax.ShapeDtypeStruct((), real()), theta, jax.ShapeDtypeStruct((2,), np.uint32)
+    examples = theta, jax.ShapeDtypeStruct((), float_dtype()), theta, jax.ShapeDtypeStruct((2,), np.uint32)
     return first, trace(update, None, descent, first.program.outputs, *examples, inspect=False)
 
 
@@ -243,7 +243,7 @@ def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands,
         else:
             move, after = rule[1](state, theta, value, gradient, fresh)
         sound = jnp.isfinite(variance) & jnp.isfinite(gradient).all() & jnp.isfinite(theta + move).all()
-        return select(sound, (theta + move.astype(theta.dtype), after), carry), (variance, sound)
+        return tree_where(sound, (theta + move.astype(theta.dtype), after), carry), (variance, sound)
 
     state = optimizers.start(start, blocks) if rule is None else rule[0](start)
     (theta, _), (history, sound) = lax.scan(step, (start, state), jnp.arange(job.steps))

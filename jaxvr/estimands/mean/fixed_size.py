@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.sampling.addressing import PointSource, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -60,7 +60,7 @@ def estimate(
     return attached(jobs.run(*job, progress), statistic, find, (key, rows))
 
 
-@own_rules()
+@library_settings()
 def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Array:
     """The very points that ``estimate`` evaluates with this key, shape (groups, k, dim)."""
     key, dim = checks.key_words(key), checks.count("dim", dim)

@@ -9,9 +9,9 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.arrays import branch, frozen, own_rules, xp
+from jaxvr.arrays import cond, library_settings, tree_stop_gradient, xp
 from jaxvr.estimands.tolerances import tolerance
-from jaxvr.numerics import floor_power, ratio, real, select
+from jaxvr.numerics import float_dtype, floor_power_of_two, safe_divide, tree_where
 from jaxvr.sampling.generator import counter_of, gap
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
@@ -59,9 +59,9 @@ class _Looking:
 
     def __init__(self, plan: _Until, operands: Operands, copies: int):
         if plan.nets:  # they are balanced only at powers of two
-            lanes, unit, growth = plan.k, floor_power(4 * _FIRST // plan.groups), 2.0
+            lanes, unit, growth = plan.k, floor_power_of_two(4 * _FIRST // plan.groups), 2.0
         else:
-            unit = _FIRST if plan.k <= 2 else floor_power(max(_FIRST // plan.k, 32))
+            unit = _FIRST if plan.k <= 2 else floor_power_of_two(max(_FIRST // plan.k, 32))
             lanes, unit, growth = plan.groups, unit * plan.devices.size, _GROWTH
         self.plan, self.goal = plan, operands.goal
         self.walk = Walk(plan, plan.accumulation(copies, min(unit, lanes)), operands)
@@ -69,18 +69,22 @@ class _Looking:
         while after[-1] < lanes:
             after.append(min(max(int(after[-1] * growth) // unit * unit, after[-1] + unit), lanes))
         self.steps = self.walk.steps + len(after) - 1
-        self.looks, self.counters = np.array(after, real()), counter_of(np.array(after, np.uint64))
+        self.looks, self.counters = np.array(after, float_dtype()), counter_of(np.array(after, np.uint64))
         df = np.array([plan.groups] * len(after) if plan.nets else after, float) - plan.folds - plan.layout.q
-        self.quantiles = special.stdtrit(np.maximum(df, 1), (1 + plan.level) / 2).astype(real())
+        self.quantiles = special.stdtrit(np.maximum(df, 1), (1 + plan.level) / 2).astype(float_dtype())
 
     def start(self) -> _State:
-        return _State(self.walk.start(), np.int32(0), np.int32(0), np.False_, np.zeros(len(self.goal[0]), real()))
+        return _State(
+            self.walk.start(), np.int32(0), np.int32(0), np.False_, np.zeros(len(self.goal[0]), float_dtype())
+        )
 
     def advance(self, state: _State, later: bool = False) -> _State:
         # A member of a vmap that has stopped still comes here, and is to do no more.
-        goal: Any = select(state.met, state.progress.done, tuple(xp.take(word, state.due) for word in self.counters))
+        goal: Any = tree_where(
+            state.met, state.progress.done, tuple(xp.take(word, state.due) for word in self.counters)
+        )
         state = state._replace(progress=self.walk.advance(state.progress, later, goal))
-        return branch(gap(state.progress.done, goal, 1) == 0, lambda: self._look(state), lambda: state)
+        return cond(gap(state.progress.done, goal, 1) == 0, lambda: self._look(state), lambda: state)
 
     def going(self, state: _State) -> Any:
         return ~state.met & self.walk.going(state.progress)
@@ -119,11 +123,15 @@ class _Looking:
         }
         flags["rare"] &= ~problems.thin(means._problems)
         result = flagged(result, flags, _skew=result._layout.unflatten(skewness))
-        return result if statistic is None else flagged(means, flags), result, ratio(flat(result.stderr), allowed).max()
+        return (
+            result if statistic is None else flagged(means, flags),
+            result,
+            safe_divide(flat(result.stderr), allowed).max(),
+        )
 
     def _look(self, state: _State) -> _State:
         state = state._replace(last=state.due)
-        _, result, excess = self._judged(frozen(state), False)
+        _, result, excess = self._judged(tree_stop_gradient(state), False)
         # More points cure neither NaN nor, once the interval is narrow, a wrong mean.
         flags = {name: flag.any() for name, flag in result._problems.items()}
         narrow = ~xp.stack([flag for name, flag in flags.items() if name != "wrong mean"]).any()
@@ -132,7 +140,9 @@ class _Looking:
         numbers = np.arange(len(self.looks), dtype=np.int32)
         later = (numbers > state.last) & (self.looks >= leap * xp.take(self.looks, state.last))
         due = xp.where(later, numbers, numbers[-1]).min()
-        return state._replace(met=met, due=due, skewness=(_FADING * self.plan.nets * flat(result._skew)).astype(real()))
+        return state._replace(
+            met=met, due=due, skewness=(_FADING * self.plan.nets * flat(result._skew)).astype(float_dtype())
+        )
 
 
 def estimate_until(
@@ -177,11 +187,11 @@ def estimate_until(
             lambda f, _, x: f(x), checks.function("statistic", statistic), (), means, inspect=False, derivatives=True
         )
         judged = flatten(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), function.program.outputs))[2]
-    with own_rules():
+    with library_settings():
         goal = tolerance("atol", atol, judged), tolerance("rtol", rtol, judged), function
     means = jobs.run(_Until(**vars(plan), level=float(level)), operands._replace(goal=goal), progress)
     if not checks.is_traced(operands):
         return applied(means, statistic)
     # Nets are laid out for their full size, so the jumps of a part of them are sought at plain points.
     find = boundary_sum.finder(True, dim=dim, n=max_n, sampler=CRUDE if plan.nets else sampler, mesh=mesh)
-    return attached(means, statistic, find, (key, operands.model, xp.asarray(means.n, dtype=real())))
+    return attached(means, statistic, find, (key, operands.model, xp.asarray(means.n, dtype=float_dtype())))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvr.numerics import ratio
+from jaxvr.numerics import safe_divide
 from jaxvr.stats import problems
 from jaxvr.tracing import compiling
 
@@ -121,7 +121,7 @@ def read(found: Curve, gap: Array, df: Array, gains: Array, flags: dict[str, Any
         after = (excess < level[..., None]).sum(2)
         (x0, x1), (y0, y1) = ([_pick(each, after + j) for j in (-1, 0)] for each in (marks, excess))
         part, atom = (
-            ratio(level - y0, y1 - y0),
+            safe_divide(level - y0, y1 - y0),
             x1 - x0 <= jnp.maximum(2 * abs(x1) * jnp.finfo(x1.dtype).eps, 8 * jnp.finfo(x1.dtype).tiny),
         )
         # Output on a fine lattice has steps between two marks, and the line through them may be off by one.

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.arrays import frozen, own_rules
+from jaxvr.arrays import library_settings, tree_stop_gradient
 from jaxvr.estimands.quantiles import crossing, sensitivity
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.total import each
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import Domain, checked
 from jaxvr.sampling.generator import Stream, draw
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -60,7 +60,7 @@ class _Indicators(NamedTuple):
     def rows(self, u: Array) -> tuple[Array, Array, Layout]:
         values, _, _, wrap = _opened(self.model(u))
         past = (values[:, None] > self.marks) == self.upper[:, None, None]
-        return flatten(wrap(jnp.where(jnp.isnan(values)[:, None], jnp.nan, past.astype(real()))), weights=True)
+        return flatten(wrap(jnp.where(jnp.isnan(values)[:, None], jnp.nan, past.astype(float_dtype()))), weights=True)
 
 
 class _Excess(NamedTuple):
@@ -81,8 +81,8 @@ class _Ties(NamedTuple):
 
     def rows(self, u: Array) -> tuple[Array, Array, Layout]:
         values, log_weight, _, _ = _opened(self.model(u))
-        tied = abs(frozen(values) - self.x) <= sensitivity.TIE * np.finfo(real()).eps * abs(self.x)
-        weight = tied * jnp.exp(frozen(log_weight))
+        tied = abs(tree_stop_gradient(values) - self.x) <= sensitivity.TIE * np.finfo(float_dtype()).eps * abs(self.x)
+        weight = tied * jnp.exp(tree_stop_gradient(log_weight))
         return flatten((weight, weight * jnp.where(tied, values, 0)))
 
 
@@ -94,7 +94,7 @@ class _Problem:
         rarest = 0.0 if checks.is_traced(q) else float(np.min(np.minimum(q, 1 - np.asarray(q)), initial=1))
         # Each mark costs time. In a long run they lie so close that the curve is straight, and fewer will do.
         self.last_pairs = 2 if self.n * min(rarest, 2**-6) >= 2**20 else crossing.PAIRS
-        with own_rules():
+        with library_settings():
             self.shape, self.q = np.shape(q), jnp.ravel(checked("q", q, _INSIDE))
             self.short = int(min(self.n, max(self.n / 16, 2**16, 400 / max(rarest, 1 / self.n))))
             layouts = []
@@ -131,15 +131,17 @@ class _Problem:
         )
 
     def measure(self, marks: Array, n: int) -> tuple[Estimate, crossing.Curve]:
-        result = self.run(_Indicators(frozen(self.model), marks, self.q > 0.5), n)
-        return result, crossing.curve(marks, frozen(self.q), result.mean, result.stderr)
+        result = self.run(_Indicators(tree_stop_gradient(self.model), marks, self.q > 0.5), n)
+        return result, crossing.curve(marks, tree_stop_gradient(self.q), result.mean, result.stderr)
 
     def search(self) -> tuple[Array, Array, Estimate, crossing.Curve]:
         """Marks close around the quantiles, the pilot's least gap, and the last short run."""
         load = Load(describe(preparation.Model(self.model), uniforms_of(self.dim))[1])
-        values, weights = each(_piloted, (self.key, frozen(self.model)), min(self.n, _PILOT), load, self.dim)
+        values, weights = each(
+            _piloted, (self.key, tree_stop_gradient(self.model)), min(self.n, _PILOT), load, self.dim
+        )
         pilot = crossing.Pilot.of(values.T, weights)
-        marks = crossing.first_marks(pilot, frozen(self.q))
+        marks = crossing.first_marks(pilot, tree_stop_gradient(self.q))
         for pairs in (crossing.PAIRS, crossing.PAIRS, self.last_pairs):
             result, curve = self.measure(marks, self.short)
             marks = crossing.closer_marks(pairs, pilot, curve)
@@ -151,7 +153,7 @@ class _Problem:
 
     def finished(self, run: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:
         ess = None if run.ess is None else jnp.full(fields["mean"].shape, run.ess.ravel()[0])
-        fields = {"_unseen": 0 * frozen(fields["mean"]), "ess": ess, **fields}
+        fields = {"_unseen": 0 * tree_stop_gradient(fields["mean"]), "ess": ess, **fields}
         shaped: dict[str, Any] = {name: None if x is None else self.shaped(x) for name, x in fields.items()}
         bare = dataclasses.replace(run, _problems={}, _layout=self.layout, alpha=None, **shaped)
         return flagged(bare, {name: jnp.any(flag) for name, flag in flags.items()})
@@ -183,7 +185,7 @@ def quantile(
     of the points. ``variance_reduction`` is that of the probability. The quantile has its true derivative.
     """
     problem = _Problem(key, model, q, n, dim, sampler, args, mesh)
-    with own_rules():
+    with library_settings():
         marks, gap, run, curve = problem.search()
         run, curve = (run, curve) if problem.short == problem.n else problem.measure(marks, problem.n)
         found = crossing.read(curve, gap, run.df, run.variance_reduction, run._problems)
@@ -191,7 +193,7 @@ def quantile(
         x, few = problem.moving(found.x, smooth=True), found.unsure & ~flags["not finite"].any()
         fields = {"stderr": found.stderr, "variance_reduction": found.gain, "_skew": 0 * found.x}
         result = problem.finished(
-            run, flags | {"extreme": few}, mean=x, _rounding=np.finfo(real()).eps * abs(found.x), **fields
+            run, flags | {"extreme": few}, mean=x, _rounding=np.finfo(float_dtype()).eps * abs(found.x), **fields
         )
         more = 2 * tails.ENOUGH_EVENTS / (problem.n * jnp.minimum(problem.q, 1 - problem.q).min())
         return dataclasses.replace(result, _more=jnp.maximum(more, 4))
@@ -214,12 +216,12 @@ def shortfall(
     the true one. For the lowest outcomes, negate the model. The arguments are those of ``quantile``.
     """
     problem = _Problem(key, model, q, n, dim, sampler, args, mesh)
-    with own_rules():
+    with library_settings():
         _, gap, short, curve = problem.search()
         found = lax.stop_gradient(crossing.read(curve, gap, short.df, short.variance_reduction, short._problems))
         x = problem.moving(found.x, smooth=False)
         run = problem.differentiable(problem.key, _Excess(problem.model, x, problem.q))
         flags = run._problems | {"extreme": found.unsure & ~run._problems["not finite"].any()}
         fields = {name: getattr(run, name) for name in ("stderr", "variance_reduction", "_skew")}
-        rounding = run._rounding + np.finfo(real()).eps * abs(found.x)
+        rounding = run._rounding + np.finfo(float_dtype()).eps * abs(found.x)
         return problem.finished(run, flags, mean=x + run.mean, _rounding=rounding, **fields)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.lanes.calls import Settings
-from jaxvr.numerics import ratio, real
+from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.sources.boundary_terms import is_moving
 from jaxvr.transforms.discontinuities import notices
 
@@ -55,13 +55,13 @@ def moving(x: Array, measures: Measures, key: Array, model: Any, q: Array) -> Ar
 
         with settings.applied():
             (mass, _), (_, carried) = slopes(measures.ties)
-            atom, with_atom = mass * measures.n >= _ATOM, carried * ratio(1, mass)
+            atom, with_atom = mass * measures.n >= _ATOM, carried * safe_divide(1, mass)
             if (below := measures.below) is None:
                 return primals[0], with_atom * atom
             density = jax.jvp(lambda x: below(key, jax.tree.unflatten(tree, leaves), x, q), (x,), (jnp.ones_like(x),))[
                 1
             ]
-            atom &= mass > _ATOM * 2 * TIE * np.finfo(real()).eps * abs(x) * density
+            atom &= mass > _ATOM * 2 * TIE * np.finfo(float_dtype()).eps * abs(x) * density
             wanted = -slopes(below)[1] if moves else 0
             wanted += tangents[3][:, None] if is_moving(tangents[3]) else 0
             return primals[0], with_atom * atom + wanted * jnp.where(

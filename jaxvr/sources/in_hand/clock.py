@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvr import checks
 from jaxvr.arrays import on_host, xp
-from jaxvr.numerics import power_of_two, ratio, real, root
+from jaxvr.numerics import float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.ppf.domain import NOT_NEGATIVE, checked
 
 
@@ -39,9 +39,9 @@ def segments(runs: list[Any], clocks: list[Any], start: Any, count: int) -> tupl
 
     Then each run's mean and length beyond that, and the width of a segment. Each run has shape (rows, events).
     """
-    clocks = [(times - times[0]).astype(real()) for times in clocks]
+    clocks = [(times - times[0]).astype(float_dtype()) for times in clocks]
     width = (xp.stack([times[-1] for times in clocks]).min() - start) / count
-    edges, found = start + width * np.arange(count + 1, dtype=real()), []
+    edges, found = start + width * np.arange(count + 1, dtype=float_dtype()), []
     for values, times in zip(runs, clocks, strict=True):
         # Pieces of time in which both the value and the segment stay the same. The first and the last bins lie outside.
         cuts = xp.sort(xp.concatenate([times, edges]))
@@ -49,10 +49,10 @@ def segments(runs: list[Any], clocks: list[Any], start: Any, count: int) -> tupl
         held = xp.take(values, xp.minimum(xp.searchsorted(times, cuts[:-1], side="right"), len(times) - 1) - 1, 1)
         durations = xp.where((xp.diff(times) >= 0).all(), durations, np.nan)
         lengths, centre = _sums(bins, durations[None], count + 2), held[:, -1]
-        means = centre + ratio(_sums(bins, (held - centre[:, None]) * durations, count + 2), lengths)
+        means = centre + safe_divide(_sums(bins, (held - centre[:, None]) * durations, count + 2), lengths)
         d = held - xp.take(means, bins, 0).T
         scale = power_of_two(abs(d).max(1))
-        spreads = scale * root(ratio(_sums(bins, (d / scale[:, None]) ** 2 * durations, count + 2), lengths))
+        spreads = scale * safe_sqrt(safe_divide(_sums(bins, (d / scale[:, None]) ** 2 * durations, count + 2), lengths))
         found.append((means[1:-1], spreads[1:-1], means[-1], lengths[-1] / width))
     means, spreads, extra, beyond = (xp.stack(each, -1)[..., None, :] for each in zip(*found, strict=True))
     return means, spreads, (extra, beyond), width

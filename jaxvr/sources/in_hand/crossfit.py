@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvr.arrays import frozen, on_host, places, xp
-from jaxvr.numerics import ceil_div, dot, power_of_two, ratio, real, root
+from jaxvr.arrays import indices_along, on_host, tree_stop_gradient, xp
+from jaxvr.numerics import ceil_div, dot, float_dtype, power_of_two, safe_divide, safe_sqrt
 
 _FOLDS = 8
 _JUDGED = 16  # batches in a fold, by which the candidates are compared
@@ -34,11 +34,11 @@ def _candidates(batches: Any, q: int) -> list[Any]:
     """Coefficients of shape (folds, q, outputs)."""
     each = dot(batches[:, :q], batches.swapaxes(1, 2))
     products = each.sum(0) - each
-    scale = ratio(1, xp.sqrt(xp.maximum(xp.diagonal(products, 0, 1, 2), 0)))[..., None]
+    scale = safe_divide(1, xp.sqrt(xp.maximum(xp.diagonal(products, 0, 1, 2), 0)))[..., None]
     gram, target, found = products[..., :q] * scale * scale.swapaxes(1, 2), products[..., q:] * scale, []
     for size in sorted({max(q >> j, min(q, 4)) for j in (0, 2, 3, 4)}):
         values, vectors = (np if on_host(gram) else jnp).linalg.eigh(gram[:, :size, :size])
-        along, floor = dot(vectors.swapaxes(1, 2), target[:, :size]), 4 * size * np.finfo(real()).eps
+        along, floor = dot(vectors.swapaxes(1, 2), target[:, :size]), 4 * size * np.finfo(float_dtype()).eps
         for penalty in _PENALTIES:
             slopes = dot(
                 vectors, along * xp.where(values > floor, 1 / (xp.maximum(values, floor) + penalty), 0)[..., None]
@@ -55,10 +55,10 @@ def coefficients(rows: Any, q: int, start: Any) -> tuple[Any, Any, Any]:
     """
     folded = _folded(rows)
     (_, runs, steps), length = rows.shape, folded.shape[3]
-    numbers = places(folded, 2)[:, None] * length + places(folded, 3)
+    numbers = indices_along(folded, 2)[:, None] * length + indices_along(folded, 3)
     kept = (numbers >= start) & (numbers < steps)
-    x = xp.where(kept, frozen(folded - rows[:, :1, -1:, None]), 0)
-    x = xp.where(kept, x - x.sum((1, 2, 3), keepdims=True) / (runs * kept.sum()).astype(real()), 0)
+    x = xp.where(kept, tree_stop_gradient(folded - rows[:, :1, -1:, None]), 0)
+    x = xp.where(kept, x - x.sum((1, 2, 3), keepdims=True) / (runs * kept.sum()).astype(float_dtype()), 0)
     unit = power_of_two(abs(x).max((1, 2, 3)))
     x = xp.nan_to_num(x / unit[:, None, None, None])
     coarse = ceil_div(length, ceil_div(_JUDGED, runs))
@@ -69,7 +69,7 @@ def coefficients(rows: Any, q: int, start: Any) -> tuple[Any, Any, Any]:
     left, plain = (x.sum(-2, keepdims=True) - x for x in (left, (judged[:, q:] ** 2).sum(2)))  # no fold judges itself
     best = xp.take_along_axis(tried, left.argmin(0)[None, :, None], 0)[0]
     best = xp.where((left.min(0) < _MARGIN * plain)[:, None], best, 0)
-    shared = _shared_error(x[:q].sum((1, 3)).T / (runs * kept.sum()).astype(real()), best - best.mean(0))
+    shared = _shared_error(x[:q].sum((1, 3)).T / (runs * kept.sum()).astype(float_dtype()), best - best.mean(0))
     best = best * unit[q:] / unit[:q, None]
     return best.mean(0), best - best.mean(0), shared * unit[q:]
 
@@ -80,7 +80,7 @@ def _shared_error(shares: Any, each: Any) -> Any:
     ``shares`` is what each fold adds to the controls' means, with shape (folds, q). A negative estimate counts as none.
     """
     met = dot(shares, each)
-    return root(xp.where(np.eye(_FOLDS, dtype=bool)[..., None], 0, met * met.swapaxes(0, 1)).sum((0, 1)))
+    return safe_sqrt(xp.where(np.eye(_FOLDS, dtype=bool)[..., None], 0, met * met.swapaxes(0, 1)).sum((0, 1)))
 
 
 def differences(controls: Any, each: Any) -> Any:

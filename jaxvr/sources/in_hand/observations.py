@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import canonical, on_host, own_rules, to_host
-from jaxvr.numerics import real
+from jaxvr.arrays import canonicalize, library_settings, on_host, to_host
+from jaxvr.numerics import float_dtype
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.layout import Controlled, alpha_mode, flatten
@@ -38,14 +38,14 @@ def as_array(data: Any, name: str) -> Any:
     return array
 
 
-@own_rules()
+@library_settings()
 def precisely(function: Callable[..., T], data: Any) -> T:
     """``function(data)``, in double precision on the CPU if ``data`` holds NumPy float64.
 
     That result has NumPy leaves, since JAX would round its own arrays at their next use.
     """
     double = any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(data))
-    if not double or real() == np.float64 or checks.is_traced(data):
+    if not double or float_dtype() == np.float64 or checks.is_traced(data):
         return function(data)
     with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(data))
@@ -59,9 +59,9 @@ def analysed(function: Callable[[Any, Any], Estimate], data: Any, static: Any) -
     observations = jax.tree.leaves(data[0])
     if checks.is_traced(data) or not any(map(on_host, observations)):
         return _compiled(function, static, data)
-    wider = real() != np.float64 and any(x.dtype in (np.float64, np.complex128) for x in observations)
-    with jax.enable_x64(wider or real() == np.float64):
-        result = canonical(function(to_host(data), static))
+    wider = float_dtype() != np.float64 and any(x.dtype in (np.float64, np.complex128) for x in observations)
+    with jax.enable_x64(wider or float_dtype() == np.float64):
+        result = canonicalize(function(to_host(data), static))
     return result if wider else on_device(result)
 
 
@@ -89,10 +89,10 @@ def summary(data: Any, static: tuple[int, int, bool]) -> Estimate:
     columns = running.of_groups(z.reshape(len(z), -1, k), 2)
     alpha = None if alpha is None else layout.fixed_alpha(alpha)
     found = moments.add(moments.empty(layout.rows, layout.crossed, folds), columns, taken=taken, alpha=alpha)
-    return conclude(Evidence(found, alpha, np.asarray(k, real()), Count(n // k), Count(n)), layout)
+    return conclude(Evidence(found, alpha, np.asarray(k, float_dtype()), Count(n // k), Count(n)), layout)
 
 
-@own_rules()
+@library_settings()
 def summarize(
     values: Any,
     *,

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import on_host, own_rules, to_host, xp
+from jaxvr.arrays import library_settings, on_host, to_host, xp
 from jaxvr.lanes.devices import Devices
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.sources.in_hand import clock, crossfit, weighted
 from jaxvr.sources.in_hand.observations import analysed, as_array
 from jaxvr.sources.warmup import segments
@@ -26,7 +26,7 @@ _CACHED = 2**15  # numbers
 _MANY = 16  # controls
 
 
-@own_rules()
+@library_settings()
 def steady_state(
     series: Any,
     *,
@@ -82,7 +82,7 @@ class _Static(NamedTuple):
     def layout(self, leaves: list[Any]) -> Layout:
         """From the controls' columns, and then the outputs."""
         values = leaves[len(leaves) - self.tree.num_leaves :]
-        layout = flatten(self.tree.unflatten([np.zeros((), np.result_type(x.dtype, real())) for x in values]))[2]
+        layout = flatten(self.tree.unflatten([np.zeros((), np.result_type(x.dtype, float_dtype())) for x in values]))[2]
         return dataclasses.replace(layout, joint=self.joint, controls=self.controls)
 
 
@@ -91,7 +91,7 @@ def _control_columns(controls: Any, means: Any, series: Any) -> tuple[list[Any],
     if controls is None:
         if means is not None:
             raise TypeError("`means` came without `controls`. Pass both or neither.")
-        return [], np.zeros(0, real()), None
+        return [], np.zeros(0, float_dtype()), None
     listed = isinstance(series, list | tuple) and len(series) > 0 and np.ndim(series[0]) > 0
     rank, columns, examples = 2 if listed else np.ndim(series), list[Any](), []
     leaves, tree = jax.tree.flatten(controls, is_leaf=lambda x: not isinstance(x, dict))
@@ -103,11 +103,13 @@ def _control_columns(controls: Any, means: Any, series: Any) -> tuple[list[Any],
             raise ValueError(
                 f"`controls` must be real, and shaped like the runs with at most one more axis; got {arrays[0].shape}."
             )
-        examples.append(np.zeros(own.pop(), real()))
+        examples.append(np.zeros(own.pop(), float_dtype()))
         for index in np.ndindex(examples[-1].shape):
             found = [x[(..., *index)] for x in arrays]
             columns.append(found if ragged else found[0])
-    with jax.enable_x64(real() == np.float64 or not checks.is_traced(means)):  # so that known means keep their digits
+    with jax.enable_x64(
+        float_dtype() == np.float64 or not checks.is_traced(means)
+    ):  # so that known means keep their digits
         means = jax.tree.map(
             lambda mean: to_host(as_array(mean, "means")) if not checks.is_traced(mean) else mean, means
         )
@@ -134,8 +136,8 @@ def _in_time(leaves: list[Any], known: Any, times: Any, warmup: Any, static: _St
 def _analyse_in_time(data: Any, static: _Static) -> Estimate:
     (outputs, clocks, start, known), grid = data, static.grid
     layout, rows = static.layout([runs[0] for runs in outputs]), [[*map(parts, runs)] for runs in outputs]
-    stacked = [xp.stack([x for output in rows for x in output[j]]).astype(real()) for j in range(len(clocks))]
-    known = xp.pad(known.astype(real()), (0, layout.p))
+    stacked = [xp.stack([x for output in rows for x in output[j]]).astype(float_dtype()) for j in range(len(clocks))]
+    known = xp.pad(known.astype(float_dtype()), (0, layout.p))
     means, spreads, surplus, width = clock.segments([x - known[:, None] for x in stacked], clocks, start, grid.steps)
     record = segments.empty(grid, layout, 1)
     record = segments.add(record, grid, layout.q, means, spreads, surplus=surplus, taken=abs(known))
@@ -174,14 +176,14 @@ def _segments(runs: Any, grid: Grid) -> tuple[Any, Any]:
 
 def _analyse(data: Any, static: _Static) -> Estimate:
     (outputs, beyond, known, weights), grid, layout = data, static.grid, static.layout(data[0])
-    q, known = layout.q, xp.pad(known.astype(real()), (0, layout.p))
-    rows = [xp.asarray(runs, dtype=real()) for output in outputs for runs in parts(output)]
+    q, known = layout.q, xp.pad(known.astype(float_dtype()), (0, layout.p))
+    rows = [xp.asarray(runs, dtype=float_dtype()) for output in outputs for runs in parts(output)]
     rows = [x - known[j] if j < q else x for j, x in enumerate(rows)]
     rests = [
-        [x.astype(real()) - known[j] for x in runs]
+        [x.astype(float_dtype()) - known[j] for x in runs]
         for j, runs in enumerate(runs for output in beyond if output for runs in zip(*map(parts, output), strict=True))
     ]
-    lengths = np.array([len(run) for run in beyond[0] or []], real())
+    lengths = np.array([len(run) for run in beyond[0] or []], float_dtype())
 
     def analysis(first: Any, alpha: Any, deleted: Any = None, added: Any = None, grid: Grid = grid) -> Estimate:
         """Of the rows from number ``first``: the values, with or without the controls."""
@@ -195,7 +197,8 @@ def _analyse(data: Any, static: _Static) -> Estimate:
             xp.stack(each, 1)[:, :, None] for each in zip(*(_segments(x, grid) for x in own), strict=True)
         )
         extra = [
-            xp.stack([running.summary(x, 0).mean if len(x) else np.zeros((), real()) for x in runs]) for runs in more
+            xp.stack([running.summary(x, 0).mean if len(x) else np.zeros((), float_dtype()) for x in runs])
+            for runs in more
         ]
         surplus = (xp.stack(extra)[:, None], lengths) if extra else None
         options = {"surplus": surplus, "taken": abs(known[first:]), "alpha": alpha}

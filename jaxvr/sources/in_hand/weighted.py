@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import frozen, places, xp
-from jaxvr.numerics import real
+from jaxvr.arrays import indices_along, tree_stop_gradient, xp
+from jaxvr.numerics import float_dtype
 
 
 def checked(common: Any, beyond: Any) -> tuple[Any, Any]:
@@ -21,10 +21,10 @@ def checked(common: Any, beyond: Any) -> tuple[Any, Any]:
 
 def linearised(rows: list[Any], rests: list[Any], weights: tuple[Any, Any], start: Any) -> tuple[list[Any], list[Any]]:
     """Each run's plain mean from ``start`` on is then its weighted mean. A row of weight 0 counts for nothing."""
-    (common, beyond), kept = weights, places(rows[0], 1) >= start
-    scale = frozen(common.max(1))
-    w = xp.where(common >= 0, common / scale[:, None], np.nan).astype(real())
-    more = [(x / scale[j]).astype(real()) for j, x in enumerate(beyond or ())]
+    (common, beyond), kept = weights, indices_along(rows[0], 1) >= start
+    scale = tree_stop_gradient(common.max(1))
+    w = xp.where(common >= 0, common / scale[:, None], np.nan).astype(float_dtype())
+    more = [(x / scale[j]).astype(float_dtype()) for j, x in enumerate(beyond or ())]
 
     def total(common: Any, rest: list[Any]) -> Any:
         return xp.where(kept, common, 0).sum(1) + (xp.stack([x.sum() for x in rest]) if rest else 0)
@@ -39,7 +39,7 @@ def linearised(rows: list[Any], rests: list[Any], weights: tuple[Any, Any], star
                 xp.where(v == 0, 0, v * (x - centre[j])) for j, (x, v) in pairs
             ]
 
-        rough = frozen(total(*moments(xp.zeros_like(mass))) / mass)
+        rough = tree_stop_gradient(total(*moments(xp.zeros_like(mass))) / mass)
         mean = rough + total(*moments(rough)) / mass
         terms, others = moments(mean)
         return mean[:, None] + share[:, None] * terms, [mean[j] + share[j] * x for j, x in enumerate(others)]

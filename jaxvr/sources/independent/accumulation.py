@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import branch, frozen, xp
+from jaxvr.arrays import cond, tree_stop_gradient, xp
 from jaxvr.lanes.bodies import Backend, Load, Terms
 from jaxvr.lanes.calls import MAX_LANES, Extent
 from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.total import total
-from jaxvr.numerics import ceil_div, real, select
+from jaxvr.numerics import ceil_div, float_dtype, tree_where
 from jaxvr.sampling.generator import Counter, counter_of, gap, multiply_add, plus
 from jaxvr.sources.independent.groups import Groups, Inputs, Members
 from jaxvr.stats import moments
@@ -107,11 +107,11 @@ class Accumulation:
                 sums = [moments.narrowed(x, e, before.frame, ready.frame) for x, e in folded]
             else:
                 sums, strayed = terms.summed, self.devices.anyone((ready.frame.scale != before.frame.scale).any())
-            sizes = [xp.asarray((own + folds - 1 - f) // folds, dtype=real()) for f in range(folds)]
+            sizes = [xp.asarray((own + folds - 1 - f) // folds, dtype=float_dtype()) for f in range(folds)]
             whole = [fold._replace(size=n) for fold, n in zip(sums, sizes, strict=True)]
-            return select(strayed, ready, moments.plus(ready, whole)), strayed
+            return tree_where(strayed, ready, moments.plus(ready, whole)), strayed
 
-        after, again = branch(first, fitted, extended)
+        after, again = cond(first, fitted, extended)
         return Progress(after, plus(done, xp.where(again, 0, count)))
 
     def pooled(self, source: Any, progress: Progress, restore: bool) -> Moments:
@@ -119,7 +119,7 @@ class Accumulation:
         found, done = self.devices.pool(progress.moments), progress.done
         if not restore:
             return found
-        inputs = source, frozen(found.frame), done, xp.asarray(self.devices.rank(), dtype=np.int32)
+        inputs = source, tree_stop_gradient(found.frame), done, xp.asarray(self.devices.rank(), dtype=np.int32)
         if self.lanes <= MAX_LANES:
             change = self.table(inputs, np.uint32(0), vanishing=True)
         else:
@@ -139,7 +139,7 @@ class Accumulation:
             self.grain if self.early else MAX_LANES,
         )
         sums = self._total(source, frame, start, extent, own, **options).summed
-        return xp.stack([moments.packed(fold._replace(size=np.zeros((), real()))) for fold in sums])
+        return xp.stack([moments.packed(fold._replace(size=np.zeros((), float_dtype()))) for fold in sums])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import frozen
+from jaxvr.arrays import tree_stop_gradient
 from jaxvr.lanes.bodies import Backend, Load, Terms
-from jaxvr.numerics import ceil_div, even_part
+from jaxvr.numerics import balanced_size, ceil_div
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Counter
 from jaxvr.stats import moments, running
@@ -35,7 +35,7 @@ class Inputs(NamedTuple):
 def _terms(body: Any, frame: Any, columns: Columns, taken: Array, lanes: Array, live: Array) -> Terms:
     """The sums of each fold but for their size; the peak and what was taken from each row; the columns themselves."""
     shares = [live] if body.folds == 1 else [live & (lanes % body.folds == f) for f in range(body.folds)]
-    terms = Terms(None, (moments.peak_of(frame, columns, live), frozen(taken[:, 0])), columns)
+    terms = Terms(None, (moments.peak_of(frame, columns, live), tree_stop_gradient(taken[:, 0])), columns)
     if not body.far:
         return terms._replace(summed=[moments.sums_of(frame, columns, share) for share in shares])
     mantissas, exponents = zip(*(moments.wide_sums_of(frame, columns, share) for share in shares), strict=True)
@@ -55,7 +55,7 @@ class Groups:
 
     def __call__(self, backend: Backend, inputs: Inputs, lanes: Array, live: Array) -> Terms:
         points, model, (high, start), frame = inputs
-        length = self.k if self.k <= 2 else even_part(self.k, backend.stretch(self.load.footprint))
+        length = self.k if self.k <= 2 else balanced_size(self.k, backend.stretch(self.load.footprint))
 
         def group(lane: Array) -> tuple[Columns, Array]:
             low = start + lane.astype(jnp.uint32)
@@ -63,7 +63,7 @@ class Groups:
 
             def evaluate(members: Any) -> tuple[Array, Array]:
                 z, taken = backend.each(lambda member: model.rows(point(member))[:2], members)
-                return z, frozen(taken[0])
+                return z, tree_stop_gradient(taken[0])
 
             def stretch(i: Array, state: Any) -> Any:
                 z, taken = evaluate(jnp.minimum(i * length + np.arange(length, dtype=np.int32), self.k - 1))

@@ -13,7 +13,7 @@ from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Load
 from jaxvr.lanes.calls import MAX_LANES
 from jaxvr.lanes.devices import Devices
-from jaxvr.numerics import ceil_div, even_part, floor_power, real
+from jaxvr.numerics import balanced_size, ceil_div, float_dtype, floor_power_of_two
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Counter, counter_of, gap
 from jaxvr.sources.independent.accumulation import Accumulation, Progress
@@ -91,7 +91,7 @@ class Plan:
             body = Groups(load, self.k, rows, self.folds, self.groups > 2**32)
         share = ceil_div(lanes, 2 * size) * 2 if size > 1 else lanes
         room = max(min(_NUMBERS // (copies * shape[0] * (shape[1] + 10)), TILE), min(64, TILE))
-        tile = floor_power(min(room, 64 if series else share // 8))
+        tile = floor_power_of_two(min(room, 64 if series else share // 8))
         if share <= room:
             tile = share
         tile = min(max(tile, min(4 * shape[1], TILE)), share)  # many controls need many columns to fix a frame
@@ -99,9 +99,9 @@ class Plan:
             tile = min(tile, ceil_div(first_look, 2 * size) * 2)
         widening = not devices.on_cpu() and not self.footprint.effects
         work = _WORK * (256 if widening else 1) // (points * (self.footprint.saved + 32 * self.dim))
-        most = max(min(floor_power(work), floor_power(MAX_LANES // size), share), tile)
+        most = max(min(floor_power_of_two(work), floor_power_of_two(MAX_LANES // size), share), tile)
         if widening and share > tile:  # all of a step's blocks are run, so the steps are made equal
-            most = ceil_div(even_part(share - tile, most), 2) * 2
+            most = ceil_div(balanced_size(share - tile, most), 2) * 2
         grain = ceil_div(first_look, size) if first_look else MAX_LANES if widening else max(tile, most // 8)
         return Accumulation(body, lanes, tile, most, grain, self.devices, shape, series, widening, bool(first_look))
 
@@ -125,7 +125,7 @@ class Walk:
         return self.accumulation.advance(self.operands[:2], progress, self.end if goal is None else goal, alpha, later)
 
     def fraction(self, progress: Progress) -> Any:
-        high, low = (xp.asarray(word, dtype=real()) for word in progress.done)
+        high, low = (xp.asarray(word, dtype=float_dtype()) for word in progress.done)
         return (high * 2.0**32 + low) / float(self.accumulation.lanes)
 
     def evidence(self, progress: Progress, restore: bool, k: Any, groups: Count, n: Count) -> Evidence:
@@ -136,7 +136,7 @@ class Walk:
             columns = jax.tree.map(lambda x: x.reshape(-1, rows).T, moments.in_brief(found))
             nothing = moments.empty(rows, plan.layout.crossed, plan.folds)
             found = moments.add(nothing, columns, taken=found.frame.taken[:rows], alpha=alpha)
-        return Evidence(found, alpha, xp.asarray(k, dtype=real()), groups, n, (points.key,))
+        return Evidence(found, alpha, xp.asarray(k, dtype=float_dtype()), groups, n, (points.key,))
 
     def finish(self, progress: Progress, restore: bool) -> Estimate:
         plan = self.plan

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import frozen, xp
+from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Backend, Load, Terms
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import each, total
-from jaxvr.numerics import ceil_div, even_part, real
+from jaxvr.numerics import balanced_size, ceil_div, float_dtype
 from jaxvr.sources.long_run.chain import Chain, Place, Runs
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.result import Estimate
@@ -40,7 +40,7 @@ class Blocks:
         """Each replication gives back so many ``results``."""
         self.runs, self.chain, self.copies, self.regular = runs, chain, copies, not devices.on_cpu()
         lanes = min(_RESULTS * (1 if devices.on_cpu() else 16) // (results * copies), BLOCK)
-        across = even_part(ceil_div(runs.groups, runs.devices.size), max(lanes // runs.k, min(16, BLOCK)))
+        across = balanced_size(ceil_div(runs.groups, runs.devices.size), max(lanes // runs.k, min(16, BLOCK)))
         self.across = across if across == runs.groups else across + across % 2  # so that a group keeps its fold
         self.steps = ceil_div(runs.groups, self.across * runs.devices.size)
 
@@ -83,7 +83,7 @@ class Blocks:
     def finish(self, state: _State, restore: bool) -> Estimate:
         record = state.record
         if restore:
-            inputs = self.chain, frozen(record), xp.asarray(self.runs.devices.rank(), dtype=np.int32)
+            inputs = self.chain, tree_stop_gradient(record), xp.asarray(self.runs.devices.rank(), dtype=np.int32)
             changes = total(_Again(self.runs, self.copies), inputs, Extent(self.steps, grain=1), vanishing=True).summed
             supply = iter(changes)
             record = _on_moments(lambda x: x._replace(table=x.table + next(supply)), record)
@@ -111,6 +111,8 @@ class _Again:
 
     def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array) -> Terms:
         chain, record, rank = inputs
-        blank = _on_moments(lambda x: x._replace(table=(zeros := np.zeros(x.table.shape, real())), lost=zeros), record)
+        blank = _on_moments(
+            lambda x: x._replace(table=(zeros := np.zeros(x.table.shape, float_dtype())), lost=zeros), record
+        )
         after = self.runs.begin(chain, self.copies).taking(blank, lanes[0], rank, False)
         return Terms([x.table for x in jax.tree.leaves(after, is_leaf=_is_moments) if _is_moments(x)])

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.arrays import frozen
+from jaxvr.arrays import tree_stop_gradient
 from jaxvr.lanes.bodies import Backend, Load, Terms
-from jaxvr.numerics import ceil_div, compensated_add, real, select
+from jaxvr.numerics import ceil_div, compensated_add, float_dtype, tree_where
 from jaxvr.sampling.generator import Stream, draw
 from jaxvr.sources import jobs
 from jaxvr.sources.boundary_terms import Missing
@@ -42,7 +42,7 @@ def _observed(step: Step, state: Any, u: Array) -> tuple[Any, Array, Array, Arra
     """The next state, the time that the step takes, all that it earns, and what of that it earns at its end."""
     (state, rows), _, _ = step.rows(state, u)
     if not isinstance(rows, tuple):
-        return state, jnp.ones((), real()), rows, jnp.zeros_like(rows)
+        return state, jnp.ones((), float_dtype()), rows, jnp.zeros_like(rows)
     duration, rate, reward = rows
     return state, duration, rate * duration + reward, reward
 
@@ -79,14 +79,14 @@ class _Window:
 
     def preference(self, address: Address, slopes: Array) -> Array:
         ages = np.arange(len(self.numbers))[::-1]
-        return jnp.repeat((0.5 ** np.minimum(16 * ages, 16 + 4 * ages)).astype(real()), len(slopes) // len(ages))
+        return jnp.repeat((0.5 ** np.minimum(16 * ages, 16 + 4 * ages)).astype(float_dtype()), len(slopes) // len(ages))
 
     def _led(self, u: Array, step: Any, extra: Any = None) -> tuple[list[Any], Any, Array]:
         """The state before the last step, with the largest ``extra`` of the steps; and the last step's uniforms."""
 
         def one(carry: Any, now: tuple[Array, Array]) -> Any:
             results, extra = step([*self.leaves, *carry[0], now[1]], carry[1])
-            return select(now[0] >= 0, (results[: len(self.state)], extra), carry), None
+            return tree_where(now[0] >= 0, (results[: len(self.state)], extra), carry), None
 
         u = u.reshape(len(self.numbers), -1)
         return *lax.scan(one, (self.state, extra), (self.numbers[:-1], u[:-1]))[0], u[-1]
@@ -119,12 +119,12 @@ class _Window:
             state, before, last = start._led(
                 shifted,
                 lambda x, _: (self.sites.plain(x, True), self.sites.locate(address, x)[0]),
-                jnp.zeros((), real()),
+                jnp.zeros((), float_dtype()),
             )
             now = self.sites.locate(address, [*self.leaves, *state, last], True)[0]
             return now, now != before
 
-        (by_state, by_uniforms), new = jax.jacfwd(position, (0, 1), has_aux=True)(*jnp.zeros(2, real()))
+        (by_state, by_uniforms), new = jax.jacfwd(position, (0, 1), has_aux=True)(*jnp.zeros(2, float_dtype()))
         return new & (by_state != 0) & (by_uniforms == 0)
 
 
@@ -162,7 +162,7 @@ class _Replications:
     def _lane(self, backend: Backend, chain: Chain, warmup: Any, number: Array) -> tuple[_Sums, Array]:
         key, sites, leaves = chain.points.key, self.sites, jax.tree.leaves(chain.step)
         length, timed, carried = min(WINDOW, self.steps), chain.times is not None, len(sites.results) - 3
-        horizon = chain.times[0].at(key, number).astype(real()) if timed else None
+        horizon = chain.times[0].at(key, number).astype(float_dtype()) if timed else None
 
         def uniforms(stream: Stream, dim: int, numbers: Any) -> Array:
             return draw(key, stream, dim, (jnp.asarray(numbers).astype(np.uint32), number.astype(np.uint32)))
@@ -177,7 +177,7 @@ class _Replications:
             def further(run: Any) -> Any:
                 step, states, totals = run
                 u = uniforms(Stream.JUMPS, self.dim, step)
-                results = jax.vmap(lambda state: sites.plain([*frozen(leaves), *state, u]))(states)
+                results = jax.vmap(lambda state: sites.plain([*tree_stop_gradient(leaves), *state, u]))(states)
                 return step + 1, results[:carried], [*map(jnp.add, totals, gained(results, step))]
 
             def going(run: Any) -> Array:
@@ -188,11 +188,11 @@ class _Replications:
             return boundary.jump(earned), boundary.jump(time)
 
         def jumps(state: list[Any], numbers: Array, u: Array) -> tuple[Array, Array, Array]:
-            still = _Window(sites, frozen(leaves), frozen(state), numbers)
+            still = _Window(sites, tree_stop_gradient(leaves), tree_stop_gradient(state), numbers)
             found = boundary.cross(still, u, uniforms(Stream.CHOICES, boundary.CHOICES, numbers[-1]))
             position = _Window(sites, leaves, state, numbers).locate(found.address, found.point, False)[0]
             earned, time = (boundary.term(length * found.weight, x, position) for x in followed(found, numbers[-1]))
-            return earned, time, still.is_stale(found.address, u).astype(real())
+            return earned, time, still.is_stale(found.address, u).astype(float_dtype())
 
         def window(w: Array, carry: Any) -> Any:
             state, clock, (sums, lost) = carry
@@ -202,26 +202,36 @@ class _Replications:
             def one(state: list[Any], now: tuple[Array, Array]) -> Any:
                 results = sites.plain([*leaves, *state, now[1]])
                 made = [jnp.where(now[0] >= 0, x, 0) for x in results[carried:]]
-                return select(now[0] >= 0, results[:carried], state), made
+                return tree_where(now[0] >= 0, results[:carried], state), made
 
             after, made = lax.scan(one, state, (numbers, u))
             time, earned, rewards = (x.sum(0) for x in made)
             zeros = jumps(state, numbers, u.ravel()) if sites.sought else (nothing.earned, nothing.time, nothing.time)
-            more = _Sums(zeros[0], zeros[1], frozen(earned), frozen(rewards), time, np.ones((), real()), zeros[2])
+            more = _Sums(
+                zeros[0],
+                zeros[1],
+                tree_stop_gradient(earned),
+                tree_stop_gradient(rewards),
+                time,
+                np.ones((), float_dtype()),
+                zeros[2],
+            )
             wanted = clock[0] >= warmup if timed else numbers[-1] < self.steps
-            clock = compensated_add(clock[0], clock[1], frozen(time))
-            return after, clock, compensated_add(sums, lost, select(wanted, more, nothing))
+            clock = compensated_add(clock[0], clock[1], tree_stop_gradient(time))
+            return after, clock, compensated_add(sums, lost, tree_where(wanted, more, nothing))
 
         def going(carry: Any) -> Array:
-            return (carry[1][0] < frozen(horizon)) | (carry[2][0].windows == 0) & (carry[1][0] < jnp.inf)
+            return (carry[1][0] < tree_stop_gradient(horizon)) | (carry[2][0].windows == 0) & (carry[1][0] < jnp.inf)
 
-        rows, zero = (np.zeros(x.shape, real()) for x in (sites.closed.out_avals[-1], sites.closed.out_avals[-3]))
+        rows, zero = (
+            np.zeros(x.shape, float_dtype()) for x in (sites.closed.out_avals[-1], sites.closed.out_avals[-3])
+        )
         nothing, limit = _Sums(rows, zero, rows, rows, zero, zero, zero), ceil_div(self.steps, length)
         last = (length * uniforms(Stream.CHOICES, 1, -1)[0]).astype(np.int32)  # at random, as a chain may be periodic
         start = [*_started(chain.start, chain.step, key, number)], (zero, zero), (nothing, nothing)
         sums = backend.repeat(window, jax.tree.map(jnp.asarray, start), limit, limit, going if timed else None)[2][0]
-        span = horizon - chain.times[1] if timed else jnp.ones((), real())
-        return sums, (span - frozen(span)) / frozen(span)
+        span = horizon - chain.times[1] if timed else jnp.ones((), float_dtype())
+        return sums, (span - tree_stop_gradient(span)) / tree_stop_gradient(span)
 
 
 def _started(start: PerReplication, step: Step, key: Array, number: Array) -> list[Array]:
@@ -246,13 +256,13 @@ def _missing(operands: Any, moving: Any, *, runs: Runs) -> Missing:
             sites, runs.dim, runs.steps, searching(sites, footprint, points=runs.steps, forward=runs.load.forward)
         )
         sums, longer = jobs.run(OneSum(body, replications, runs.devices, False), (operands, None))
-        found, time = sums.earned_jumps, frozen(sums.time)
+        found, time = sums.earned_jumps, tree_stop_gradient(sums.time)
         if chain.times is None:
-            found /= (runs.steps - operands[1]).astype(real()) * float(replications)
+            found /= (runs.steps - operands[1]).astype(float_dtype()) * float(replications)
         else:
-            found = (found - frozen(sums.earned) / time * sums.time_jumps) / time
-            found += frozen(sums.rewards) / time * (longer / replications - (sums.time - time) / time)
-        sound = frozen((sums.stale <= _STALE * sums.windows) & (time < jnp.inf))
+            found = (found - tree_stop_gradient(sums.earned) / time * sums.time_jumps) / time
+            found += tree_stop_gradient(sums.rewards) / time * (longer / replications - (sums.time - time) / time)
+        sound = tree_stop_gradient((sums.stale <= _STALE * sums.windows) & (time < jnp.inf))
         if not checks.is_traced(sound) and not sound:
             notices.warn(notices.described([(place, _LOST) for place in places], operands))
         return found * jnp.where(sound, 1, jnp.nan)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.arrays import on_host, own_rules
+from jaxvr.arrays import library_settings, on_host
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.devices import Devices
@@ -115,7 +115,7 @@ def _advance(step: Any, args: Any, state: Any, u: Array) -> Any:
         new = _strong(new)
         return new if new.dtype == old.dtype else new.astype(jnp.result_type(old, new))
 
-    with own_rules():
+    with library_settings():
         return jax.tree.map(widened, state, result[0]), result[1]
 
 
@@ -190,7 +190,7 @@ def prepare(
         if jax.tree.leaves(after) == jax.tree.leaves(state):
             break
         state = after
-    with own_rules():
+    with library_settings():
         layout, footprint = describe(traced, state, uniforms_of(dim))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
     runs = Runs(

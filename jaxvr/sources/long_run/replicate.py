@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.arrays import frozen
+from jaxvr.arrays import tree_stop_gradient
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend
-from jaxvr.numerics import ceil_div, even_part, select
+from jaxvr.numerics import balanced_size, ceil_div, tree_where
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs
 from jaxvr.sources.boundary_terms import attached
@@ -66,7 +66,7 @@ def replicate(
     )
     find = finder(jumps, runs)
     means = jobs.run(_Replications(**vars(runs), grid=Grid.of(steps, warmup, runs.groups)), chain)
-    return attached(means, statistic, find, (chain, frozen(means.warmup)))
+    return attached(means, statistic, find, (chain, tree_stop_gradient(means.warmup)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +85,7 @@ def _in_segments(
     ``widths`` are the steps in the first segment, and in a usual one.
     """
     (chain, place, edges), rows, q = inputs, layout.rows, layout.q
-    lane, length = Lane(backend, chain, place, number), even_part(widths[1], backend.stretch(footprint))
+    lane, length = Lane(backend, chain, place, number), balanced_size(widths[1], backend.stretch(footprint))
     limits = ceil_div(widths[0], length), ceil_div(widths[1], length)
     nothing = running.empty((lane.abreast, rows), brief=max(limits) <= 8)
 
@@ -97,7 +97,7 @@ def _in_segments(
 
             def one(carry: Any, now: tuple[Array, Array]) -> tuple[Any, Array]:
                 (state, z), taken = lane.step(carry[0], now[1])
-                return (select(now[0] < end - first, state, carry[0]), frozen(taken[:, :q])), z
+                return (tree_where(now[0] < end - first, state, carry[0]), tree_stop_gradient(taken[:, :q])), z
 
             carry, z = lax.scan(one, both[0], (jnp.arange(length, dtype=jnp.int32), lane.uniforms(first, length)))
             return carry, running.add(both[1], z, 0, jnp.clip(end - first, 0, length))

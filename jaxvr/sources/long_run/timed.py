@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.arrays import frozen, own_rules, places, xp
+from jaxvr.arrays import indices_along, library_settings, tree_stop_gradient, xp
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Backend
-from jaxvr.numerics import ceil_div, compensated_add, even_part, real, select
+from jaxvr.numerics import balanced_size, ceil_div, compensated_add, float_dtype, tree_where
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, checked
 from jaxvr.sampling.generator import Stream
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -54,7 +54,7 @@ def read_event(event: Any) -> tuple[Any, Array, Layout]:
             "`step` must return (next state, jaxvr.Event(duration, rate=..., reward=...)), with at least one of "
             "the two."
         )
-    duration = jnp.asarray(event.duration, real())
+    duration = jnp.asarray(event.duration, float_dtype())
     if duration.ndim:
         raise ValueError(f"An Event's `duration` must be a scalar, got shape {duration.shape}.")
     rate, reward = (None if part is None else flatten(part) for part in (event.rate, event.reward))
@@ -114,7 +114,7 @@ def replicate_timed(
     if (isinstance(warmup, str) and not auto) or np.ndim(warmup):
         raise TypeError(f'`warmup` must be one time or "auto", got {warmup!r}.')
     warmup = 0.0 if auto else warmup
-    with own_rules():
+    with library_settings():
         start, ends = checked("warmup", warmup, NOT_NEGATIVE), horizon
         if not callable(horizon):
             ends = checked("horizon", horizon, POSITIVE)
@@ -125,7 +125,7 @@ def replicate_timed(
         raise ValueError("`horizon` must give one time for each replication.")
     find, chain = finder(jumps, runs), chain._replace(times=(horizons, start))
     means = jobs.run(_Timed(**vars(runs), auto=auto), chain)
-    return attached(means, statistic, find, (chain, frozen(means.warmup)))
+    return attached(means, statistic, find, (chain, tree_stop_gradient(means.warmup)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,16 +156,19 @@ def _averages(
     was taken from each row, whether it ran out of steps or had no time, and its horizon.
     """
     (chain, place), (horizons, warmup) = inputs, inputs[0].times
-    lane, length = Lane(backend, chain, place, number), even_part(min(_STRETCH, max_steps), backend.stretch(footprint))
-    horizon = lane.each(horizons).astype(real())
-    marks = warmup + np.array(fractions, real())[:, None] * (horizon - warmup)
+    lane, length = (
+        Lane(backend, chain, place, number),
+        balanced_size(min(_STRETCH, max_steps), backend.stretch(footprint)),
+    )
+    horizon = lane.each(horizons).astype(float_dtype())
+    marks = warmup + np.array(fractions, float_dtype())[:, None] * (horizon - warmup)
 
     def event(both: Any, now: tuple[Array, Array]) -> tuple[Any, None]:
         (state, clock, events, _), earned = both
         (after, (duration, rate, reward)), taken = lane.step(state, now[1])
         live = (_until(horizon, clock) >= 0) & (now[0] < max_steps)
         duration = jnp.where(duration > 2 * horizon, 2 * horizon, duration)  # an absorbing state lasts for ever
-        later = select(live, compensated_add(clock[0], clock[1], duration), clock)
+        later = tree_where(live, compensated_add(clock[0], clock[1], duration), clock)
         state = jax.tree.map(lambda a, b: jnp.where(live.reshape(-1, *[1] * (a.ndim - 1)), a, b), after, state)
         left, ahead = _until(horizon, clock), _until(marks, clock)
         overlap = jnp.where(live, jnp.where(duration > left, left, duration), 0) - jnp.where(ahead > 0, ahead, 0)
@@ -174,7 +177,7 @@ def _averages(
         earned += jnp.where(overlap > 0, overlap * jnp.where(overlap > 0, rate.T, 0), 0) + jnp.where(
             counted, reward.T, 0
         )
-        return (_Progress(state, later, events + live, frozen(taken)), earned), None
+        return (_Progress(state, later, events + live, tree_stop_gradient(taken)), earned), None
 
     def stretch(i: Array, both: Any) -> Any:
         first = i * length
@@ -182,7 +185,7 @@ def _averages(
         (progress, earned), _ = lax.scan(event, (both[0], nothing), steps)
         return progress, compensated_add(both[1][0], both[1][1], earned)
 
-    time, nothing = np.zeros(lane.abreast, real()), np.zeros((len(marks), rows, lane.abreast), real())
+    time, nothing = np.zeros(lane.abreast, float_dtype()), np.zeros((len(marks), rows, lane.abreast), float_dtype())
     start = _Progress(lane.start(), (time, time), time.astype(np.int32), nothing[0].T), (nothing, nothing)
     limit = ceil_div(max_steps, length)
     end, (earned, _) = backend.repeat(stretch, start, limit, limit, lambda x: (_until(horizon, x[0].clock) >= 0).any())
@@ -202,18 +205,18 @@ class _Recording(Blocks):
         self.static = job.footprint, job.layout.rows, job.steps, self.fractions
 
     def empty(self) -> Any:
-        return self._empty(), np.zeros(3, np.int32), np.zeros(2, bool), np.full((), np.inf, real())
+        return self._empty(), np.zeros(3, np.int32), np.zeros(2, bool), np.full((), np.inf, float_dtype())
 
     def add(self, record: Any, found: Any, **block: Any) -> Any:
         (record, digits, flags, least), (averages, events, taken, failed, horizons) = record, found
         record, count = self._add(record, averages, taken[:, 0, 0], **block), block["count"]
-        events = xp.where(places(events, 1) < count, events, 0)
+        events = xp.where(indices_along(events, 1) < count, events, 0)
         for start in range(0, events.size, _LIMB):  # so many digits cannot overflow
             some = events.ravel()[start : start + _LIMB]
             low = digits[0] + (some % _LIMB).sum(dtype=np.int32)
             middle = digits[1] + (some // _LIMB).sum(dtype=np.int32) + low // _LIMB
             digits = xp.stack([low % _LIMB, middle % _LIMB, digits[2] + middle // _LIMB])
-        return record, digits, flags | failed.any((1, 2)), xp.minimum(least, frozen(horizons).min())
+        return record, digits, flags | failed.any((1, 2)), xp.minimum(least, tree_stop_gradient(horizons).min())
 
     def conclude(self, state: Any) -> Estimate:
         (record, digits, flags, least), devices = state, self.runs.devices
@@ -236,14 +239,14 @@ class _Recording(Blocks):
         layout, columns = self.runs.layout, running.of_groups(averages, 2)
         found = moments.add(record[0], jax.tree.map(lambda x: x[0], columns), taken=taken, **block)
         alpha = segments.slopes(found.frame, layout.q) if self.chain.alpha is None else self.chain.alpha
-        moves = segments.controlled(columns.mean[0] - columns.mean[1:], frozen(alpha))
+        moves = segments.controlled(columns.mean[0] - columns.mean[1:], tree_stop_gradient(alpha))
         return found, moments.add(record[1], Columns(moves.reshape(-1, self.across)), **block)
 
     def _concluded(self, record: Any, horizon: Any) -> Estimate:
         runs, chain = self.runs, self.chain
         found, shifts = map(runs.devices.pool, record)
         evidence = Evidence(
-            found, chain.alpha, np.asarray(runs.k, real()), Count(runs.groups), Count(0), (chain.points.key,)
+            found, chain.alpha, np.asarray(runs.k, float_dtype()), Count(runs.groups), Count(0), (chain.points.key,)
         )
         shift, error = (x.reshape(-1, runs.layout.p) for x in moments.column_means(shifts)[:2])
         return bias.judged(conclude(evidence, runs.layout, False), shift, error, runs.groups - 1, warmup=chain.times[1])
@@ -262,7 +265,7 @@ class _Choosing(_Recording):
         return segments.empty(self.grid, self.runs.layout, self.runs.folds)
 
     def _add(self, record: Any, averages: Any, taken: Any, **block: Any) -> Any:
-        last, left = averages[-1:], np.arange(_SEGMENTS, 0, -1, dtype=real())[:, None, None, None]
+        last, left = averages[-1:], np.arange(_SEGMENTS, 0, -1, dtype=float_dtype())[:, None, None, None]
         totals = (averages - last) * left
         means = last + totals - xp.concatenate([totals[1:], 0 * last])
         return segments.add(
@@ -270,7 +273,7 @@ class _Choosing(_Recording):
             self.grid,
             self.runs.layout.q,
             means,
-            0 * frozen(means),
+            0 * tree_stop_gradient(means),
             taken=taken,
             alpha=self.chain.alpha,
             **block,

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.lanes.bodies import Backend, Load, Terms
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.total import total
-from jaxvr.numerics import even_part
+from jaxvr.numerics import balanced_size
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources.long_run.chain import MAX_STEPS, Chain, Lane, Place, Runs, prepare
 
@@ -38,7 +38,7 @@ def trajectories(
     steps = checks.count("steps", steps, maximum=MAX_STEPS)
     runs, chain = prepare(key, step, init, init_axis, dim, steps, replications, sampler, args)
     lanes = runs.lanes(runs.groups)
-    with own_rules():
+    with library_settings():
         found = total(_Observations(runs, bool(average)), chain, Extent(lanes, 0 if average else lanes))
         if average:
             return jax.device_put(runs.layout.unflatten(found.summed / (runs.groups * runs.k)))
@@ -60,7 +60,7 @@ class _Observations:
 
     def __call__(self, backend: Backend, chain: Chain, lanes: Array, live: Array) -> Terms:
         runs, layout = self.runs, self.runs.layout
-        length = even_part(runs.steps, backend.stretch(runs.footprint))
+        length = balanced_size(runs.steps, backend.stretch(runs.footprint))
         place = Place(np.int32(0), np.int32(runs.groups), np.int32(runs.groups))
 
         def stretch(states: Any, first: Array) -> tuple[Any, Array]:

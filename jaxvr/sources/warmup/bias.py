@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import frozen, xp
-from jaxvr.numerics import power_of_two, ratio
+from jaxvr.arrays import tree_stop_gradient, xp
+from jaxvr.numerics import power_of_two, safe_divide
 from jaxvr.stats.problems import BIAS_LIMIT
 from jaxvr.stats.regression import normal_score
 from jaxvr.stats.result import Estimate, flagged, flat
@@ -24,11 +24,11 @@ def judged(result: Estimate, shifts: Array, errors: Array, df: Any, unsettled: A
     With no bias they are noise as large as the standard error itself, so each is shrunk by how clearly
     it stands out from its own error (the garrote of Breiman 1995).
     """
-    shifts, errors, scale = frozen((shifts, errors, xp.hypot(flat(result.stderr), flat(result._rounding))))
-    score = xp.where(errors == 0, np.inf, normal_score(ratio(shifts, errors) ** 2, df))
+    shifts, errors, scale = tree_stop_gradient((shifts, errors, xp.hypot(flat(result.stderr), flat(result._rounding))))
+    score = xp.where(errors == 0, np.inf, normal_score(safe_divide(shifts, errors) ** 2, df))
     threshold = _CLEAR**2 + 2 * math.log(shifts.shape[1])
     bias = (abs(shifts) * xp.where(score > threshold, 1 - threshold / score, 0)).max(0)
-    bias_ratio = ratio(xp.maximum(bias - 4 * flat(result._rounding), 0), scale)
+    bias_ratio = safe_divide(xp.maximum(bias - 4 * flat(result._rounding), 0), scale)
     flags = {"bias": (bias_ratio > BIAS_LIMIT) | unsettled}
     return flagged(result, flags, bias_ratio=result._layout.unflatten(bias_ratio), **fields)
 
@@ -46,5 +46,5 @@ def trending(curve: Array, weights: Array) -> Array:
         return x - (share * x).sum(0)
 
     x, t = centred(curve), centred(xp.arange(len(curve), dtype=curve.dtype)[:, None])
-    explained = ratio((share * x * t).sum(0) ** 2, (share * x * x).sum(0) * (share * t * t).sum(0))
+    explained = safe_divide((share * x * t).sum(0) ** 2, (share * x * x).sum(0) * (share * t * t).sum(0))
     return (explained > _TREND) & ((weights > 0).sum() >= 8)

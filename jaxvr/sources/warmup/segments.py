@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import frozen, xp
+from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.lanes.devices import Devices
-from jaxvr.numerics import ceil_div, dot, power_of_two, ratio, real, root
+from jaxvr.numerics import ceil_div, dot, float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.sources.warmup import bias, truncation
 from jaxvr.sources.within_run import agreement, batches, spectral
 from jaxvr.stats import moments, problems, running
@@ -89,9 +89,9 @@ def truncated_means(means: Array, lengths: Any, surplus: Any = None) -> Array:
     """The mean from each segment to the end, less the last segment's. ``surplus`` is (mean, length) of
     what some runs have beyond that."""
     extra, beyond = (means[-1], 0) if surplus is None else surplus
-    lengths = np.asarray(lengths, real())
+    lengths = np.asarray(lengths, float_dtype())
     sums = dot(np.triu(np.tile(lengths, (len(lengths), 1))), (means - means[-1]).reshape(len(means), -1))
-    kept = np.cumsum(lengths[::-1], dtype=np.float64)[::-1].astype(real()).reshape(-1, *[1] * (means.ndim - 1))
+    kept = np.cumsum(lengths[::-1], dtype=np.float64)[::-1].astype(float_dtype()).reshape(-1, *[1] * (means.ndim - 1))
     return (sums.reshape(means.shape) + beyond * (extra - means[-1])) / (kept + beyond)
 
 
@@ -119,10 +119,10 @@ def add(
     tails = truncated_means(means, grid.lengths, surplus)
     truncated = moments.add_to_each(record.truncated, grouped(means[-1] + tails[: grid.cuts]), taken=taken, **block)
     if grid.groups > 1:  # the rest then only chooses and judges
-        means, tails = frozen((means, tails))
-    spreads, (curve, apart) = frozen(spreads), grouped(means)[:2]
-    within = frozen(spreads[:, :, 0] if k == 1 else xp.hypot(apart, xp.hypot(*grouped(spreads)[:2])))
-    tails = controlled(grouped(tails).mean, frozen(slopes(truncated.frame, q) if alpha is None else alpha))
+        means, tails = tree_stop_gradient((means, tails))
+    spreads, (curve, apart) = tree_stop_gradient(spreads), grouped(means)[:2]
+    within = tree_stop_gradient(spreads[:, :, 0] if k == 1 else xp.hypot(apart, xp.hypot(*grouped(spreads)[:2])))
+    tails = controlled(grouped(tails).mean, tree_stop_gradient(slopes(truncated.frame, q) if alpha is None else alpha))
     shifts = tails[: grid.cuts, None] - tails[grid.later()[: grid.cuts]]
     rows = [x.reshape(-1, x.shape[-1]) for x in (curve, shifts, within)]
     side = Columns(xp.concatenate(rows[:2]), xp.concatenate([rows[2], xp.zeros_like(rows[1])]))
@@ -132,7 +132,7 @@ def add(
 def slopes(frame: Frame, q: int) -> Any:
     """α of shape (q, p), as the first block gives it. Of a stack of frames, the last has the longest warm-up."""
     _, scale, mix, unmix, _ = frame if frame.scale.ndim == 1 else (x[-1] for x in frame)
-    found = -dot(unmix[q:, :q], np.eye(q, dtype=real()) + mix[:q, :q])
+    found = -dot(unmix[q:, :q], np.eye(q, dtype=float_dtype()) + mix[:q, :q])
     return found.T * scale[q:] / scale[:q, None]
 
 
@@ -163,15 +163,15 @@ def finish(
     q, total = layout.q, len(grid.lengths)
     side = moments.column_means(devices.pool(record.side))
     curve, _, within = (x[: total * layout.rows].reshape(total, layout.rows) for x in side)
-    truncated, raw = devices.pool(record.truncated, batch_axes=1), frozen(curve[:, q:])
+    truncated, raw = devices.pool(record.truncated, batch_axes=1), tree_stop_gradient(curve[:, q:])
 
     def kept_from(cut: Any) -> tuple[Any, Any]:
-        weights = xp.where(xp.arange(total) >= cut, grid.lengths.astype(real()), 0)
-        return weights, _spread(raw, frozen(within[:, q:]), weights)
+        weights = xp.where(xp.arange(total) >= cut, grid.lengths.astype(float_dtype()), 0)
+        return weights, _spread(raw, tree_stop_gradient(within[:, q:]), weights)
 
     def concluded(found: Moments) -> Estimate:
         return conclude(
-            Evidence(found, alpha, xp.asarray(k, real()), Count(grid.groups), Count(n), keys), layout, False
+            Evidence(found, alpha, xp.asarray(k, float_dtype()), Count(grid.groups), Count(n), keys), layout, False
         )
 
     def of_one_run(weights: Any, spread: Any) -> tuple[Moments, Any]:
@@ -183,7 +183,7 @@ def finish(
     fitted = truncated
     if q and alpha is None and grid.groups == 1:
         fitted = of_one_run(*kept_from(total // 2 * grid.auto))[0]
-    fixed = frozen(controlled(curve, slopes(fitted.frame, q) if alpha is None else alpha))
+    fixed = tree_stop_gradient(controlled(curve, slopes(fitted.frame, q) if alpha is None else alpha))
     cut = truncation.choose(fixed, grid.lengths, grid.groups * k) if grid.auto else np.int32(0)
     if grid.auto and grid.groups < _FEW:
         cut = batches.past_a_faint_start(fixed, grid.lengths, cut)
@@ -201,16 +201,21 @@ def finish(
         result = concluded(found)
         tails, kept = truncated_means(fixed, grid.lengths), xp.cumsum(weights[::-1])[::-1]
         later, df = xp.take(grid.later(), cut, 0), count - 1
-        shifts, errors = tails[cut] - tails[later], flat(result.stderr) * root(kept[cut] / kept[later] - 1)[:, None]
+        shifts, errors = (
+            tails[cut] - tails[later],
+            flat(result.stderr) * safe_sqrt(kept[cut] / kept[later] - 1)[:, None],
+        )
 
     # Runs that vary in time but not from one another have no error against which to judge a drift.
-    between = frozen(flat(result.stderr) * xp.sqrt(flat(result.variance_reduction) * float(grid.groups * k)))
-    same = (between <= np.finfo(real()).eps * spread) & (spread > 0) & (grid.groups > 1)
+    between = tree_stop_gradient(
+        flat(result.stderr) * xp.sqrt(flat(result.variance_reduction) * float(grid.groups * k))
+    )
+    same = (between <= np.finfo(float_dtype()).eps * spread) & (spread > 0) & (grid.groups > 1)
     if 1 < grid.groups < _FEW and n >= _LONG * grid.groups * k and (q == 0 or alpha is not None):
         each = xp.where(same, 0, spread / (grid.groups * k) ** 0.5)
         result = agreement.with_inner_variation(result, (fixed, raw), weights, each, grid.groups, beyond)
-    stderr = frozen(flat(result.stderr))
-    ess = xp.where(stderr == 0, weights.sum() * grid.groups * k, ratio(spread, stderr) ** 2)
+    stderr = tree_stop_gradient(flat(result.stderr))
+    ess = xp.where(stderr == 0, weights.sum() * grid.groups * k, safe_divide(spread, stderr) ** 2)
     if grid.groups == 1:
         result = batches.judged(result, fixed, grid.lengths, cut, grid.auto, ess)
     unsettled = bias.trending(fixed, weights) if grid.groups < _FEW else False
@@ -232,13 +237,13 @@ def _is_at_the_ends(curve: Any, grid: Grid, truncated: Moments, q: int) -> Any:
     if (count := len(curve) - first) < 16:
         return np.zeros(curve.shape[1], bool)
     if grid.groups >= _FEW:
-        found = frozen(jax.tree.map(lambda x: x[first], truncated))
+        found = tree_stop_gradient(jax.tree.map(lambda x: x[first], truncated))
         error, df = moments.column_means(found)[1][q:], grid.groups - 1
     else:
-        slowest = spectral.components(curve[first:], grid.lengths[first:].astype(real()))[1][:_FEW]
-        error, df = _spread(slowest, 0 * slowest, np.ones(_FEW, real())), _FEW - 1
+        slowest = spectral.components(curve[first:], grid.lengths[first:].astype(float_dtype()))[1][:_FEW]
+        error, df = _spread(slowest, 0 * slowest, np.ones(_FEW, float_dtype())), _FEW - 1
     chance = (1 - 2 / (9 * df) - 2.8 * (2 / (9 * df)) ** 0.5) ** 3  # independent segments give this once in 400 times
-    whole = _spread(curve[first:], 0 * curve[first:], grid.lengths[first:].astype(real()))
+    whole = _spread(curve[first:], 0 * curve[first:], grid.lengths[first:].astype(float_dtype()))
     return error * count**0.5 < whole * min(chance, 0.5) ** 0.5
 
 
@@ -248,4 +253,4 @@ def _spread(curve: Array, within: Array, weights: Any) -> Array:
     x = xp.where(share > 0, curve - curve[-1], 0)
     x = xp.where(share > 0, xp.hypot(x - (share * x).sum(0), within), 0)
     scale = power_of_two(x.max(0))
-    return scale * root((share * (x / scale) ** 2).sum(0))
+    return scale * safe_sqrt((share * (x / scale) ** 2).sum(0))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr import checks
-from jaxvr.numerics import ratio, real
+from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY, Domain, parameter
 from jaxvr.sources.in_hand.observations import as_array, precisely
 from jaxvr.sources.warmup.truncation import as_runs, mean_curve
@@ -114,7 +114,7 @@ def _two_ways(r: Array) -> tuple[Array, Array, Array]:
 
 @compiling.jit
 def _bias(inputs: Any) -> Array:
-    model, steps, warmup, _ = jax.tree.map(lambda x: jnp.asarray(x, real()), inputs)
+    model, steps, warmup, _ = jax.tree.map(lambda x: jnp.asarray(x, float_dtype()), inputs)
     kept = jnp.where(steps > warmup, steps - warmup, jnp.nan)
     high, low, rate = _two_ways(model.beta)
     mean = jnp.where(high, _remainder(kept * rate, 1) / _remainder(rate, 1), (1 - low**kept) / (kept * (1 - low)))
@@ -123,7 +123,7 @@ def _bias(inputs: Any) -> Array:
 
 @compiling.jit
 def _mse(inputs: Any) -> Array:
-    model, steps, warmup, replications = jax.tree.map(lambda x: jnp.asarray(x, real()), inputs)
+    model, steps, warmup, replications = jax.tree.map(lambda x: jnp.asarray(x, float_dtype()), inputs)
     kept = steps - warmup
     high, low, rate = _two_ways(model.rho)
     near = (kept * _remainder(kept * rate, 2) - _remainder(rate, 2)) / _remainder(rate, 1) ** 2
@@ -179,5 +179,5 @@ def _fit(runs: Array) -> Transient:
     noise = runs - curve.mean() - trend
     variance = (noise**2).mean()
     return Transient(
-        abs(slope) / beta, beta, variance, jnp.clip(ratio((noise[:, 1:] * noise[:, :-1]).mean(), variance), -1, 1)
+        abs(slope) / beta, beta, variance, jnp.clip(safe_divide((noise[:, 1:] * noise[:, :-1]).mean(), variance), -1, 1)
     )

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import mapped, own_rules, xp
-from jaxvr.numerics import power_of_two, real
+from jaxvr.arrays import library_settings, map_stacked, xp
+from jaxvr.numerics import float_dtype, power_of_two
 from jaxvr.sources.in_hand.observations import as_array, precisely
 from jaxvr.tracing import compiling
 
@@ -27,11 +27,11 @@ def as_runs(series: Any, real_only: bool = True, name: str = "series") -> Any:
 
 def mean_curve(runs: Array) -> Array:
     """The mean over replications, exact where they agree."""
-    runs = runs.astype(real())
+    runs = runs.astype(float_dtype())
     return runs[0] + (runs - runs[0]).mean(0)
 
 
-@own_rules()
+@library_settings()
 def welch(series: Any, window: int) -> Array:
     """Welch's (1983) moving average of the mean of the runs, of length steps − window.
 
@@ -60,7 +60,7 @@ def _welch(window: int, runs: Array) -> Array:
     return jnp.concatenate([head, total / span])
 
 
-@own_rules()
+@library_settings()
 def mser(series: Any, batch: int = 5) -> Array:
     """The number of observations to delete by MSER (White 1997), in time linear in the steps.
 
@@ -121,6 +121,6 @@ def choose(curve: Array, lengths: np.ndarray, replications: int) -> Array:
     and more so the more replications there are: the noise is then a smaller part of the transient.
     So the slowest output's cut is stretched, to double at 64 replications.
     """
-    cut = mapped(lambda means: _first_dip(means, lengths), curve.T).max()
+    cut = map_stacked(lambda means: _first_dip(means, lengths), curve.T).max()
     stretched = xp.ceil(cut * (1 + math.log2(replications) / 6)).astype(np.int32) + (cut > 0)
     return xp.minimum(stretched, len(curve) // 2)

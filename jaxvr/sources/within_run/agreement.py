@@ -6,8 +6,8 @@ import jax.scipy.special
 import numpy as np
 from scipy import special
 
-from jaxvr.arrays import frozen, on_host, xp
-from jaxvr.numerics import power_of_two, ratio, real, root
+from jaxvr.arrays import on_host, tree_stop_gradient, xp
+from jaxvr.numerics import float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.sources.within_run import spectral
 from jaxvr.stats.result import Estimate, flagged, flat
 
@@ -35,14 +35,14 @@ def with_inner_variation(
     """
     p, kept = curves[0].shape[1], weights.sum()
     components = spectral.components(xp.concatenate(curves, 1), weights)[1]
-    nu = spectral.components_to_use(frozen(components), xp.tile(spread, 2), (weights > 0).sum())
-    scale = power_of_two(frozen(abs(components).max(0)))
+    nu = spectral.components_to_use(tree_stop_gradient(components), xp.tile(spread, 2), (weights > 0).sum())
+    scale = power_of_two(tree_stop_gradient(abs(components).max(0)))
     used = xp.where(xp.arange(len(components))[:, None] < nu, components / scale, 0)
-    errors = scale * root((used * used).sum(0) / xp.maximum(nu, 1))
+    errors = scale * safe_sqrt((used * used).sum(0) / xp.maximum(nu, 1))
     usable = ((errors[p:] * spectral.LEAST_ESS**0.5 <= spread).all() & (xp.max(beyond) <= kept)) & (nu >= 4)
     within, between = errors[:p] * xp.sqrt(xp.mean(kept / (kept + beyond))), flat(result.stderr)
     stderr = xp.where(usable, xp.maximum(between, within), between).astype(between.dtype)
-    f = frozen(ratio(between, within) ** 2)
+    f = tree_stop_gradient(safe_divide(between, within) ** 2)
     excess = 1 - 1 / xp.maximum(f, 1)
     df = 1 / ((1 - excess) ** 2 / (nu + groups - 1) + excess**2 / (groups - 1)).max()
     return flagged(
@@ -57,7 +57,7 @@ def _normal_ranks(x: Any) -> Any:
     ordered = xp.sort(x.ravel())
     ranks = sum(xp.searchsorted(ordered, x, side=side) for side in ("left", "right")) / 2 + 0.5
     ndtri: Any = special.ndtri if on_host(x) else jax.scipy.special.ndtri
-    return ndtri(((ranks - 0.375) / (x.size + 0.25)).astype(real()))
+    return ndtri(((ranks - 0.375) / (x.size + 0.25)).astype(float_dtype()))
 
 
 def _split_rhat(halves: Any) -> tuple[Any, Any]:
@@ -65,7 +65,7 @@ def _split_rhat(halves: Any) -> tuple[Any, Any]:
     count, length = halves.shape
     between, within = halves.mean(1).var(ddof=1), halves.var(1, ddof=1).mean()
     batches = halves[:, length % _BATCHES :].reshape(count, _BATCHES, -1).mean(2).var(1, ddof=1).mean() / _BATCHES
-    least = np.finfo(real()).eps
+    least = np.finfo(float_dtype()).eps
     rhat = xp.sqrt((length - 1) / length + between / xp.maximum(within, least))
     return rhat, _score(between / xp.maximum(batches, least**2), count - 1, count * (_BATCHES - 1))
 
@@ -81,10 +81,10 @@ def compared(result: Estimate, outputs: list[Any], start: int) -> Estimate:
     if not 2 <= count <= MOST_COMPARED or half < 2 * _BATCHES:
         return result
     found = []
-    for runs in frozen(outputs):
+    for runs in tree_stop_gradient(outputs):
         halves = runs[:, start::stride][:, : 2 * half].reshape(2 * count, half)
         found.append([_split_rhat(_normal_ranks(x)) for x in (halves, abs(halves - xp.median(halves)))])
     rhats, scores = (xp.stack([xp.stack([kind[j] for kind in both]) for both in found]) for j in (0, 1))
     apart = ((rhats > _RHAT) & (scores > _SCORE)).any(1) & ~result._problems["same runs"]
     apart = (apart | result._problems.get("disagree", False)) & ~result._problems["not finite"]
-    return flagged(result, {"disagree": apart}, _rhat=xp.where(apart, rhats.max(1), 1).max().astype(real()))
+    return flagged(result, {"disagree": apart}, _rhat=xp.where(apart, rhats.max(1), 1).max().astype(float_dtype()))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvr.arrays import frozen, xp
-from jaxvr.numerics import dot, power_of_two, ratio, real, root
+from jaxvr.arrays import tree_stop_gradient, xp
+from jaxvr.numerics import dot, float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.sources.within_run.spectral import LEAST_ESS
 from jaxvr.stats import problems, tails
 from jaxvr.stats.result import Estimate, flagged, flat
@@ -41,12 +41,15 @@ class Batches(NamedTuple):
         scale = power_of_two(abs(d).max(0))
         d = d / scale
         square, neighbours = (d * d).sum(0), (d[1:] * d[:-1]).sum(0)
-        skewness, kurtosis = ratio((d**3).sum(0), root(square) ** 3), count * ratio((d**4).sum(0), square**2)
+        skewness, kurtosis = (
+            safe_divide((d**3).sum(0), safe_sqrt(square) ** 3),
+            count * safe_divide((d**4).sum(0), square**2),
+        )
         steps = xp.where(xp.arange(1, _BATCHES)[:, None] < count, d[1:] - d[:-1], 0)
-        noise = scale * root((steps * steps).sum(0) * count / xp.maximum(2 * count - 2, 1))
+        noise = scale * safe_sqrt((steps * steps).sum(0) * count / xp.maximum(2 * count - 2, 1))
         x = x / power_of_two(abs(x).max(0))
-        tilt = ratio(dot(share, x * x * x), root(dot(share, x * x)) ** 3)
-        return cls(skewness, kurtosis, ratio(neighbours, square), noise, tilt, count)
+        tilt = safe_divide(dot(share, x * x * x), safe_sqrt(dot(share, x * x)) ** 3)
+        return cls(skewness, kurtosis, safe_divide(neighbours, square), noise, tilt, count)
 
     @property
     def lean(self) -> Any:
@@ -55,7 +58,7 @@ class Batches(NamedTuple):
 
 
 def _from(cut: Any, lengths: np.ndarray) -> Any:
-    return xp.where(xp.arange(len(lengths)) >= cut, lengths.astype(real()), 0)
+    return xp.where(xp.arange(len(lengths)) >= cut, lengths.astype(float_dtype()), 0)
 
 
 def _centred(curve: Any, weights: Any) -> tuple[Any, Any]:
@@ -69,14 +72,14 @@ def past_a_faint_start(curve: Any, lengths: np.ndarray, cut: Any, least: float =
 
     A decay like exp(−t/τ) stands out most over its first 1.26τ, so three times the best such stretch is deleted.
     """
-    total, weights = len(curve), lengths.astype(real())
+    total, weights = len(curve), lengths.astype(float_dtype())
     ends = np.unique(np.ceil(_STARTS * total).astype(np.int32))
     if total < _BATCHES:
         return cut
     share, x = _centred(curve, weights)
     part = np.cumsum(share)[ends - 1, None]
     kept = Batches.of(curve, _from(cut, lengths))
-    signed = ratio(xp.cumsum(share[:, None] * x, 0)[ends - 1], kept.noise * (part * (1 - part)) ** 0.5)
+    signed = safe_divide(xp.cumsum(share[:, None] * x, 0)[ends - 1], kept.noise * (part * (1 - part)) ** 0.5)
     clear = xp.where(xp.sign(signed) * kept.tilt > _SKEWED, _CLEAR_IN_A_TAIL, least)
     scores = xp.where(abs(signed) > clear, abs(signed), 0)
     faint = (scores.max(0) > 0) & (scores.max(0) < _PLAIN)
@@ -91,16 +94,18 @@ def judged(result: Estimate, curve: Any, lengths: np.ndarray, cut: Any, chosen: 
     lean = kept.lean
     if chosen:  # the interval also reaches toward where a suspect start would leave the mean
         later = _from(past_a_faint_start(curve, lengths, cut, _SUSPECT), lengths)
-        lean = lean + ratio(dot(later / later.sum(), _centred(curve, weights)[1]), frozen(flat(result.stderr)))
+        lean = lean + safe_divide(
+            dot(later / later.sum(), _centred(curve, weights)[1]), tree_stop_gradient(flat(result.stderr))
+        )
     short, steps = ess < LEAST_ESS, weights.sum()
     # One stay in another state can pass for a warm-up, if it takes nearly all that may be deleted.
-    whole = xp.where(steps < 0.55 * lengths.sum(), Batches.of(curve, lengths.astype(real())).memory, 0)
+    whole = xp.where(steps < 0.55 * lengths.sum(), Batches.of(curve, lengths.astype(float_dtype())).memory, 0)
     switching = ~short & (xp.maximum(kept.memory, whole) > _REMEMBERED)
     needed = xp.where(
         (abs(kept.tilt) > _SKEWED) & (ess < steps / 4), xp.minimum(200 * abs(kept.tilt), _ESS_FOR_SKEW), 0
     )
     skewed = ~short & ~switching & (ess < needed)
-    more = xp.where(switching, 10, xp.where(short | skewed, ratio(2 * xp.maximum(needed, 2 * LEAST_ESS), ess), 1))
+    more = xp.where(switching, 10, xp.where(short | skewed, safe_divide(2 * xp.maximum(needed, 2 * LEAST_ESS), ess), 1))
     # The columns that stand in for groups have the run's mean and variance, but not its shape.
     flags = dict.fromkeys(problems.THIN, np.zeros(ess.shape, bool))
     flags |= {"short": short, "skewed": skewed, "switching": switching}

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import frozen, xp
-from jaxvr.numerics import dot, power_of_two, ratio
+from jaxvr.arrays import tree_stop_gradient, xp
+from jaxvr.numerics import dot, power_of_two, safe_divide
 
 _CHOICES = (4, 8, 16, 32, 64)  # for ν
 _PER_COMPONENT = 6  # effective observations; for an AR(1) run this keeps the variance within 3%
@@ -35,7 +35,7 @@ def pseudo_groups(curve: Array, weights: Array, spread: Array, q: int) -> tuple[
     run's mean, and the scatter that its components imply.
     """
     (offset, parts), order = components(curve, weights), xp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
-    nu = components_to_use(frozen(parts[:, q:]), frozen(spread), (weights > 0).sum())
+    nu = components_to_use(tree_stop_gradient(parts[:, q:]), tree_stop_gradient(spread), (weights > 0).sum())
     positions = (xp.arange(_CHOICES[-1] + 1, dtype=curve.dtype) + 0.5) / (nu + 1)
     waves = xp.where(order <= nu, 2**0.5 * xp.cos(np.pi * order * positions), 0)
     return curve[-1][:, None] + (offset[:, None] + dot(parts.T, waves)), nu + 1
@@ -46,7 +46,7 @@ def components_to_use(components: Array, spread: Array, segments: Array) -> Arra
     choices = np.array(_CHOICES)
     scale = power_of_two(spread)
     variance = xp.cumsum((components / scale) ** 2, 0)[choices - 1] / choices[:, None]
-    slow = ratio((spread / scale) ** 2, variance) >= _PER_COMPONENT * choices[:, None]
+    slow = safe_divide((spread / scale) ** 2, variance) >= _PER_COMPONENT * choices[:, None]
     # A slow drift under much fast noise passes the test above, but shows as more power at the low end.
     slack = 1 + 2 * np.sqrt(2 * np.maximum(1 / choices[:, None] - 1 / choices, 0))
     agree = (variance[:, None] <= slack[..., None] * variance) | (choices[:, None] >= choices)[..., None]

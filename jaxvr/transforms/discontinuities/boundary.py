@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.numerics import ratio, real
+from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.transforms.discontinuities import roots
 from jaxvr.transforms.discontinuities.sites import SIDES, Address, Sites, entry_of
 
@@ -59,7 +59,7 @@ def cross(course: Course, u: Array, choices: Array) -> Crossing:
     def spread(u: Array, slopes: Array) -> Array:
         weights = u * (1 - u) * course.preference(address, slopes)
         sizes = abs(slopes) * weights
-        return weights * jnp.minimum(ratio(sizes, _GRAZING * sizes.max()), 1) ** 2
+        return weights * jnp.minimum(safe_divide(sizes, _GRAZING * sizes.max()), 1) ** 2
 
     gradient = course.sites.gradient(position)
     j, odds = (0, 1) if len(u) == 1 else _coordinate(abs(slopes := gradient(u)) * spread(u, slopes), choices[3])
@@ -72,7 +72,7 @@ def cross(course: Course, u: Array, choices: Array) -> Crossing:
     slopes = gradient(point)
     slope, spreads = entry_of(slopes, j), spread(point, slopes)
     # Any fixed direction tells the two sides of a boundary apart in the same way for all the jumps on it.
-    upward = 1 + jnp.arange(len(u), dtype=real()) * _GOLDEN % 1
+    upward = 1 + jnp.arange(len(u), dtype=float_dtype()) * _GOLDEN % 1
     rising = (slope > 0) == ((slopes * upward).sum() > 0)
     sides = root.sides(slope)
     results, positions, tied = jax.vmap(lambda side, x: course.straddle(address, rising, side, moved(x)))(
@@ -87,7 +87,7 @@ def _coordinate(sizes: Array, uniform: Array) -> tuple[Array, Array]:
     """A random coordinate, and its chance."""
     sizes = jnp.where(sizes < jnp.inf, sizes, 0)
     total = sizes.sum()
-    odds = jnp.where(total > 0, (1 - _BLIND) * ratio(sizes, total) + _BLIND / len(sizes), 1 / len(sizes))
+    odds = jnp.where(total > 0, (1 - _BLIND) * safe_divide(sizes, total) + _BLIND / len(sizes), 1 / len(sizes))
     j = (jnp.cumsum(odds)[:-1] < uniform).sum(dtype=np.int32)
     return j, entry_of(odds, j)
 

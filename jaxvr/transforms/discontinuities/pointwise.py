@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.arrays import frozen
-from jaxvr.numerics import ceil_div, two_to
+from jaxvr.arrays import tree_stop_gradient
+from jaxvr.numerics import ceil_div, exact_exp2
 from jaxvr.sampling import addressing, samplers
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
@@ -58,7 +58,7 @@ class _Course:
         if (follows := self.sites.follows_others(address)) is np.False_:
             return 1
         later = lax.cumsum((slopes != 0).astype(np.int32), reverse=True) - (slopes != 0)
-        return two_to(-jnp.minimum(16 * later, 48) * follows)
+        return exact_exp2(-jnp.minimum(16 * later, 48) * follows)
 
     def locate(self, address: Address, u: Array) -> tuple[Array, Array]:
         return self.sites.locate(address, [*self.leaves, u], see_through=True)
@@ -72,7 +72,7 @@ def zeros(sites: Sites, model: Any, u: Array) -> Array:
     """A zero for each control and value, whose derivative has the mean that the jumps add to that row's."""
     dim, leaves = sites.closed.in_avals[-1].shape[0], jax.tree.leaves(model)
     if not sites.sought:
-        return jnp.zeros_like(_values(frozen(model), u[:dim]))
-    found = boundary.cross(_Course(sites, frozen(leaves)), u[:dim], u[dim : dim + boundary.CHOICES])
+        return jnp.zeros_like(_values(tree_stop_gradient(model), u[:dim]))
+    found = boundary.cross(_Course(sites, tree_stop_gradient(leaves)), u[:dim], u[dim : dim + boundary.CHOICES])
     position = sites.locate(found.address, [*leaves, found.point])[0]
     return boundary.term(found.weight, boundary.jump(found.results), position)

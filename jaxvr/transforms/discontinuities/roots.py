@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvr.numerics import ratio, real, select, two_to
+from jaxvr.numerics import exact_exp2, float_dtype, safe_divide, tree_where
 from jaxvr.sampling.generator import grid
 from jaxvr.transforms.discontinuities.sites import SIDES, entry_of
 
@@ -38,13 +38,13 @@ class Root(NamedTuple):
 
     def sides(self, slope: Array) -> Array:
         """Four values across it. A rise beyond what the slope explains is rounding, which they outreach."""
-        clear = jnp.minimum(4 * ratio(self.rise, abs(slope)), 2.0**-10 * self.centre * (1 - self.centre))
-        return _inside(self.centre + jnp.where(clear > self.step, clear, self.step) * SIDES.astype(real()))
+        clear = jnp.minimum(4 * safe_divide(self.rise, abs(slope)), 2.0**-10 * self.centre * (1 - self.centre))
+        return _inside(self.centre + jnp.where(clear > self.step, clear, self.step) * SIDES.astype(float_dtype()))
 
 
 def tolerance() -> float:
     """In t. It also bounds the relative error of what a root adds to a derivative, within a factor of about 8."""
-    return 2.0**-17 if real() == np.float32 else 2.0**-28
+    return 2.0**-17 if float_dtype() == np.float32 else 2.0**-28
 
 
 def _bend() -> float:
@@ -61,7 +61,7 @@ def _inside(u: Array) -> Array:
 
 
 def _cell(t: Array, depth: Any) -> tuple[Array, Array]:
-    width = two_to(1 - depth)
+    width = exact_exp2(1 - depth)
     low = jnp.clip(jnp.floor((t + 1) / width) * width - 1, -1, 1 - width)
     return low, low + width
 
@@ -94,14 +94,14 @@ def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices:
 
     both = (first.levels > 0) & (other.levels > 0)
     deep = jnp.where(both, choices[1] < 0.5, other.levels > 0)
-    chosen = select(deep, other, first)
+    chosen = tree_where(deep, other, first)
     crossed = chosen.lowest + 1 + jnp.clip(jnp.floor(choices[2] * chosen.levels), 0, chosen.levels - 1)
 
     def margin(x: Array) -> Array:
         gap = x - crossed
-        return jnp.where(stairs, jnp.where(gap == 0, np.finfo(real()).tiny, gap), x)
+        return jnp.where(stairs, jnp.where(gap == 0, np.finfo(float_dtype()).tiny, gap), x)
 
-    weight = ratio(chosen.levels * (1 + both), jnp.where(deep, _mass(other.ends) * chances[1], chances[0]))
+    weight = safe_divide(chosen.levels * (1 + both), jnp.where(deep, _mass(other.ends) * chances[1], chances[0]))
     ends, values, within = _solve(lambda t: margin(on_line(t)), chosen.ends, margin(chosen.values), stairs, weight > 0)
     points, t = _uniform(ends), ends.mean()
     centre = points.mean()
@@ -125,7 +125,7 @@ def _cells(on_line: Any, level: Any, here: Array, stairs: Any, choices: Array) -
     below = jnp.minimum(jnp.floor(jnp.expm1(choices[0] * math.log(_DEPTHS + 1))), _DEPTHS - 1)
     chance = jnp.log1p(1 / (below + 1)) / math.log(_DEPTHS + 1)
     depth = jnp.full((), top := 0 if stairs is np.True_ else _TOP, np.int32)
-    marks = np.linspace(-1, 1, 2**top + 1, dtype=real())
+    marks = np.linspace(-1, 1, 2**top + 1, dtype=float_dtype())
 
     def finer(depth: Array) -> Array:
         low, high = _cell(here, depth + below.astype(np.int32))
@@ -136,7 +136,7 @@ def _cells(on_line: Any, level: Any, here: Array, stairs: Any, choices: Array) -
     passed = jnp.where(stairs, marks[1:-1] <= here, jnp.cumsum(shares)[:-1] <= choices[2] * shares.sum())
     cell = passed.sum(dtype=np.int32)
     ends, seen = (jnp.stack([entry_of(x[:-1], cell), entry_of(x[1:], cell)]) for x in (marks, values[: len(marks)]))
-    picked = ratio(entry_of(shares, cell), shares.sum())
+    picked = safe_divide(entry_of(shares, cell), shares.sum())
     if stairs is np.False_:
         return (ends, seen), (finer(depth), values[len(marks) :]), (picked, chance)
 
@@ -177,14 +177,14 @@ def _solve(margin: Any, ends: Array, values: Array, stairs: Any, wanted: Array) 
     def within(s: _Search) -> Array:
         """Steep stairs need less, so that a few steps from the root stay on one stair."""
         steep = jnp.where(stairs, 2.0**-9 * abs((s.b - s.a) / (s.fb - s.fa)), 1)
-        return jnp.where(steep < tolerance(), jnp.maximum(steep, 2 * np.finfo(real()).eps), tolerance())
+        return jnp.where(steep < tolerance(), jnp.maximum(steep, 2 * np.finfo(float_dtype()).eps), tolerance())
 
     def going(s: _Search) -> Array:
         return wanted & (abs(s.b - s.a) > 2 * within(s)) & (s.steps < _MOST_STEPS)
 
     def narrowed(s: _Search) -> _Search:
         fa = margin(a := s.a + s.part * (s.b - s.a))
-        (b, fb), (c, fc) = select((fa > 0) == (s.fa > 0), (s[2:4], s[:2]), (s[:2], s[2:4]))
+        (b, fb), (c, fc) = tree_where((fa > 0) == (s.fa > 0), (s[2:4], s[:2]), (s[:2], s[2:4]))
         along, risen = (a - b) / (c - b), (fa - fb) / (fc - fb)
         calm = jnp.where(s.calm >= 2, s.calm, (s.calm + 1) * (abs(risen - 0.5) < 0.125))
         sound = (calm >= 2) & (risen**2 < along) & ((1 - risen) ** 2 < 1 - along)
@@ -194,6 +194,6 @@ def _solve(margin: Any, ends: Array, values: Array, stairs: Any, wanted: Array) 
         return after._replace(part=jnp.where(sound, jnp.clip(part, least, 1 - least), 0.5))
 
     zero = jnp.zeros((), np.int32)
-    start = _Search(ends[0], values[0], ends[1], values[1], jnp.full((), 0.5, real()), zero, zero)
+    start = _Search(ends[0], values[0], ends[1], values[1], jnp.full((), 0.5, float_dtype()), zero, zero)
     found = lax.while_loop(going, narrowed, start)
     return jnp.stack([found.a, found.b]), jnp.stack([found.fa, found.fb]), within(found)

@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching
 
 from jaxvr.jaxpr import jaxprs
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.transforms.discontinuities import influence, visiting
 from jaxvr.transforms.discontinuities.influence import Analysis, Influence, Trait
 from jaxvr.transforms.discontinuities.marking import Kind, marked
@@ -102,21 +102,21 @@ class Sites:
         """
         sizes, turns = (np.array(x) for x in zip(*((x.size, x.visits or 0) for x in self.sought), strict=True))
         shares = np.sqrt(sizes * np.where(turns, turns, _NOMINAL))
-        shares = (shares / shares.sum()).astype(real())
+        shares = (shares / shares.sum()).astype(float_dtype())
         site = (uniforms[0] > np.cumsum(shares)[:-1]).sum(dtype=np.int32) if len(shares) > 1 else np.int32(0)
         size, count = (_of(x.astype(np.int32), site) for x in (sizes, np.maximum(turns, 1)))
         address = Address(site, _below(count, uniforms[1]), _below(size, uniforms[2]))
-        chance: Any = 1 / count.astype(real())
+        chance: Any = 1 / count.astype(float_dtype())
         if not turns.all():  # mostly a turn that this point makes, or the next; but any has a chance
             made, open_ended = visits(address) + 1, _of(turns == 0, site)
-            scale, usual = (2 * made + _NOMINAL).astype(real()), uniforms[1] < 0.75
+            scale, usual = (2 * made + _NOMINAL).astype(float_dtype()), uniforms[1] < 0.75
             far = (-scale * jnp.log(jnp.where(usual, 1, 4 * (1 - uniforms[1])))).astype(np.int32)
             visit = jnp.where(usual, _below(made, uniforms[1] / 0.75), far)
             odds = 0.75 * (visit < made) / made + 0.25 * jnp.exp(-visit / scale) * -jnp.expm1(-1 / scale)
             address = address._replace(visit=jnp.where(open_ended, visit, address.visit))
             chance = jnp.where(open_ended, odds, chance)
         stairs = _of(np.array([x.kind is Kind.STAIRS for x in self.sought]), site)
-        return address, chance * _of(shares, site) / size.astype(real()), stairs
+        return address, chance * _of(shares, site) / size.astype(float_dtype()), stairs
 
     def follows_others(self, address: Address) -> Any:
         """Whether the position depends on any of the sought jumps."""
@@ -152,7 +152,7 @@ class Sites:
         if id(eqn) not in self.numbers:
             return seen
         here = self._is_at(address, eqn) if len(self.sought) > 1 else np.True_
-        entries = jnp.broadcast_to(operands[1], eqn.outvars[0].aval.shape).ravel().astype(real())
+        entries = jnp.broadcast_to(operands[1], eqn.outvars[0].aval.shape).ravel().astype(float_dtype())
         position = jnp.where(here & (seen.visits <= address.visit), entry_of(entries, address.entry), seen.position)
         return seen._replace(visits=seen.visits + here, position=position)
 
@@ -185,7 +185,7 @@ class Sites:
 
 
 def _unseen() -> _Seen:
-    return _Seen(jnp.zeros((), np.int32), jnp.full((), -1, real()), jnp.zeros((), bool))
+    return _Seen(jnp.zeros((), np.int32), jnp.full((), -1, float_dtype()), jnp.zeros((), bool))
 
 
 def _level(eqn: Any, operands: list[Any]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxvr.jaxpr import jaxprs
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 from jaxvr.tracing.descriptions import parameters_of
 
 draw = jax.jit(jax.random.binomial, static_argnames=("shape", "dtype"))
@@ -28,7 +28,7 @@ def _match(eqns: list[Any], start: int) -> tuple[int, list[Any], Any] | None:
     if aval is None or aval.dtype.kind != "f":
         return None
     kinds = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=weak) for weak in (False, True)]
-    references = (_reference(*pair, real()) for pair in itertools.product(kinds, kinds))
+    references = (_reference(*pair, float_dtype()) for pair in itertools.product(kinds, kinds))
     return next(filter(None, (_like(*reference, eqns, start) for reference in references)), None)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import own_rules
+from jaxvr.arrays import library_settings
 from jaxvr.jaxpr import jaxprs
 from jaxvr.tracing import compiling
 from jaxvr.tracing.descriptions import Itself
@@ -118,7 +118,7 @@ class _Bound:
     def __call__(self, u: Array) -> Any:
         if np.shape(u) != (self.dim,):
             raise ValueError(f"This simulator takes {self.dim} uniforms, got shape {np.shape(u)}. Leave `dim` out.")
-        with own_rules():
+        with library_settings():
             return _answered(self, u)
 
 
@@ -167,7 +167,7 @@ class FromKey(checks.Simulator):
         integers = [_digest(x) if _is_known(x) else None for x in traced.bound[: traced.program.captured]]
         integers.append(bytes([self.argnum == 0]))  # a step of a long run has no use for more coordinates
         if (found := _layouts.get(traced.program)) is None or found[0] != integers:
-            with own_rules():
+            with library_settings():
                 found = _layouts[traced.program] = (integers, *_survey(traced, peel=self.argnum == 0))
         vars(self)["last"] = found[1]
         return _Bound(traced, found[2], found[1])

@@ -23,7 +23,7 @@ from jaxvr.lanes.backends.one_lane import OneLane
 from jaxvr.lanes.backends.vmap import fusion, portable
 from jaxvr.lanes.bodies import Backend, Flat
 from jaxvr.lanes.calls import EACH, Call, Result
-from jaxvr.numerics import ceil_div, even_part, select
+from jaxvr.numerics import balanced_size, ceil_div, tree_where
 
 BLOCK = 2**25  # lanes, if little of them reaches memory
 _FEW = 2**12  # lanes, which cannot fill a device
@@ -39,7 +39,7 @@ class _FixedLoops(Backend):
     def repeat(self, step: Any, state: Any, count: Any, limit: int, go: Any = None) -> Any:
         if self.reverse or go is not None:
             return super().repeat(step, state, count, limit, go)
-        masked = step if isinstance(count, int) else lambda i, x: select(i < count, step(i, x), x)
+        masked = step if isinstance(count, int) else lambda i, x: tree_where(i < count, step(i, x), x)
         return lax.fori_loop(np.int32(0), np.int32(limit), masked, state)
 
     def scan(self, step: Any, state: Any, rows: Any, limits: tuple[int, int]) -> Any:
@@ -107,7 +107,7 @@ def run(call: Call, *operands: Any) -> list[Any]:
         most = portable.room_for(load.footprint, copies * min(load.points, backend.stretch(load.footprint)))
         if load.points == 1 and load.footprint.saved < _FUSING:
             most = BLOCK // copies
-        width = even_part(limit, max(min(most, BLOCK), 1))
+        width = balanced_size(limit, max(min(most, BLOCK), 1))
         fan = reductions.FAN
         shape = (ceil_div(width, fan), fan) if width > fan and not call.kept else (width,)
         prepare = functools.partial(_block, call, closed, wanted, shape)

@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxvr.jaxpr import jaxprs
 from jaxvr.jaxpr.passes import scalars
-from jaxvr.numerics import real, select
+from jaxvr.numerics import float_dtype, tree_where
 
 FAN = 4096  # terms that one reduction adds
 _DEAR = 16  # operations one after another; a lane's number and whether it is live take fewer
@@ -102,7 +102,7 @@ def compacted(lane: Callable[[Any], Numbers], example: Any) -> tuple[Callable[[A
     closed, shapes = jax.make_jaxpr(lane, return_shape=True)(example)
     jaxpr, consts = jaxprs.opened(closed)
     given = dict(zip(jaxpr.constvars, consts, strict=True))
-    floats = [var for var in given if var.aval.dtype == real() and var.aval.size <= scalars.SMALL]
+    floats = [var for var in given if var.aval.dtype == float_dtype() and var.aval.size <= scalars.SMALL]
     if floats:
         joined = lax.optimization_barrier(jnp.concatenate([jnp.ravel(given[var]) for var in floats]))
         pieces = jnp.split(joined, np.cumsum([var.aval.size for var in floats])[:-1])
@@ -169,7 +169,7 @@ def reduced_rows(
         return arrange(parts.tail([a + b for a, b in zip(jax.tree.unflatten(tree, dear), cheap, strict=True)]))
 
     def reducer(*both: Any) -> Any:
-        found = (select(x[0], terms(_unpacked(x[1], len(dear)), x[2]), x[3]) for x in both)
+        found = (tree_where(x[0], terms(_unpacked(x[1], len(dear)), x[2]), x[3]) for x in both)
         return np.False_, both[0][1], _zeros(cheap), combine(*found)
 
     blank = jax.tree.map(lambda x: jnp.zeros(raw.shape, x.dtype), jax.eval_shape(terms, *_zeros((dear, cheap))))

@@ -17,7 +17,7 @@ from jaxvr.jaxpr import jaxprs, stateful
 from jaxvr.lanes.backends import one_lane
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.calls import LARGEST, Call, Result
-from jaxvr.numerics import real
+from jaxvr.numerics import float_dtype
 
 
 def _calls_back(eqn: Any) -> bool:
@@ -60,7 +60,7 @@ class _Guarded:
     def __call__(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> list[Any]:
         closed = jax.make_jaxpr(functools.partial(self.body, backend))(inputs, lanes, live)
         reached, results = _run(False, closed, jnp.zeros((), bool), *inputs, lanes, live)
-        return [reached.astype(real()), *results]
+        return [reached.astype(float_dtype()), *results]
 
 
 @functools.lru_cache(maxsize=256)
@@ -75,5 +75,5 @@ def guarded(call: Call, operands: Any) -> Call | None:
             return None
         results = [result._replace(position=result.position + 1) for result in call.results]
         return dataclasses.replace(
-            call, body=_Guarded(call.body), results=(Result(0, LARGEST, (), np.dtype(real())), *results)
+            call, body=_Guarded(call.body), results=(Result(0, LARGEST, (), np.dtype(float_dtype())), *results)
         )

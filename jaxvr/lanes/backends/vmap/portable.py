@@ -13,7 +13,7 @@ from jaxvr.lanes.backends import blockwise
 from jaxvr.lanes.backends.vmap import fusion
 from jaxvr.lanes.bodies import Backend, Load
 from jaxvr.lanes.calls import Call
-from jaxvr.numerics import even_part, floor_power
+from jaxvr.numerics import balanced_size, floor_power_of_two
 
 CPU_MEMORY = 2**27  # bytes for a block, by a count that XLA's copies and padding can double
 DEVICE_SHARE = 1 / 8  # of an accelerator's memory, likewise
@@ -26,13 +26,13 @@ def block_points(width: int, on_cpu: bool) -> int:
     A CPU wants a block in its cache, yet long enough to vectorise; an accelerator wants one large enough to fill it.
     """
     numbers, least, most = (2**20, 2**6, 2**18) if on_cpu else (2**25, 2**8, 2**22)
-    return min(max(floor_power(numbers // width), least), most)
+    return min(max(floor_power_of_two(numbers // width), least), most)
 
 
 def room_for(footprint: Footprint, copies: int) -> int:
     """How many points fit in memory, if each may be a pair."""
     memory = CPU_MEMORY if devices.on_cpu() else int(DEVICE_SHARE * devices.memory())
-    return floor_power(memory // max(2 * copies * footprint.live, 1))
+    return floor_power_of_two(memory // max(2 * copies * footprint.live, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Portable(Backend):
         widest, on_cpu = load.footprint.widest, devices.on_cpu()
         fast = max(block_points(widest * copies, on_cpu), min(block_points(widest, on_cpu), 256))
         points = min(fast, room_for(load.footprint, copies))
-        width = even_part(lanes, min(max(points // min(load.points, _STRETCH), min(points, 64)), grain or lanes))
+        width = balanced_size(lanes, min(max(points // min(load.points, _STRETCH), min(points, 64)), grain or lanes))
         return cls(False, width, max(points // width, 1))
 
     def lanes(self, function: Callable[[Any], Any], lanes: Any) -> Any:
