@@ -27,8 +27,8 @@ from jaxvr.sources.independent.plan import describe
 from jaxvr.stats.layout import Controlled
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.tracing import compiling
-from jaxvr.tracing.programs import uniforms_of
-from jaxvr.tracing.transforms import at_top_level
+from jaxvr.tracing.context import at_top_level
+from jaxvr.tracing.programs import uniforms_spec
 
 _RISK = 0.005  # that one method's gain is below the bound on which it is judged
 _TERMS = 128  # the most polynomial controls to try: their cost grows with the square
@@ -101,7 +101,7 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     dim, n = checks.dimension(dim, checks.function("model", model), args), checks.count("n", n, minimum=256)
     traced = preparation.Model(preparation.trace_model(model, args, dim))
     with library_settings():
-        layout, footprint = describe(traced, uniforms_of(dim))
+        layout, footprint = describe(traced, uniforms_spec(dim))
         probes = Portable.of(Load(footprint), 4096, grain=max(n // (2 * dim), 32)).width
         monotone = tuple(np.flatnonzero(_monotone(dim, probes, key, traced)).tolist())
         keys = list(np.asarray(derive(key, Stream.PROBE, np.arange(1, 32))).T)

@@ -16,7 +16,7 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.stats.layout import Controlled, Layout, flatten
 from jaxvr.stats.result import Estimate, flagged, flat, on_device
-from jaxvr.tracing.programs import Traced, trace, uniforms_of
+from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import notices, pointwise, roots
 from jaxvr.transforms.discontinuities.influence import Trait
@@ -52,7 +52,7 @@ class _Derivative:
             return (z + pointwise.zeros(self.sites, model, u))[layout.q :]
 
         few = sum(x.size for x in jax.tree.leaves(parameters)) <= layout.p or Trait.MOVED in self.sites.looping
-        forward = few and not jaxprs.holds(self.sites.closed, "custom_vjp_call")
+        forward = few and not jaxprs.contains_primitive(self.sites.closed, "custom_vjp_call")
         slopes = (jax.jacfwd if forward else jax.jacrev)(values)(parameters)
         leaves, tree = jax.tree.flatten(slopes)
 
@@ -118,7 +118,7 @@ def gradient(
     examples = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), parameters)
     others = tuple(None if j in chosen else x for j, x in enumerate(args))
     call = functools.partial(_with_parameters, chosen, several)
-    inner = _Parametric(trace(call, model, others, examples, uniforms_of(dim), derivatives=True), parameters)
+    inner = _Parametric(trace(call, model, others, examples, uniforms_spec(dim), derivatives=True), parameters)
     with library_settings():
         moving = (False,) * len(inner.function.bound) + (True,) * len(jax.tree.leaves(parameters))
         sites = pointwise.sites_of(Shapes.of(inner), moving, dim)

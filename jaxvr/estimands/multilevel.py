@@ -22,7 +22,7 @@ from jaxvr.stats import problems
 from jaxvr.stats.count import Count
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate, flagged, flat, on_device
-from jaxvr.tracing.transforms import require_top_level
+from jaxvr.tracing.context import require_top_level
 
 _FIRST, _GROUPS = 2**11, 32  # the fewest evaluations and groups on a new level
 _SEARCH = 2**18  # evaluations that a new level spends, if need be, to see its rare values

@@ -24,8 +24,8 @@ from jaxvr.sources.independent.plan import describe
 from jaxvr.stats import tails
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate, flat, matched
-from jaxvr.tracing.programs import uniforms_of
-from jaxvr.tracing.transforms import require_top_level
+from jaxvr.tracing.context import require_top_level
+from jaxvr.tracing.programs import uniforms_spec
 
 _FIRST = 64  # groups in a glance, after which only a hopeless model is dropped
 _HOPELESS = 40, 5  # deltas by which it trails, and standard deviations of one difference
@@ -67,7 +67,7 @@ class _Entrant:
         own = getattr(model, "dim", None) is not None
         traced, self.dim = preparation.traced("models", model, args, None if own else dim)
         self.model, self.sampler, self.mesh = preparation.Model(traced), sampler, mesh
-        self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
+        self.layout, self.footprint = describe(self.model, uniforms_spec(self.dim))
         if self.layout.p != 1:
             raise ValueError("`select` needs models with one number as their value.")
         self.nets = traits_of(sampler).nets is not None

@@ -16,14 +16,14 @@ CALLS = (*PLAIN_CALLS, "remat2", *CUSTOM_CALLS)
 Inner = Callable[..., list[Any]]  # runs (closed jaxpr, *arguments)
 
 
-def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+def jaxpr_and_consts(closed: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and the values of its constants."""
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
-def closed(jaxpr: Any) -> Any:
+def as_closed(jaxpr: Any) -> Any:
     """A jaxpr with its constants, whether or not it came with them."""
-    return ClosedJaxpr(*opened(jaxpr))
+    return ClosedJaxpr(*jaxpr_and_consts(jaxpr))
 
 
 def callee(eqn: Any) -> Any:
@@ -33,7 +33,7 @@ def callee(eqn: Any) -> Any:
 
 def scan_parts(eqn: Any) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many after those are carried."""
-    body = opened(eqn.params["jaxpr"])[0]
+    body = jaxpr_and_consts(eqn.params["jaxpr"])[0]
 
     def whole(outer: Any, inner: Any) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
@@ -74,19 +74,19 @@ def replay(
 
 
 def evaluate(closed: Any, *arguments: Any) -> list[Any]:
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     return replay(jaxpr, consts, arguments)
 
 
-def holds(closed: Any, name: str) -> bool:
+def contains_primitive(closed: Any, name: str) -> bool:
     """Whether a primitive of this name stands anywhere in it."""
     return any(
-        eqn.primitive.name == name or any(holds(inner, name) for inner in jaxprs_in_params(eqn.params))
-        for eqn in opened(closed)[0].eqns
+        eqn.primitive.name == name or any(contains_primitive(inner, name) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr_and_consts(closed)[0].eqns
     )
 
 
-def has_many_tests(eqn: Any) -> bool:
+def has_batched_predicate(eqn: Any) -> bool:
     """Whether it is a while loop that ``vmap`` has made, with a test for each member."""
     return eqn.primitive.name == "while" and eqn.params["cond_jaxpr"].out_avals[0].ndim > 0
 
@@ -118,7 +118,7 @@ def rebuild(eqn: Any, operands: list[Any], inner: Inner) -> list[Any]:
         return [*last, *rows]
     if name == "while":
         for_test, for_body, start = while_parts(params, operands)
-        return (_while_any if has_many_tests(eqn) else lax.while_loop)(
+        return (_while_any if has_batched_predicate(eqn) else lax.while_loop)(
             lambda carry: inner(params["cond_jaxpr"], *for_test, *carry)[0],
             lambda carry: inner(params["body_jaxpr"], *for_body, *carry),
             start,
@@ -144,5 +144,5 @@ def is_control(eqn: Any) -> bool:
 
 def pruned(closed: Any, used: Sequence[bool]) -> Any:
     """The same function, with only the ``used`` results and the equations that they need."""
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     return ClosedJaxpr(pe.dce_jaxpr(jaxpr, used, instantiate=True)[0], consts)

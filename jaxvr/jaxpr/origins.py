@@ -32,7 +32,7 @@ def line_of(traceback: Any) -> str:
 
 def file_of(closed: Any) -> str:
     """The file of the function that a jaxpr was traced from, or nothing."""
-    return getattr(jaxprs.opened(closed)[0].debug_info, "func_filename", None) or ""
+    return getattr(jaxprs.jaxpr_and_consts(closed)[0].debug_info, "func_filename", None) or ""
 
 
 def is_shared(eqn: Any) -> bool:

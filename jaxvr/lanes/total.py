@@ -21,8 +21,8 @@ from jaxvr.lanes.backends.vmap import portable
 from jaxvr.lanes.bodies import Body, Each, Flat, Load, Terms
 from jaxvr.lanes.calls import EACH, LARGEST, MANTISSA, Call, Extent, Result, Settings
 from jaxvr.tracing import shard_types
+from jaxvr.tracing.context import at_top_level, batch_size
 from jaxvr.tracing.shapes import Shapes
-from jaxvr.tracing.transforms import at_top_level, batch_size
 
 _SLOPES = 2**22  # numbers; slopes that would be more are not held, and reverse mode serves
 
@@ -102,7 +102,7 @@ def _by_slopes(call: Call, primals: Any, tangents: dict[int, Any], smooth: list[
     if unfit or not 0 < sum(sizes) <= call.body.load.forward or (held > _SLOPES and sum(sizes) > 1):
         return None
     sloped = derivatives.sloped(call, list(tangents), smooth, sum(sizes))
-    if jaxprs.holds(one_lane.traced(sloped.body, one_lane.inputs_of(call, primals))[0], "custom_lin"):
+    if jaxprs.contains_primitive(one_lane.traced(sloped.body, one_lane.inputs_of(call, primals))[0], "custom_lin"):
         return None  # the model has a rule for reverse mode alone
     found, depth = _bind(sloped, primals), len(call.batch)
 

@@ -22,8 +22,8 @@ from jaxvr.lanes.total import in_the_open
 from jaxvr.sources.progress import Bar
 from jaxvr.stats.result import on_device
 from jaxvr.tracing import compiling, placement, shard_types
+from jaxvr.tracing.context import at_top_level, batch_size
 from jaxvr.tracing.programs import Traced
-from jaxvr.tracing.transforms import at_top_level, batch_size
 
 
 class Run(Protocol):

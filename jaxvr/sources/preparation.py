@@ -20,7 +20,7 @@ from jaxvr.sampling.sobol import Sobol
 from jaxvr.sources.independent.groups import Rows
 from jaxvr.sources.independent.plan import Operands, Plan, describe
 from jaxvr.stats.layout import Layout, alpha_mode, flatten
-from jaxvr.tracing.programs import Traced, trace, uniforms_of
+from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 
 # These cannot change once they are made, so each is traced only once.
 _BUILT_IN = (
@@ -40,7 +40,7 @@ class Model:
 
 
 def trace_model(model: Any, args: Any, dim: int) -> Traced:
-    return trace(lambda model, args, u: model(u, *args), model, args, uniforms_of(dim))
+    return trace(lambda model, args, u: model(u, *args), model, args, uniforms_spec(dim))
 
 
 def traced(name: str, model: Any, args: Any, dim: Any) -> tuple[Traced, int]:
@@ -62,8 +62,8 @@ def side_by_side(models: Sequence[Any], args: Any) -> list[tuple[Any, tuple[Any,
 def _trace_point(sampler: Sampler, dim: int, precision: Any) -> Traced:
     inputs = (
         jax.ShapeDtypeStruct((), np.int32),
-        uniforms_of(dim * addressing.traits_of(sampler).layers),
-        uniforms_of(dim),
+        uniforms_spec(dim * addressing.traits_of(sampler).layers),
+        uniforms_spec(dim),
     )
     with library_settings():
         return trace(lambda _, __, *inputs: addressing.point_of(sampler, dim, *inputs), None, (), *inputs, floats=False)
@@ -92,7 +92,7 @@ def prepare(
     """The job of n evaluations of a model that reads ``copies`` points of ``dim`` uniforms."""
     (folds, fixed), (groups, k) = alpha_mode(alpha), addressing.random_groups_for(sampler, dim, n)
     with library_settings():
-        layout, footprint = describe(model, uniforms_of(dim * copies))
+        layout, footprint = describe(model, uniforms_spec(dim * copies))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
     nets = addressing.traits_of(sampler).nets is not None
     plan = Plan(

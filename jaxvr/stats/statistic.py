@@ -17,7 +17,7 @@ from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats import moments
 from jaxvr.stats.layout import Layout, flatten
 from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
-from jaxvr.tracing.descriptions import Description, Survey
+from jaxvr.tracing.fingerprints import Fingerprint, Survey
 
 _REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
 _CHANGE = 4.0  # for a ratio, this much change means a denominator within four standard errors of 0
@@ -32,7 +32,7 @@ class Statistic:
     function: Any = dataclasses.field(compare=False)
     layout: Layout  # of the means
     double: bool
-    program: Description = dataclasses.field(init=False)
+    program: Fingerprint = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         try:

@@ -18,8 +18,8 @@ from jaxvr.jaxpr import jaxprs
 from jaxvr.jaxpr.passes import indices
 from jaxvr.numerics import float_dtype
 from jaxvr.tracing import shard_types
-from jaxvr.tracing.descriptions import Survey
-from jaxvr.tracing.transforms import at_top_level
+from jaxvr.tracing.context import at_top_level
+from jaxvr.tracing.fingerprints import Survey
 
 _CAPACITY = 256
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
@@ -51,7 +51,7 @@ class Traced:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *inputs: Any) -> Any:
-        (jaxpr, consts), operands = jaxprs.opened(self.program.jaxpr), [*self.bound, *jax.tree.leaves(inputs)]
+        (jaxpr, consts), operands = jaxprs.jaxpr_and_consts(self.program.jaxpr), [*self.bound, *jax.tree.leaves(inputs)]
         if self.program.varying:
             operands = [shard_types.typed_as(x, var.aval) for x, var in zip(operands, jaxpr.invars, strict=True)]
         results = jaxprs.replay(jaxpr, consts, operands)
@@ -59,7 +59,7 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), results)
 
 
-def uniforms_of(dim: int) -> jax.ShapeDtypeStruct:
+def uniforms_spec(dim: int) -> jax.ShapeDtypeStruct:
     """The example of one point."""
     return jax.ShapeDtypeStruct((dim,), float_dtype())
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvr.numerics import float_dtype
 from jaxvr.tracing import shard_types
-from jaxvr.tracing.descriptions import Itself
+from jaxvr.tracing.fingerprints import ByIdentity
 
 
 class Shapes(NamedTuple):
@@ -27,7 +27,7 @@ class Shapes(NamedTuple):
 
 def _type(x: Any) -> Any:
     if isinstance(x, jax.Ref):
-        return Itself(x)  # it has no stand-in, so it is traced as itself
+        return ByIdentity(x)  # it has no stand-in, so it is traced as itself
     if isinstance(x, np.ndarray | np.generic | jax.ShapeDtypeStruct) or not shard_types.explicitly_sharded(
         jax.typeof(x)
     ):
@@ -36,4 +36,6 @@ def _type(x: Any) -> Any:
 
 
 def _stand_in(kind: Any) -> Any:
-    return kind.value if isinstance(kind, Itself) else jax.ShapeDtypeStruct(*kind) if isinstance(kind, tuple) else kind
+    return (
+        kind.value if isinstance(kind, ByIdentity) else jax.ShapeDtypeStruct(*kind) if isinstance(kind, tuple) else kind
+    )

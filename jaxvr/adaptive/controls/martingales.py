@@ -19,8 +19,8 @@ from jaxvr.sampling.samplers import CRUDE
 from jaxvr.sources.independent.plan import describe
 from jaxvr.sources.long_run import chain
 from jaxvr.sources.long_run.trajectories import trajectories
-from jaxvr.tracing.programs import uniforms_of
-from jaxvr.tracing.transforms import require_top_level
+from jaxvr.tracing.context import require_top_level
+from jaxvr.tracing.programs import uniforms_spec
 
 LEAST = 2**11
 _MARGIN = 1.1  # the gain below which the plain step is kept. A lattice must do twice as well as its evaluations
@@ -123,7 +123,7 @@ class _Search:
             else f"{count} terms in the state and the uniforms"
         )
         traced = chain.prepare(self.key, candidate, self.init, None, None, 1, 1, CRUDE, self.args, read=read)[1].step
-        cost = describe(traced, self.state, uniforms_of(self.runs.dim))[1].saved + _DRAWING * self.runs.dim
+        cost = describe(traced, self.state, uniforms_spec(self.runs.dim))[1].saved + _DRAWING * self.runs.dim
         return Trial(name, np.where(gains > 0, gains, 1e-9), evaluations, cost, candidate)
 
 

@@ -16,8 +16,8 @@ from jaxvr.sampling.generator import Stream, grid, threefry
 from jaxvr.sources.independent.plan import describe
 from jaxvr.sources.preparation import Model
 from jaxvr.stats.layout import flatten
-from jaxvr.tracing.programs import trace, uniforms_of
-from jaxvr.tracing.transforms import require_top_level
+from jaxvr.tracing.context import require_top_level
+from jaxvr.tracing.programs import trace, uniforms_spec
 
 _STEP = 0.02  # in normal scores: the rounding of float32 and the curvature then spoil a slope about equally little
 _NUMBERS = 2**17  # normals in a piece
@@ -39,11 +39,11 @@ class Probe:
             lambda model, args, z: at_normals(model, z, *args, seeds=self.seeds),
             model,
             self.args,
-            uniforms_of(self.dim),
+            uniforms_spec(self.dim),
             derivatives=True,
         )
         self.model = Model(function)
-        self.layout, self.footprint = describe(self.model, uniforms_of(self.dim))
+        self.layout, self.footprint = describe(self.model, uniforms_spec(self.dim))
         self.dim, self._sloped = self.dim - self.seeds, False
         k0, k1 = np.asarray(key)  # in NumPy, since XLA would take longer to compile the cipher than the model
         words: Any = np.array(threefry(k0, k1, np.full(2, Stream.PROBE, np.uint32), np.arange(2, dtype=np.uint32))).T

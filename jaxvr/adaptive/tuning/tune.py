@@ -28,7 +28,7 @@ from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
 from jaxvr.stats.result import Estimate, flat
 from jaxvr.tracing import compiling
-from jaxvr.tracing.programs import Traced, trace, uniforms_of
+from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 
 _PROBES = 256  # points on which the default optimiser measures its step
 _CHECK = 2**14  # the fewest points on which the result is checked
@@ -161,7 +161,7 @@ def tune(
     def call(family: Any, args: Any, numbers: list[Array], u: Array) -> Any:
         return family(u, join(numbers), *args)
 
-    traced = trace(call, family, checks.arguments(args), shapes, uniforms_of(dim), derivatives=True)
+    traced = trace(call, family, checks.arguments(args), shapes, uniforms_spec(dim), derivatives=True)
     plan, descent = preparation.prepare(key, _With(traced, numbers), dim, n, sampler, mesh=mesh)
     if plan.groups < plan.layout.q + 2:
         raise ValueError(f"n={n} makes {plan.groups} group(s), too few for a variance. Raise `n`.")
@@ -205,7 +205,7 @@ def _traced_rule(optimizer: Any, join: Any, job: _Descent, settings: Settings, d
         rule = optimizers.Given(optimizer, descent.model.numbers, join)
         return rule.update(state, theta, value, gradient, lambda x: _loss(job.plan, settings, descent, x, key)[0])
 
-    theta = uniforms_of(sum(leaf.size for leaf in descent.model.numbers))
+    theta = uniforms_spec(sum(leaf.size for leaf in descent.model.numbers))
     first = trace(start, None, descent, theta, inspect=False)
     examples = theta, jax.ShapeDtypeStruct((), float_dtype()), theta, jax.ShapeDtypeStruct((2,), np.uint32)
     return first, trace(update, None, descent, first.program.outputs, *examples, inspect=False)

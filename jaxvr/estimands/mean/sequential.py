@@ -26,7 +26,7 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.layout import flatten
 from jaxvr.stats.result import Estimate, conclude, flagged, flat
 from jaxvr.stats.statistic import applied, linearised
-from jaxvr.tracing.programs import trace, uniforms_of
+from jaxvr.tracing.programs import trace, uniforms_spec
 
 _FIRST = 4096  # points or pairs before the first look, and at least 32 groups. Nets share four times as many
 _GROWTH = 1.1  # between two looks at the interval
@@ -182,7 +182,7 @@ def estimate_until(
         plan = dataclasses.replace(plan, k=max(plan.k // 2, 1))
     judged, function = plan.layout, None
     if statistic is not None:
-        means = jax.eval_shape(judged.unflatten, uniforms_of(judged.p))
+        means = jax.eval_shape(judged.unflatten, uniforms_spec(judged.p))
         function = trace(
             lambda f, _, x: f(x), checks.function("statistic", statistic), (), means, inspect=False, derivatives=True
         )

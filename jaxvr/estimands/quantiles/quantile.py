@@ -29,7 +29,7 @@ from jaxvr.sources.independent.plan import describe
 from jaxvr.stats import tails
 from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
 from jaxvr.stats.result import Estimate, flagged
-from jaxvr.tracing.programs import Traced, uniforms_of
+from jaxvr.tracing.programs import Traced, uniforms_spec
 
 _INSIDE = Domain("strictly between 0 and 1", lambda q: (q > 0) & (q < 1))
 _PILOT = 2**14  # values that are held and sorted, to start from and to find ties in
@@ -98,7 +98,7 @@ class _Problem:
             self.shape, self.q = np.shape(q), jnp.ravel(checked("q", q, _INSIDE))
             self.short = int(min(self.n, max(self.n / 16, 2**16, 400 / max(rarest, 1 / self.n))))
             layouts = []
-            jax.eval_shape(lambda model, u: layouts.append(_opened(model(u))[2]), self.model, uniforms_of(self.dim))
+            jax.eval_shape(lambda model, u: layouts.append(_opened(model(u))[2]), self.model, uniforms_spec(self.dim))
             shapes = tuple(self.shape + shape for shape in layouts[0].shapes)
             self.values, self.layout = layouts[0], dataclasses.replace(layouts[0], shapes=shapes, derived=True)
 
@@ -136,7 +136,7 @@ class _Problem:
 
     def search(self) -> tuple[Array, Array, Estimate, crossing.Curve]:
         """Marks close around the quantiles, the pilot's least gap, and the last short run."""
-        load = Load(describe(preparation.Model(self.model), uniforms_of(self.dim))[1])
+        load = Load(describe(preparation.Model(self.model), uniforms_spec(self.dim))[1])
         values, weights = each(
             _piloted, (self.key, tree_stop_gradient(self.model)), min(self.n, _PILOT), load, self.dim
         )

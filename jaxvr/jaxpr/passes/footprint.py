@@ -30,7 +30,7 @@ def _bytes(variables: Any) -> int:
 
 def measure(closed: Any, varying: list[bool]) -> Footprint:
     """The footprint of what depends on the ``varying`` inputs. All else is held once for a whole block."""
-    jaxpr = jaxprs.opened(closed)[0]
+    jaxpr = jaxprs.jaxpr_and_consts(closed)[0]
     held = {var for var, flag in zip(jaxpr.invars, varying, strict=True) if flag}
     last_use = {var: j for j, eqn in enumerate(jaxpr.eqns) for var in eqn.invars if not isinstance(var, Literal)}
     last_use |= {var: len(jaxpr.eqns) for var in jaxpr.outvars if not isinstance(var, Literal)}
@@ -53,13 +53,13 @@ def measure(closed: Any, varying: list[bool]) -> Footprint:
 
 def _inner_flags(eqn: Any, inner: Any, flags: list[bool]) -> list[bool]:
     """Which inputs of a jaxpr inside the equation vary. Whatever a loop carries is taken to."""
-    name, count = eqn.primitive.name, len(jaxprs.opened(inner)[0].invars)
+    name, count = eqn.primitive.name, len(jaxprs.jaxpr_and_consts(inner)[0].invars)
     if name == "scan":
         fixed, carried = jaxprs.scan_parts(eqn)
         return [*flags[:fixed], *[True] * carried, *flags[fixed + carried :]]
     if name == "while":
         for_test, for_body, carry = jaxprs.while_parts(eqn.params, flags)
-        is_test = jaxprs.opened(inner)[0] is jaxprs.opened(eqn.params["cond_jaxpr"])[0]
+        is_test = jaxprs.jaxpr_and_consts(inner)[0] is jaxprs.jaxpr_and_consts(eqn.params["cond_jaxpr"])[0]
         return [*(for_test if is_test else for_body), *[True] * len(carry)]
     if name == "cond":  # under vmap, a varying condition copies every operand for each point
         return [flags[0] or flag for flag in flags[1:]]

@@ -90,7 +90,7 @@ class _Walk:
         self.seen, self.looping = False, False
 
     def jaxpr(self, closed: Any, inputs: list[Any]) -> list[Any]:
-        jaxpr, consts = jaxprs.opened(closed)
+        jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
         return jaxprs.replay(jaxpr, [*map(_known, consts)], inputs, self._step, lambda atom: _known(atom.val))
 
     def _step(self, eqn: Any, inputs: list[Any]) -> list[Any]:

@@ -77,7 +77,7 @@ def _unrolls(eqn: Any) -> bool:
 def cost(closed: Any) -> int:
     """About how many operations it becomes, if all of it varies."""
     total = 0
-    for eqn in jaxprs.opened(closed)[0].eqns:
+    for eqn in jaxprs.jaxpr_and_consts(closed)[0].eqns:
         name, kinds = eqn.primitive.name, [var.aval for var in (*eqn.invars, *eqn.outvars)]
         if inside := sum(map(cost, jaxprs_in_params(eqn.params))):
             total += inside * (eqn.params["length"] if name == "scan" and _unrolls(eqn) else 1)
@@ -88,7 +88,7 @@ def cost(closed: Any) -> int:
 
 def is_elementwise(closed: Any) -> bool:
     """Whether it is only arithmetic on single numbers."""
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
     return not consts and all(
         eqn.primitive.name in _ELEMENTWISE and not eqn.outvars[0].aval.shape for eqn in jaxpr.eqns
     )
@@ -131,7 +131,7 @@ class Interpreter:
 
         Operands that are not ``varying`` must be from the outermost trace.
         """
-        jaxpr = jaxprs.opened(closed)[0]
+        jaxpr = jaxprs.jaxpr_and_consts(closed)[0]
         with self._inside():
             values = [
                 self._unpacked(var.aval, x) if flag else Value(var.aval, 0, False, x)
@@ -145,7 +145,7 @@ class Interpreter:
             plain = isinstance(aval.dtype, np.dtype) and not isinstance(x, jax.core.Tracer)
             return Value(aval, 0, False, np.asarray(x, aval.dtype) if plain else x)
 
-        jaxpr, consts = jaxprs.opened(closed)
+        jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
         known = [constant(var.aval, x) for var, x in zip(jaxpr.constvars, consts, strict=True)]
         apply = functools.partial(self._apply, stored=_bound_for_memory(jaxpr))
         return jaxprs.replay(jaxpr, known, arguments, apply, lambda atom: constant(atom.aval, atom.val))
@@ -196,7 +196,12 @@ class Interpreter:
                 for kind, x in zip(kinds, results, strict=True)
             ]
         varying = any(x.varying for x in operands)
-        if name in ("scan", "while", "cond") and varying and jaxprs.can_rebuild(eqn) and not jaxprs.has_many_tests(eqn):
+        if (
+            name in ("scan", "while", "cond")
+            and varying
+            and jaxprs.can_rebuild(eqn)
+            and not jaxprs.has_batched_predicate(eqn)
+        ):
             return self._control(eqn, operands)
         divisible = varying and id(eqn) not in stored and _small([*operands, *kinds])
         if divisible and (parts := self._by_parts(eqn, operands)) is not None:
@@ -298,7 +303,7 @@ class Interpreter:
     def _part(self, closed: Any, fixed: list[Value], packed: Sequence[Any]) -> list[Any]:
         """A loop's or a branch's jaxpr, in the trace that JAX has opened for it."""
         with self._inside():
-            kinds = [var.aval for var in jaxprs.opened(closed)[0].invars[len(fixed) :]]
+            kinds = [var.aval for var in jaxprs.jaxpr_and_consts(closed)[0].invars[len(fixed) :]]
             return [*map(self._packed, self._run(closed, *fixed, *map(self._unpacked, kinds, packed)))]
 
     def _control(self, eqn: Any, operands: list[Value]) -> list[Value]:
@@ -312,7 +317,7 @@ class Interpreter:
             )
         elif name == "cond":
             which, branches = jnp.asarray(self._parts(operands[0])[()]), params["branches"]
-            if any(jaxprs.holds(branch, "while") or cost(branch) > _UNROLLED for branch in branches):
+            if any(jaxprs.contains_primitive(branch, "while") or cost(branch) > _UNROLLED for branch in branches):
                 found = lax.switch(which, [functools.partial(self._part, x, operands[1:], []) for x in branches])
             else:
                 every = [[*map(self._packed, self._run(x, *operands[1:]))] for x in branches]

@@ -21,7 +21,7 @@ from jaxvr.sampling.samplers import Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.boundary_terms import Missing
 from jaxvr.sources.independent.plan import describe
-from jaxvr.tracing.programs import uniforms_of
+from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import pointwise
 from jaxvr.transforms.discontinuities.influence import Trait
@@ -114,7 +114,7 @@ def missing(
         (key, model, *made), (wide, many) = operands, pointwise.widened(sampler, dim, copies)
         groups, k = groups_for(sampler, wide, n)
         lanes = min(groups * k, MAX_LANES)
-        body = _Points(sites, k, searching(sites, describe(model, uniforms_of(dim * copies))[1]))
+        body = _Points(sites, k, searching(sites, describe(model, uniforms_spec(dim * copies))[1]))
         points = preparation.source_for(key, sampler, wide, many)
         count = jnp.minimum(made[0], float(lanes)).astype(np.int32) if made else None
         found = jobs.run(OneSum(body, lanes, Devices(mesh), True), ((points, model), count))

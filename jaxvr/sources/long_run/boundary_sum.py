@@ -24,7 +24,7 @@ from jaxvr.sources.boundary_terms import Missing
 from jaxvr.sources.independent.boundary_sum import OneSum, searching
 from jaxvr.sources.long_run.chain import Chain, PerReplication, Runs, Step
 from jaxvr.tracing import compiling
-from jaxvr.tracing.programs import Traced, uniforms_of
+from jaxvr.tracing.programs import Traced, uniforms_spec
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import boundary, notices
 from jaxvr.transforms.discontinuities.influence import NOTHING, UNIFORM, Trait
@@ -63,7 +63,7 @@ def _sites_of(given: Shapes, moving: tuple[tuple[bool, ...], ...], dim: int) -> 
             [x & ~Trait.ROUGH | UNIFORM if Trait.ROUGH in x else x for x in drawn.results],
             drawn.obstacles,
         )
-    closed = jax.make_jaxpr(_observed)(step, step.function.program.outputs[0], uniforms_of(dim))
+    closed = jax.make_jaxpr(_observed)(step, step.function.program.outputs[0], uniforms_spec(dim))
     sites = Sites(closed, [*_moved(moving[0]), *traits, UNIFORM], len(traits))
     return sites, obstacles + sites.obstacles
 

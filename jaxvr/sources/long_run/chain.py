@@ -20,7 +20,7 @@ from jaxvr.sampling.samplers import Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.plan import describe
 from jaxvr.stats.layout import Layout, alike, alpha_mode, flatten
-from jaxvr.tracing.programs import Traced, trace, uniforms_of
+from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 
 MAX_STEPS = 2**30
 _FORWARD = 8  # parameters; past them, going back through a run from its checkpoints is cheaper
@@ -185,13 +185,13 @@ def prepare(
     start = PerReplication.of("init", init, init_axis == 0, groups * k, Stream.START)
     state, (folds, fixed) = start.example(), alpha_mode(alpha)
     while True:  # a start of 0 becomes 0.0 if the step makes it so; types only widen, so this ends
-        traced = Step(trace(_advance, step, checks.arguments(args), state, uniforms_of(dim)), read)
+        traced = Step(trace(_advance, step, checks.arguments(args), state, uniforms_spec(dim)), read)
         after = traced.function.program.outputs[0]
         if jax.tree.leaves(after) == jax.tree.leaves(state):
             break
         state = after
     with library_settings():
-        layout, footprint = describe(traced, state, uniforms_of(dim))
+        layout, footprint = describe(traced, state, uniforms_spec(dim))
         fixed = None if fixed is None else layout.fixed_alpha(fixed)
     runs = Runs(
         dim,

@@ -85,7 +85,7 @@ class Analysis:
         self.referring = False
 
     def through(self, closed: Any, given: list[Influence], context: _Context | None = None) -> list[Influence]:
-        (jaxpr, consts), context = jaxprs.opened(closed), context or _Context()
+        (jaxpr, consts), context = jaxprs.jaxpr_and_consts(closed), context or _Context()
         algebra = Algebra(jaxpr)
 
         def apply(eqn: Any, operands: list[Influence]) -> list[Influence]:
@@ -150,7 +150,7 @@ class Analysis:
         """An operation that stays whole is an obstacle if anything jumps within it."""
         custom = eqn.primitive.name in jaxprs.CUSTOM_CALLS
         for inner in [jaxprs.callee(eqn)] if custom else jaxprs_in_params(eqn.params):
-            closed, analysis = marked(jaxprs.closed(inner)), Analysis()
+            closed, analysis = marked(jaxprs.as_closed(inner)), Analysis()
             traits = [x.traits for x in operands] if custom else [union(operands).traits] * len(closed.in_avals)
             felt = union(analysis.through(closed, [*map(Influence, traits)])).felt
             if site := next((x for name, x in analysis.sites.items() if name in felt and x.moved), None):

@@ -21,7 +21,7 @@ from jax.extend.core import Literal, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
 from jaxvr.jaxpr import hints, jaxprs, origins
-from jaxvr.tracing.descriptions import Itself
+from jaxvr.tracing.fingerprints import ByIdentity
 
 
 class Kind(enum.Enum):
@@ -61,7 +61,7 @@ class _Test:
 
     level: Array
     position: Array
-    place: Itself
+    place: ByIdentity
     sides: tuple[Array, ...] = ()  # the two numbers that are compared, if there are just two
 
     @functools.cached_property
@@ -93,27 +93,27 @@ def _signed(gap: Array, level: Array) -> Array:
     return jnp.where(abs(gap) > 0, gap, jnp.where(gap == 0, gap, 0) + jnp.where(level, tiny, -tiny).astype(gap.dtype))
 
 
-def _test(level: Array, a: Array, b: Array, place: Itself) -> _Test:
+def _test(level: Array, a: Array, b: Array, place: ByIdentity) -> _Test:
     """``level`` is whether a is above b."""
     return _Test(level, _signed(a - b, level), place, (a, b))
 
 
-def _equality(level: Array, same: Array, gap: Array, place: Itself) -> Array:
+def _equality(level: Array, same: Array, gap: Array, place: ByIdentity) -> Array:
     return mark.bind(level, _signed(-abs(gap), same), kind=Kind.EQUALITY, place=place)
 
 
-def _stairs(level: Array, position: Array, place: Itself) -> Array:
+def _stairs(level: Array, position: Array, place: ByIdentity) -> Array:
     position = position.astype(jnp.promote_types(position.dtype, jnp.float32))
     return mark.bind(level, position, kind=Kind.STAIRS, place=place)
 
 
-def _remainder(a: Array, b: Array, place: Itself) -> Array:
+def _remainder(a: Array, b: Array, place: ByIdentity) -> Array:
     times = _stairs(jnp.trunc(lax.stop_gradient(a / b)), a / b, place)
     rest = a - b * times
     return jnp.where(lax.stop_gradient(rest * a) < 0, -rest, rest)  # if the level was imposed, it keeps its sign
 
 
-def _best(x: Array, axis: int, dtype: Any, place: Itself) -> Array:
+def _best(x: Array, axis: int, dtype: Any, place: ByIdentity) -> Array:
     """The largest is the last that beats all before it."""
     x = jnp.moveaxis(x, axis, 0)
     before = lax.cummax(x[:-1]) if len(x) > 8 else jnp.stack([x[:j].max(0) for j in range(1, len(x))])
@@ -136,7 +136,7 @@ class _Marker:
         self.known: dict[Any, list[Any]] = {}
 
     def through(self, origin: _Origin, closed: Any, arguments: Any) -> list[Any]:
-        return jaxprs.replay(*jaxprs.opened(closed), arguments, functools.partial(self._once, origin))
+        return jaxprs.replay(*jaxprs.jaxpr_and_consts(closed), arguments, functools.partial(self._once, origin))
 
     def _once(self, origin: _Origin, eqn: Any, operands: list[Any]) -> list[Any]:
         if eqn.effects or hints.kind_of(eqn) or "callback" in eqn.params:
@@ -149,7 +149,7 @@ class _Marker:
 
     def _apply(self, origin: _Origin, eqn: Any, operands: list[Any]) -> list[Any]:
         name, own = eqn.primitive.name, eqn.source_info.traceback
-        place = Itself(origin.traceback or own)
+        place = ByIdentity(origin.traceback or own)
         if origins.is_shared(eqn):
             file = origins.file_of(jaxprs.callee(eqn))
             inherited = origin.continuous or (origin.traceback is None and _continuous(own))
@@ -176,14 +176,14 @@ class _Marker:
 
 
 def _named(x: Any, atom: Any) -> Any:
-    return (atom.aval, np.asarray(x).tobytes()) if isinstance(atom, Literal) and not np.ndim(x) else Itself(x)
+    return (atom.aval, np.asarray(x).tobytes()) if isinstance(atom, Literal) and not np.ndim(x) else ByIdentity(x)
 
 
 def _hashable(x: Any) -> Any:
     try:
         return hash(x), x
     except TypeError:
-        return Itself(x)
+        return ByIdentity(x)
 
 
 def _joined(eqn: Any, operands: list[Any]) -> _Test | None:
@@ -205,7 +205,7 @@ def _joined(eqn: Any, operands: list[Any]) -> _Test | None:
     return _Test(level, position, first.place, first.sides if name in ("not", "convert_element_type") else ())
 
 
-def _marks(eqn: Any, operands: list[Any], results: list[Any], place: Itself) -> Any:
+def _marks(eqn: Any, operands: list[Any], results: list[Any], place: ByIdentity) -> Any:
     """A function that gives the results with their markers; or None, if they need none."""
     name, given, made = eqn.primitive.name, [x.aval for x in eqn.invars], [x.aval for x in eqn.outvars]
     if not made or not getattr(made[0], "size", 0) or any(True for _ in jaxprs_in_params(eqn.params)):
@@ -247,7 +247,7 @@ def _marks(eqn: Any, operands: list[Any], results: list[Any], place: Itself) -> 
     return None
 
 
-def _sign(x: Array, sign: Array, place: Itself) -> Array:
+def _sign(x: Array, sign: Array, place: ByIdentity) -> Array:
     """An exact zero keeps its sign of 0, since a number may stick there."""
     above = _test(x > 0, x, 0 * x, place).marked
     return jnp.where(above, 1, -abs(sign)).astype(sign.dtype)

@@ -15,7 +15,7 @@ from jaxvr.sampling import addressing, samplers
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.tracing import compiling
-from jaxvr.tracing.programs import uniforms_of
+from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import boundary
 from jaxvr.transforms.discontinuities.influence import NOTHING, UNIFORM, Trait
@@ -33,7 +33,7 @@ def _values(model: Any, u: Array) -> Array:
 @functools.lru_cache(maxsize=compiling.CAPACITY)
 def sites_of(model: Shapes, moving: tuple[bool, ...], dim: int) -> Sites:
     """Of a model with ``rows``, of whose leaves some are ``moving``."""
-    closed = jax.make_jaxpr(_values)(model.examples(), uniforms_of(dim))
+    closed = jax.make_jaxpr(_values)(model.examples(), uniforms_spec(dim))
     return Sites(closed, [*(Trait.MOVED if flag else NOTHING for flag in moving), UNIFORM])
 
 

@@ -29,5 +29,5 @@ def run(closed: Any, visit: Visit, state: Any, arguments: Any, see_through: bool
             operands = lax.stop_gradient(operands)  # JAX refuses even a derivative that is zero
         return operands if see_through and eqn.primitive.name == "stop_gradient" else jaxprs.bind(eqn, operands)
 
-    results = jaxprs.replay(*jaxprs.opened(closed), arguments, apply)
+    results = jaxprs.replay(*jaxprs.jaxpr_and_consts(closed), arguments, apply)
     return state, results

@@ -10,7 +10,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxvr.jaxpr import jaxprs
 from jaxvr.numerics import float_dtype
-from jaxvr.tracing.descriptions import parameters_of
+from jaxvr.tracing.fingerprints import parameters_of
 
 draw = jax.jit(jax.random.binomial, static_argnames=("shape", "dtype"))
 
@@ -19,7 +19,7 @@ draw = jax.jit(jax.random.binomial, static_argnames=("shape", "dtype"))
 def _reference(trials: Any, chance: Any, precision: Any) -> tuple[Any, list[Any]]:
     function = functools.partial(jax.random.binomial, shape=chance.shape, dtype=chance.dtype)
     closed = jax.make_jaxpr(function)(jax.eval_shape(jax.random.key, 0), trials, chance)
-    return jaxprs.opened(closed)[0], [*map(parameters_of, closed.eqns)]
+    return jaxprs.jaxpr_and_consts(closed)[0], [*map(parameters_of, closed.eqns)]
 
 
 def _match(eqns: list[Any], start: int) -> tuple[int, list[Any], Any] | None:
@@ -52,13 +52,13 @@ def _like(reference: Any, parameters: list[Any], eqns: list[Any], start: int) ->
 
 def _may_hold_one(closed: Any) -> bool:
     """A draw has two loops."""
-    eqns = jaxprs.opened(closed)[0].eqns
+    eqns = jaxprs.jaxpr_and_consts(closed)[0].eqns
     inner = (x for eqn in eqns if jaxprs.can_rebuild(eqn) for x in jaxprs_in_params(eqn.params))
     return sum(eqn.primitive.name == "while" for eqn in eqns) >= 2 or any(map(_may_hold_one, inner))
 
 
 def _run(closed: Any, *arguments: Any) -> list[Any]:
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
     eqns, made, start = [], set(), 0
     while start < len(jaxpr.eqns):
         eqn, start, found = jaxpr.eqns[start], start + 1, _match(jaxpr.eqns, start)

@@ -30,7 +30,7 @@ class _Lister:
         self.used: list[Any] = []  # the words of keys that are drawn from, split, or lost from sight
 
     def run(self, closed: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
-        jaxpr, consts = jaxprs.opened(closed)
+        jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
         inputs = [(x if tag.known else None, tag) for x, tag in zip(values, tags, strict=True)]
         known = Tag(known=True)
         results = jaxprs.replay(jaxpr, [(x, known) for x in consts], inputs, self._apply, lambda x: (x.val, known))

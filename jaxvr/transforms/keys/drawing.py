@@ -87,7 +87,7 @@ class Drawer:
         return [real_key(x) if tag.ours else x for x, tag in results]
 
     def run(self, source: Source, closed: Any, tags: list[Tag], *values: Any) -> list[Any]:
-        (jaxpr, consts), floats = jaxprs.opened(closed), dict[Any, Array]()
+        (jaxpr, consts), floats = jaxprs.jaxpr_and_consts(closed), dict[Any, Array]()
 
         def apply(eqn: Any, operands: list[Any]) -> list[Any]:
             values, given = [x for x, _ in operands], [tag for _, tag in operands]

@@ -57,7 +57,7 @@ class Flow:
 
     def through(self, closed: Any, tags: Sequence[Tag]) -> list[Tag]:
         if (key := (closed, *tags)) not in self.seen:
-            jaxpr, consts = jaxprs.opened(closed)
+            jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
             given = [CONSTANT] * len(consts)
             self.seen[key] = jaxprs.replay(jaxpr, given, tags, lambda *step: self.step(*step)[0], lambda _: CONSTANT)
         return self.seen[key]

@@ -21,7 +21,7 @@ from jaxvr.jaxpr import jaxprs
 from jaxvr.numerics import dot
 from jaxvr.ppf import counts, logconcave
 from jaxvr.sampling.generator import cell_of, grid
-from jaxvr.tracing.descriptions import Survey
+from jaxvr.tracing.fingerprints import Survey
 from jaxvr.transforms.keys import binomials
 
 _REACH = 5.3  # of a normal score in float32

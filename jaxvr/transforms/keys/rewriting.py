@@ -20,7 +20,7 @@ def rewritten(flow: Flow, closed: Any, tags: list[Tag], peel: bool) -> Any:
 
 
 def _run(flow: Flow, peel: bool, closed: Any, tags: list[Tag], *values: Any) -> list[Any]:
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
 
     def apply(eqn: Any, operands: list[Any]) -> list[Any]:
         values, given = [x for x, _ in operands], [tag for _, tag in operands]
@@ -36,7 +36,7 @@ def _run(flow: Flow, peel: bool, closed: Any, tags: list[Tag], *values: Any) -> 
         elif not jaxprs.can_rebuild(eqn):
             results = jaxprs.bind(eqn, values)
         else:
-            peeled = peel and name == "while" and not jaxprs.has_many_tests(eqn) and not eqn.effects
+            peeled = peel and name == "while" and not jaxprs.has_batched_predicate(eqn) and not eqn.effects
             results = jaxprs.rebuild(eqn, _after_some_turns(eqn, values, inner) if peeled else values, inner)
         return list(zip(results, tags, strict=True))
 
@@ -50,10 +50,12 @@ def _free_running(body: Any, fixed: int) -> list[bool]:
 
     def stays(j: int) -> bool:
         alone = jaxprs.pruned(body, [k == j for k in range(len(free))])
-        jaxpr = jaxprs.opened(alone)[0]
+        jaxpr = jaxprs.jaxpr_and_consts(alone)[0]
         read = {id(x) for x in (*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars))}
         others = any(id(x) in read and not flag for x, flag in zip(jaxpr.invars[fixed:], free, strict=True))
-        return not (others or any(jaxprs.holds(alone, name) for name in ("random_bits", "random_gamma", "while")))
+        return not (
+            others or any(jaxprs.contains_primitive(alone, name) for name in ("random_bits", "random_gamma", "while"))
+        )
 
     while free != (free := [flag and stays(j) for j, flag in enumerate(free)]):
         pass

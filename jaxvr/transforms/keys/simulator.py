@@ -15,8 +15,8 @@ from jaxvr import checks
 from jaxvr.arrays import library_settings
 from jaxvr.jaxpr import jaxprs
 from jaxvr.tracing import compiling
-from jaxvr.tracing.descriptions import Itself
-from jaxvr.tracing.programs import Program, Traced, trace, uniforms_of
+from jaxvr.tracing.fingerprints import ByIdentity
+from jaxvr.tracing.programs import Program, Traced, trace, uniforms_spec
 from jaxvr.transforms.keys import binomials, counting
 from jaxvr.transforms.keys.drawing import SEEDS, Drawer, Source, words_of
 from jaxvr.transforms.keys.flow import Escape, Flow, Tag
@@ -74,7 +74,7 @@ def _survey(traced: Traced, peel: bool) -> tuple[_Layout, np.ndarray]:
         flow.through(original, tags)
         forms = [
             rewritten(flow, original, tags, flag)
-            for flag in [False, True][: 1 + (peel and jaxprs.holds(original, "while"))]
+            for flag in [False, True][: 1 + (peel and jaxprs.contains_primitive(original, "while"))]
         ]
         tables = [counting.count(flow, closed, [*traced.bound, _NAME], tags) for closed in forms]
         # A loop's first turns are taken apart only if that gives coordinates, and takes none from later draws.
@@ -86,11 +86,11 @@ def _survey(traced: Traced, peel: bool) -> tuple[_Layout, np.ndarray]:
     counted, drawer = int(table[:, 3].sum()), Drawer(flow, complete)
     jax.eval_shape(
         lambda u, bound: drawer.whole(Source.of(u, jax.numpy.asarray(table), counted), closed, tags, *bound, _NAME),
-        uniforms_of(counted + SEEDS),
+        uniforms_spec(counted + SEEDS),
         traced.bound,
     )
     seeded = drawer.seeded or not counted
-    return _Layout(counted, seeded, complete, tuple(tags), closed=Itself(closed), rows=_rows(table)), table
+    return _Layout(counted, seeded, complete, tuple(tags), closed=ByIdentity(closed), rows=_rows(table)), table
 
 
 def _rows(table: np.ndarray) -> tuple[int, ...]:

@@ -48,7 +48,7 @@ def _variables(atoms: Any) -> list[Any]:
 
 def split(closed: Any, varying: Sequence[bool]) -> Split | None:
     """At a late place where one number or two float32s stand between the model and the terms, if there is one."""
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
     depth = {var: 0 for var, flag in zip(jaxpr.invars, varying, strict=True) if flag}
     costs = [scalars.cost(jaxpr.replace(eqns=[eqn])) for eqn in jaxpr.eqns]
 
@@ -100,7 +100,7 @@ def split(closed: Any, varying: Sequence[bool]) -> Split | None:
 def compacted(lane: Callable[[Any], Numbers], example: Any) -> tuple[Callable[[Any], Numbers], float]:
     """The function with the floats that it captures in one array, and about how many operands its kernel takes."""
     closed, shapes = jax.make_jaxpr(lane, return_shape=True)(example)
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
     given = dict(zip(jaxpr.constvars, consts, strict=True))
     floats = [var for var in given if var.aval.dtype == float_dtype() and var.aval.size <= scalars.SMALL]
     if floats:

@@ -183,7 +183,7 @@ def _unset(eqn: Any) -> Any:
 
 
 def _one_test(eqn: Any) -> Any:
-    return (lambda *x: jaxprs.rebuild(eqn, list(x), jaxprs.evaluate)) if jaxprs.has_many_tests(eqn) else None
+    return (lambda *x: jaxprs.rebuild(eqn, list(x), jaxprs.evaluate)) if jaxprs.has_batched_predicate(eqn) else None
 
 
 _RULES: dict[str, Callable[[Any], Any]] = {
@@ -219,4 +219,4 @@ def expanded(eqn: Any) -> Any:
     except Exception:  # it needs real arrays, and may say so in any way
         return None
     fits = [(x.shape, x.dtype) for x in closed.out_avals] == [(x.aval.shape, x.aval.dtype) for x in eqn.outvars]
-    return closed if fits and not jaxprs.holds(closed, name) else None
+    return closed if fits and not jaxprs.contains_primitive(closed, name) else None

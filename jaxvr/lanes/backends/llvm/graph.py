@@ -102,7 +102,7 @@ def described(name: str, source: Any) -> str:
 
 
 def graph_of(closed: Any, caller: Any = None) -> Graph:
-    inputs, ops = [Var.of(var.aval) for var in jaxprs.opened(closed)[0].invars], list[Op]()
+    inputs, ops = [Var.of(var.aval) for var in jaxprs.jaxpr_and_consts(closed)[0].invars], list[Op]()
     outputs = _inline(closed, inputs, ops, caller)
     graph = Graph.needing(inputs, ops, outputs)
     for var in (*outputs, *(var for op in graph.ops for var in op.inputs)):
@@ -113,7 +113,7 @@ def graph_of(closed: Any, caller: Any = None) -> Graph:
 
 def _inline(closed: Any, arguments: list[Var], ops: list[Op], caller: Any) -> list[Var]:
     """``caller`` is the user's call into the library that holds this jaxpr, if one does."""
-    jaxpr, consts = jaxprs.opened(closed)
+    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
 
     def apply(eqn: Any, inputs: list[Var]) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params

@@ -34,7 +34,7 @@ def _run(in_branch: bool, closed: Any, reached: Array, *arguments: Any) -> tuple
         if not _calls_back(eqn) or not (name in jaxprs.CALLS or jaxprs.is_control(eqn)):
             return jaxprs.bind(eqn, operands)
         inner = functools.partial(_run, in_branch or name == "cond")
-        if jaxprs.has_many_tests(eqn):
+        if jaxprs.has_batched_predicate(eqn):
             single = jax.make_jaxpr(lambda *x: jaxprs.rebuild(eqn, list(x), jaxprs.evaluate))(*operands)
             reached, results = inner(single, reached, *operands)
         elif name in jaxprs.CALLS:
@@ -43,7 +43,7 @@ def _run(in_branch: bool, closed: Any, reached: Array, *arguments: Any) -> tuple
             reached, results = stateful.control(eqn, inner, reached, operands, jnp.logical_not)
         return results
 
-    results = jaxprs.replay(*jaxprs.opened(closed), arguments, apply)
+    results = jaxprs.replay(*jaxprs.jaxpr_and_consts(closed), arguments, apply)
     return reached, results
 
 

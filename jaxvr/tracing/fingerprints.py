@@ -22,7 +22,7 @@ _ALIKE = 3  # orders in which a derivative rule must come back the same, to be t
 _ORDERS = 8  # past which rules that keep calling new ones are no longer compared
 
 
-class Description:
+class Fingerprint:
     """A nested tuple, with its hash worked out once."""
 
     def __init__(self, *parts: Any):
@@ -32,10 +32,10 @@ class Description:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Description) and self.hash == other.hash and self.parts == other.parts
+        return isinstance(other, Fingerprint) and self.hash == other.hash and self.parts == other.parts
 
 
-class Itself:
+class ByIdentity:
     """Equal only to another that holds the very same object."""
 
     def __init__(self, value: Any):
@@ -45,7 +45,7 @@ class Itself:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Itself) and self.value is other.value
+        return isinstance(other, ByIdentity) and self.value is other.value
 
 
 def _is_jaxpr(value: Any) -> bool:
@@ -53,12 +53,12 @@ def _is_jaxpr(value: Any) -> bool:
 
 
 _closes_over: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
-_described: weakref.WeakKeyDictionary[Any, dict[Any, Description]] = weakref.WeakKeyDictionary()
+_described: weakref.WeakKeyDictionary[Any, dict[Any, Fingerprint]] = weakref.WeakKeyDictionary()
 
 
 def _has_constants(closed: Any) -> bool:
     if closed not in _closes_over:
-        jaxpr, consts = jaxprs.opened(closed)
+        jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
         _closes_over[closed] = len(consts) > 0 or any(
             _has_constants(inner) for eqn in jaxpr.eqns if jaxprs.can_rebuild(eqn) for inner in _inside(eqn)
         )
@@ -95,14 +95,14 @@ class Survey:
         self.scalars: dict[str, list[Any]] = {}  # by type
         self.holes: dict[int, tuple[str | None, int]] = {}  # by the identity of what stood there
         self.tracebacks: list[Any] = []  # of the equations in which holes are cut
-        self.description = Description(*self._jaxpr(closed, holes) if closed is not None else ())
+        self.description = Fingerprint(*self._jaxpr(closed, holes) if closed is not None else ())
 
     def filling(self) -> tuple[list[Any], dict[str, np.ndarray]]:
         return self.arrays, {name: np.array(values, name) for name, values in self.scalars.items()}
 
     def run(self, filling: Any, closed: Any, *arguments: Any) -> list[Any]:
         """Evaluate the surveyed jaxpr, or one inside it, with another filling."""
-        (arrays, scalars), (jaxpr, consts) = filling, jaxprs.opened(closed)
+        (arrays, scalars), (jaxpr, consts) = filling, jaxprs.jaxpr_and_consts(closed)
 
         def filled(original: Any, value: Any) -> Any:
             if id(original) not in self.holes:
@@ -132,7 +132,7 @@ class Survey:
         return self._value(atom.val if isinstance(atom.val, jax.Array) else np.asarray(atom.val)), atom.aval
 
     def _jaxpr(self, closed: Any, cut: bool) -> list[Any]:
-        jaxpr, consts = jaxprs.opened(closed)
+        jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
         numbers = {var: j for j, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
         parts: list[Any] = [tuple(var.aval for var in numbers)]
         parts += [self._hole(x, x) if cut else self._value(x) for x in consts]
@@ -165,12 +165,12 @@ class Survey:
             shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
             closed = jax.make_jaxpr(differentiated)(*shapes)
         except Exception:  # a rule that cannot be compared is taken to differ from every other
-            return Itself(eqn)
+            return ByIdentity(eqn)
         within = (*self.within, Survey(closed, holes=False).description)
         if within.count(within[-1]) >= _ALIKE:
             return within[-1]
         if len(within) > _ORDERS:
-            return Itself(eqn)
+            return ByIdentity(eqn)
         return Survey(closed, holes=False, derivatives=True, within=within).description
 
     def _value(self, value: Any, cut: bool = False) -> Any:
@@ -179,7 +179,7 @@ class Survey:
                 return tuple(self._jaxpr(value, True))
             known = _described.setdefault(value, {})
             if (view := (self.derivatives, self.within)) not in known:
-                known[view] = Description(*self._jaxpr(value, False))
+                known[view] = Fingerprint(*self._jaxpr(value, False))
             return known[view]
         if isinstance(value, tuple | list):
             return type(value), tuple(self._value(x, cut) for x in value)
@@ -193,7 +193,7 @@ class Survey:
         try:
             hash(value)
         except TypeError:
-            return Itself(value)
+            return ByIdentity(value)
         return type(value), value
 
 
@@ -205,6 +205,6 @@ def _context(eqn: Any) -> Any:
         return jax.config.values["jax_threefry_partitionable"]
 
 
-def parameters_of(eqn: Any) -> Description:
+def parameters_of(eqn: Any) -> Fingerprint:
     """What an equation does, apart from its operands."""
-    return Description(eqn.primitive, Survey(None, holes=False)._parameters(eqn, False))
+    return Fingerprint(eqn.primitive, Survey(None, holes=False)._parameters(eqn, False))
