@@ -17,10 +17,10 @@ from jaxvr.adaptive.importance import adapt
 from jaxvr.arrays import library_settings, to_host
 from jaxvr.estimands.mean.fixed_size import estimate
 from jaxvr.lanes.backends.vmap.portable import Portable
-from jaxvr.lanes.bodies import Load
+from jaxvr.lanes.bodies import Cost
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling import sobol
-from jaxvr.sampling.generator import Stream, derive, draw
+from jaxvr.sampling.generator import Stream, derive_key, draw_uniforms
 from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.plan import describe
@@ -102,9 +102,9 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     traced = preparation.Model(preparation.trace_model(model, args, dim))
     with library_settings():
         layout, footprint = describe(traced, uniforms_spec(dim))
-        probes = Portable.of(Load(footprint), 4096, grain=max(n // (2 * dim), 32)).width
+        probes = Portable.of(Cost(footprint), 4096, grain=max(n // (2 * dim), 32)).width
         monotone = tuple(np.flatnonzero(_monotone(dim, probes, key, traced)).tolist())
-        keys = list(np.asarray(derive(key, Stream.PROBE, np.arange(1, 32))).T)
+        keys = list(np.asarray(derive_key(key, Stream.PROBE, np.arange(1, 32))).T)
 
     trials: list[Trial] = []
     pace: list[float] = []
@@ -152,8 +152,8 @@ def _monotone(dim: int, probes: int, key: Array, model: preparation.Model) -> Ar
     The steps are finite, since an indicator's derivative is zero almost everywhere.
     """
     numbers = jnp.arange(probes, dtype=jnp.uint32)
-    fresh = derive(key, Stream.PROBE)
-    u, v = (draw(fresh, Stream.SHARED, dim, (np.uint32(j), numbers), Portable().keep).T for j in range(2))
+    fresh = derive_key(key, Stream.PROBE)
+    u, v = (draw_uniforms(fresh, Stream.SHARED, dim, (np.uint32(j), numbers), Portable().keep).T for j in range(2))
 
     def value(u: Array) -> Array:
         z, _, layout = model.rows(u)

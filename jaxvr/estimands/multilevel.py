@@ -15,7 +15,7 @@ from jaxvr import checks
 from jaxvr.arrays import canonicalize, library_settings, to_host
 from jaxvr.estimands.tolerances import tolerance
 from jaxvr.sampling.addressing import group_size, traits_of
-from jaxvr.sampling.generator import Stream, derive
+from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.stats import problems
@@ -55,7 +55,7 @@ class _Level:
     def __init__(self, key: Array, number: int, levels: Any, sampler: Sampler, args: Any, mesh: Any):
         traced, self.dim = preparation.traced("levels(l)", levels(number), args, None)
         self.key, self.model, self.sampler, self.mesh = (
-            derive(key, Stream.LEVELS, number),
+            derive_key(key, Stream.LEVELS, number),
             preparation.Model(traced),
             sampler,
             mesh,
@@ -72,7 +72,7 @@ class _Level:
         return bool((flags["rare event"] | flags["no variation"]).any())
 
     def _run(self, n: int) -> Estimate:
-        key, self.runs = derive(self.key, Stream.LEVELS, self.runs), self.runs + 1
+        key, self.runs = derive_key(self.key, Stream.LEVELS, self.runs), self.runs + 1
         result = jobs.run(*preparation.prepare(key, self.model, self.dim, n, self.sampler, mesh=self.mesh))
         self.spent += result.n
         return to_host(result)

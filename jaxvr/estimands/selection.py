@@ -12,12 +12,12 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.arrays import library_settings, to_host
 from jaxvr.estimands.mean.fixed_size import uniforms
-from jaxvr.lanes.bodies import Backend, Load
-from jaxvr.lanes.total import each
+from jaxvr.lanes.bodies import Backend, Cost
+from jaxvr.lanes.primitive import map_lanes
 from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import POSITIVE, checked
 from jaxvr.sampling.addressing import group_size, traits_of
-from jaxvr.sampling.generator import Stream, derive
+from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.independent.plan import describe
@@ -81,7 +81,7 @@ class _Entrant:
 
     def group_means(self, key: Array, groups: int) -> np.ndarray:
         points = uniforms(key, dim=self.dim, **self._options(groups)).reshape(-1, self.dim)
-        values = each(_value, (self.model, points), len(points), Load(self.footprint), self.layout.q)
+        values = map_lanes(_value, (self.model, points), len(points), Cost(self.footprint), self.layout.q)
         return np.asarray(values, float).reshape(groups, -1).mean(1)
 
     def run(self, key: Array, groups: int) -> float:
@@ -167,7 +167,7 @@ def select(
     sums, alive, done, spent = np.zeros(len(models)), np.ones(len(models), bool), 0, 0
     groups, patient, sound = _FIRST, True, True
     with library_settings():
-        for stage in (derive(key, Stream.LEVELS, number) for number in itertools.count()):
+        for stage in (derive_key(key, Stream.LEVELS, number) for number in itertools.count()):
             if patient and (members := bounds.open(alive)).any():
                 bounds.add(members, np.array([entrants[j].group_means(stage, groups) for j in np.flatnonzero(members)]))
             sums[alive] += [(-1 if minimize else 1) * entrants[j].run(stage, groups) for j in np.flatnonzero(alive)]

@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     exponents: Any = None
 
 
-class Load(NamedTuple):
+class Cost(NamedTuple):
     """What a body costs. It decides sizes and back ends, and never a result beyond its rounding."""
 
     footprint: Footprint  # of one point
@@ -78,7 +78,7 @@ class Body(Protocol):
     """Plain JAX, and hashable: compiled code is cached under it."""
 
     @property
-    def load(self) -> Load: ...
+    def load(self) -> Cost: ...
 
     def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array, /) -> Terms:
         """The terms of the lanes with these numbers. One that is not ``live`` repeats a lane that is."""
@@ -92,7 +92,7 @@ class Flat:
     tree: Any
 
     @property
-    def load(self) -> Load:
+    def load(self) -> Cost:
         return self.body.load
 
     def __call__(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> Terms:
@@ -104,7 +104,7 @@ class Each:
     """A body that sums nothing: lane j gives ``function(backend, inputs, j, *static)``."""
 
     function: Callable[..., Any]
-    load: Load
+    load: Cost
     static: tuple[Any, ...] = ()
 
     def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array) -> Terms:

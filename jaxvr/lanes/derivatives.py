@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr.lanes.bodies import Backend, Load
+from jaxvr.lanes.bodies import Backend, Cost
 from jaxvr.lanes.calls import EACH, SUMMED, Call, Result
 
 
@@ -25,7 +25,7 @@ class _Derived:
     inputs: int
     moving: tuple[int, ...]
     outputs: tuple[int, ...]
-    load: Load
+    load: Cost
 
     def _function(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> Callable[..., Any]:
         """From the moving inputs to the chosen outputs, and to all of them."""
@@ -39,7 +39,7 @@ class _Derived:
         return function
 
 
-class Pushed(_Derived):
+class JVPBody(_Derived):
     """It also takes the tangents of the moving inputs, and gives those of the outputs."""
 
     def __call__(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> list[Any]:
@@ -47,7 +47,7 @@ class Pushed(_Derived):
         return jax.jvp(function, primals, inputs[self.inputs :], has_aux=True)[1]
 
 
-class Pulled(_Derived):
+class VJPBody(_Derived):
     """It also takes the cotangents of the outputs, and gives those of the moving inputs."""
 
     def __call__(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> list[Any]:
@@ -55,7 +55,7 @@ class Pulled(_Derived):
         return list(jax.vjp(function, *(inputs[j] for j in self.moving), has_aux=True)[1](inputs[self.inputs :]))
 
 
-class Sloped(_Derived):
+class JacobianBody(_Derived):
     """It gives the slopes of the outputs in each moving number, along a first axis, and then all the body's values."""
 
     def __call__(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> list[Any]:
@@ -70,7 +70,7 @@ class Sloped(_Derived):
         return jax.tree.leaves(along(*basis))
 
 
-def _heavier(load: Load, factor: int) -> Load:
+def _heavier(load: Cost, factor: int) -> Cost:
     footprint = load.footprint
     return load._replace(footprint=footprint._replace(live=factor * footprint.live, saved=factor * footprint.saved))
 
@@ -93,14 +93,14 @@ def _extended(call: Call, body: Any, results: Sequence[Result], more: Sequence[t
 def pushed(call: Call, moving: Sequence[int], smooth: Sequence[Result]) -> Call:
     """The tangents of the ``smooth`` results."""
     outputs = tuple(result.position for result in smooth)
-    body = Pushed(call.body, len(call.lanewise), tuple(moving), outputs, _heavier(call.body.load, 2))
+    body = JVPBody(call.body, len(call.lanewise), tuple(moving), outputs, _heavier(call.body.load, 2))
     return _extended(call, body, smooth, [(call.lanewise[j], call.axes(1 + j)) for j in moving])
 
 
 def sloped(call: Call, moving: Sequence[int], smooth: Sequence[Result], numbers: int) -> Call:
     """The slopes of the ``smooth`` results in so many numbers; then, unless they vanish, the results themselves."""
     outputs = tuple(result.position for result in smooth)
-    body = Sloped(call.body, len(call.lanewise), tuple(moving), outputs, _heavier(call.body.load, 1 + numbers))
+    body = JacobianBody(call.body, len(call.lanewise), tuple(moving), outputs, _heavier(call.body.load, 1 + numbers))
     slopes = _extended(call, body, [result._replace(shape=(numbers, *result.shape)) for result in smooth], [])
     values = [] if call.vanishing else [x._replace(position=len(smooth) + x.position) for x in call.results]
     return dataclasses.replace(slopes, results=(*slopes.results, *values))
@@ -110,15 +110,15 @@ def transposed(call: Call, types: Sequence[Any], unknown: Sequence[int], given: 
     """For a call that is linear in the ``unknown`` inputs: their cotangents, from those of the ``given`` results."""
     body, load = call.body, call.body.body.load
     places, positions = [j - body.inputs for j in unknown], [result.position for result in given]
-    if isinstance(body, Pushed):
+    if isinstance(body, JVPBody):
         moving, outputs = tuple(body.moving[j] for j in places), tuple(body.outputs[j] for j in positions)
         # A lane would add a whole array for each entry that it reads, which XLA's products and scatters avoid.
         numbers = sum(math.prod(call.own_shape(1 + j, types[j])) for j in moving if not call.lanewise[j])
         load = load._replace(footprint=load.footprint.in_reverse, products=max(load.products, 5 * numbers))
-        other: Any = Pulled(body.body, body.inputs, moving, outputs, load)
+        other: Any = VJPBody(body.body, body.inputs, moving, outputs, load)
     else:
         moving, outputs = tuple(body.moving[j] for j in positions), tuple(body.outputs[j] for j in places)
-        other = Pushed(body.body, body.inputs, moving, outputs, _heavier(load, 2))
+        other = JVPBody(body.body, body.inputs, moving, outputs, _heavier(load, 2))
     results = [
         Result(0, EACH if call.lanewise[j] else SUMMED, call.own_shape(1 + j, types[j]), jnp.dtype(types[j].dtype))
         for j in unknown

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.numerics import ceil_div, float_dtype
-from jaxvr.sampling.generator import Counter, Keep, Stream, as_it_is, draw, multiply_add
+from jaxvr.sampling.generator import Counter, Keep, Stream, as_it_is, draw_uniforms, multiply_add
 from jaxvr.sampling.samplers import MAX_GROUP, Sampler, Traits
 
 
@@ -90,7 +90,7 @@ class PointSource:
         def uniforms(stream: Stream, count: int, counter: Counter) -> list[Array]:
             # Steps take the high word, which fewer than 2³² replications leave empty.
             high = counter[0] if steps is None else counter[0] + steps.astype(jnp.uint32)
-            drawn = draw(self.key, stream, count * self.copies, (high, counter[1]), keep)
+            drawn = draw_uniforms(self.key, stream, count * self.copies, (high, counter[1]), keep)
             return [drawn] if self.copies == 1 else jnp.split(drawn, self.copies, -1)
 
         shared = uniforms(Stream.SHARED, self.dim * self.layers, number)

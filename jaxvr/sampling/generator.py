@@ -56,7 +56,7 @@ def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
 _cipher = jax.jit(threefry)  # so that its hundred operations are traced once
 
 
-def derive(key: Array, stream: Stream, index: Any = 0) -> Array:
+def derive_key(key: Array, stream: Stream, index: Any = 0) -> Array:
     """The keys that ``stream`` numbers ``index``: shape (2, *index.shape)."""
     return jnp.stack(_cipher(key[0], key[1], np.uint32(stream), jnp.asarray(index).astype(jnp.uint32)))
 
@@ -66,12 +66,12 @@ def counter_of(number: Any) -> Counter:
     return np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF)
 
 
-def plus(counter: Counter, term: Any) -> Counter:
+def counter_add(counter: Counter, term: Any) -> Counter:
     low = counter[1] + xp.asarray(term).astype(np.uint32)
     return counter[0] + (low < counter[1]), low
 
 
-def gap(start: Counter, end: Counter, most: Any) -> Any:
+def counter_distance(start: Counter, end: Counter, most: Any) -> Any:
     """end − start, but no more than ``most``, as a 32-bit integer. The end must not lie before the start."""
     high, low, most = end[0] - start[0] - (end[1] < start[1]), end[1] - start[1], xp.asarray(most).astype(np.uint32)
     return xp.where(high > 0, most, xp.minimum(low, most)).astype(np.int32)
@@ -89,21 +89,21 @@ def multiply_add(counter: Counter, factor: int, term: Any) -> Counter:
     return high * np.uint32(factor) + overflow + (low < product), low
 
 
-def grid() -> tuple[int, Any]:
+def uniform_grid() -> tuple[int, Any]:
     """The bits in a uniform, and the unsigned type as wide as the working precision."""
     return (23, np.uint32) if float_dtype() == np.float32 else (52, np.uint64)
 
 
 def midpoint(cell: Array) -> Array:
     """(cell + ½)·2⁻ᵇ for a b-bit integer: never 0 or 1, and 1 − u is exact and on the same grid."""
-    bits, word = grid()
+    bits, word = uniform_grid()
     one = np.ones((), float_dtype())
     return lax.bitcast_convert_type(cell | one.view(word), float_dtype()) - (one - 2.0 ** -(bits + 1))
 
 
 def cell_of(u: Array) -> Array:
     """The integer whose ``midpoint`` is u."""
-    bits, word = grid()
+    bits, word = uniform_grid()
     return (u * 2.0**bits).astype(f"int{8 * word().itemsize}").astype(word)
 
 
@@ -128,7 +128,7 @@ def _first_uniform(*words: Array) -> tuple[Array, ...]:
     return _uniforms(*words)[:1]
 
 
-def draw(key: Array, stream: Stream, dim: int, counter: Counter, keep: Keep = _at_once) -> Array:
+def draw_uniforms(key: Array, stream: Stream, dim: int, counter: Counter, keep: Keep = _at_once) -> Array:
     """The uniforms at a counter, shape (*its shape, dim). ``keep`` runs what is dear: see ``Backend.keep``."""
     rows = lax.iota(np.uint32, ceil_div(dim, 2) if float_dtype() == np.float32 else dim)
     keys = keep(_cipher, key[0], key[1], np.uint32(stream), rows)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import on_host
-from jaxvr.sampling.generator import cell_of, grid, midpoint
+from jaxvr.sampling.generator import cell_of, midpoint, uniform_grid
 
 MAX_REFLECTED = 20
 MAX_GROUP = 2**30
@@ -137,7 +137,7 @@ class Rotation(_KWay):
     """The k points U + l/k mod 1, for l = 0 … k − 1."""
 
     def point(self, member: Any, shared: Array, own: Array) -> Array:
-        bits, _ = grid()
+        bits, _ = uniform_grid()
         # Turning by whole cells keeps every point on the grid, and so off 0 and 1.
         turn = cell_of(jnp.asarray(member, shared.dtype) / self.k)
         return midpoint((cell_of(shared) + turn) & (2**bits - 1))
@@ -177,7 +177,7 @@ class LatinHypercube(_KWay):
 
     def _inside(self, stratum: Array, jitter: Array) -> Array:
         """The grid point at (stratum + jitter)/k, moved by a cell if rounding left the stratum."""
-        bits, word = grid()
+        bits, word = uniform_grid()
         signed = f"int{8 * word().itemsize}"
         cell = cell_of((stratum + jitter) / self.k).astype(signed)
         # Both products wrap, but their difference is small and so comes out exact.

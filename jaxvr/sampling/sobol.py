@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.sampling.directions import BITS, directions
-from jaxvr.sampling.generator import cell_of, grid, midpoint
+from jaxvr.sampling.generator import cell_of, midpoint, uniform_grid
 from jaxvr.sampling.samplers import Traits
 
 MAX_DIM = 21_201
@@ -35,7 +35,7 @@ def plain(index: Any, dim: int) -> Any:
 
 def cells(x: Any, words: Any) -> Any:
     """The grid's cells for such digits, scrambled by five random ``words`` if there are any."""
-    bits, word = grid()
+    bits, word = uniform_grid()
     if words is not None:
         a, b, c, d, e = words
         x = x * (a | 1) + b
@@ -74,7 +74,7 @@ class Sobol:
         return 2**BITS
 
     def point(self, member: Any, shared: Array, own: Array) -> Array:
-        bits, word = grid()
+        bits, word = uniform_grid()
         # The barrier has the plain point worked out once for all replicates.
         x = lax.optimization_barrier(plain(jnp.asarray(member).astype(jnp.uint32), len(own))).astype(word)
         if self.scramble:

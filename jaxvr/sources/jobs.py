@@ -18,7 +18,7 @@ from jaxvr.lanes import devices, loop
 from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.interrupts import interruptibly
-from jaxvr.lanes.total import in_the_open
+from jaxvr.lanes.primitive import traced_as_loop
 from jaxvr.sources.progress import Bar
 from jaxvr.stats.result import on_device
 from jaxvr.tracing import compiling, placement, shard_types
@@ -109,7 +109,7 @@ def _whole(job: Job, copies: int, settings: Settings, operands: Any) -> Any:
         run = job.begin(operands, copies)
         if run.steps == 1:
             return run.finish(run.advance(run.start()), False), None
-        if in_the_open(job.footprint, operands):  # then JAX differentiates the loop itself
+        if traced_as_loop(job.footprint, operands):  # then JAX differentiates the loop itself
             start = jax.tree.map(jnp.asarray, run.start())
             return run.finish(loop.repeat(lambda _, x: run.advance(x), start, run.steps, go=run.going), False), None
         return run.finish(

@@ -14,9 +14,9 @@ from jax import lax
 
 import jaxvr as vr
 from jaxvr.jaxpr.passes.footprint import Footprint
-from jaxvr.lanes.bodies import Load, Terms
+from jaxvr.lanes.bodies import Cost, Terms
 from jaxvr.lanes.calls import Extent
-from jaxvr.lanes.total import total
+from jaxvr.lanes.primitive import sum_lanes
 
 STEPS = [
     lambda x, theta: jnp.sin(x * theta[0]) + theta[-1],
@@ -50,7 +50,7 @@ def program(seed):
 @dataclasses.dataclass(frozen=True)
 class Summing:
     model: Any
-    load = Load(Footprint(3, 100, 1000, False))
+    load = Cost(Footprint(3, 100, 1000, False))
 
     def __call__(self, backend, inputs, lanes, live):
         points, theta = inputs
@@ -65,7 +65,7 @@ def check_sum(seed, names):
     points, theta = rng.uniform(size=(300, 3)), jnp.asarray(rng.uniform(0.5, 1, [5, 1, 6, 2][seed % 4]))
 
     def ours(theta):
-        summed, largest, each, *_ = total(Summing(model), (points, theta), Extent(300, 20, 32), np.int32(211))
+        summed, largest, each, *_ = sum_lanes(Summing(model), (points, theta), Extent(300, 20, 32), np.int32(211))
         return jnp.concatenate([summed / 211, largest, each[:, ::7].ravel()])
 
     def plain(theta):

@@ -28,7 +28,7 @@ def test_uniforms_are_the_ciphers_words(key):
 
 
 def test_the_ends_of_the_grid_are_inside_and_flip_exactly(bits):
-    width, word = generator.grid()
+    width, word = generator.uniform_grid()
     ends = np.asarray(jax.jit(generator.midpoint)(np.array([0, 2**width - 1], word)))
     assert ends.dtype == f"float{bits}"
     assert ends.tolist() == [2.0 ** -(width + 1), 1 - 2.0 ** -(width + 1)]
@@ -64,7 +64,7 @@ def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
 
     ends = [0, 5, 2**32 - 1, 2**32 + 3, 2**33 + 5]
     for a, b in itertools.combinations(ends, 2):
-        for gap in (generator.gap, jax.jit(generator.gap)):
+        for gap in (generator.counter_distance, jax.jit(generator.counter_distance)):
             with np.errstate(over="ignore"):
                 assert gap(generator.counter_of(a), generator.counter_of(b), 2**30) == min(b - a, 2**30)
 

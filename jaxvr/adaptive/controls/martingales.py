@@ -14,7 +14,7 @@ from jaxvr.adaptive.controls.controlled_steps import POINTS, ControlledStep, Sum
 from jaxvr.adaptive.controls.poisson_equation import Fit, Pilot
 from jaxvr.adaptive.controls.terms import numbers_of
 from jaxvr.arrays import library_settings
-from jaxvr.sampling.generator import Stream, derive
+from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE
 from jaxvr.sources.independent.plan import describe
 from jaxvr.sources.long_run import chain
@@ -81,7 +81,7 @@ class _Search:
 
     def observed(self, number: int, step: Any, chains: int, evaluations: int = 1) -> Any:
         """Each leaf with the shape (..., steps, chains), less the first eighth of the steps."""
-        key, self.spent = derive(self.key, Stream.PROBE, number), self.spent + chains * self.length * evaluations
+        key, self.spent = derive_key(self.key, Stream.PROBE, number), self.spent + chains * self.length * evaluations
         found = trajectories(
             key, step, self.init, steps=self.length, replications=chains, dim=self.runs.dim, args=self.args
         )

@@ -15,7 +15,7 @@ import numpy as np
 from jaxvr.adaptive.controls import terms
 from jaxvr.adaptive.controls.terms import Factors, Product, Wave
 from jaxvr.numerics import float_dtype, safe_divide
-from jaxvr.sampling.generator import grid
+from jaxvr.sampling.generator import uniform_grid
 
 _TURNS, _LEAST_TURN = 3, 0.5  # after the first; and the part of one that is always taken
 _STEPS = 6  # in the uniforms, at most
@@ -141,7 +141,7 @@ class _Fitting:
 
     def try_a_step(self) -> bool:
         """Add a step in one uniform, where the running sum of what is unexplained peaks; if that is worth it."""
-        before, cell, bins = self.noise(), 2.0 ** -grid()[0], 1024
+        before, cell, bins = self.noise(), 2.0 ** -uniform_grid()[0], 1024
         leading = [np.linalg.svd(x, full_matrices=False)[0][:, :3].T for x in self.coefficients[:8]]
         weights = np.concatenate(
             [

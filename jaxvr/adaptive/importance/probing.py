@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.adaptive.importance.change_of_variables import at_normals, centred
-from jaxvr.lanes.bodies import Backend, Each, Load
+from jaxvr.lanes.bodies import Backend, Cost, Each
 from jaxvr.lanes.calls import Extent
-from jaxvr.lanes.total import total
+from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import float_dtype
-from jaxvr.sampling.generator import Stream, grid, threefry
+from jaxvr.sampling.generator import Stream, threefry, uniform_grid
 from jaxvr.sources.independent.plan import describe
 from jaxvr.sources.preparation import Model
 from jaxvr.stats.layout import flatten
@@ -55,14 +55,14 @@ class Probe:
             blend = np.zeros((len(points), self.layout.p))
         columns = [points] if blend is None else [points, blend]
         footprint = self.footprint if blend is None else self.footprint.in_reverse
-        body = Each(_evaluated, Load(footprint), (self.layout.q, self.layout.q + self.layout.p))
+        body = Each(_evaluated, Cost(footprint), (self.layout.q, self.layout.q + self.layout.p))
         count, size, pieces = len(points), min(max(_NUMBERS // points.shape[1], 256), 8192), []
         for start in range(0, count, size):
             length = min(count - start, size)
             padded = [
                 np.pad(x[start : start + size].astype(float_dtype()), [(0, size - length), (0, 0)]) for x in columns
             ]
-            found = total(body, (self.model, *padded), Extent(size, size, 1024), np.int32(length)).each
+            found = sum_lanes(body, (self.model, *padded), Extent(size, size, 1024), np.int32(length)).each
             pieces.append(jax.tree.map(lambda x, length=length: np.moveaxis(np.asarray(x), -1, 0)[:length], found))
         self.spent, self._sloped = self.spent + count, blend is not None
         return jax.tree.map(lambda *x: np.concatenate(x), *pieces)
@@ -113,7 +113,7 @@ class Probe:
 
 def host_uniforms(generator: np.random.Generator, *shape: int) -> np.ndarray:
     """On the grid that a model's uniforms keep to."""
-    return (generator.integers(2 ** grid()[0], size=shape) + 0.5) * 2.0 ** -grid()[0]
+    return (generator.integers(2 ** uniform_grid()[0], size=shape) + 0.5) * 2.0 ** -uniform_grid()[0]
 
 
 def _evaluated(backend: Backend, inputs: Any, lane: Array, start: int, stop: int) -> Any:

@@ -13,7 +13,7 @@ from jaxvr.arrays import to_host
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling import sobol
 from jaxvr.sampling.addressing import groups_for
-from jaxvr.sampling.generator import grid
+from jaxvr.sampling.generator import uniform_grid
 from jaxvr.sampling.samplers import Antithetic, Sampler
 from jaxvr.sources.in_hand.observations import analysed, summary
 from jaxvr.stats.result import Estimate
@@ -21,7 +21,7 @@ from jaxvr.stats.result import Estimate
 
 def _groups(generator: np.random.Generator, sampler: Sampler, groups: int, k: int, dim: int) -> np.ndarray:
     """Of nets, pairs, or else Latin hypercubes: shape (groups, k, dim)."""
-    bits, word = grid()
+    bits, word = uniform_grid()
     if isinstance(sampler, Antithetic):
         return np.concatenate([u := host_uniforms(generator, groups, 1, dim), 1 - u], 1)
     if isinstance(sampler, sobol.Sobol):

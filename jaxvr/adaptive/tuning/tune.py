@@ -15,11 +15,11 @@ from jaxvr import checks, ppf
 from jaxvr.adaptive.tuning import optimizers
 from jaxvr.arrays import library_settings, xp
 from jaxvr.lanes.backends.vmap.portable import Portable
-from jaxvr.lanes.bodies import Load
+from jaxvr.lanes.bodies import Cost
 from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.numerics import float_dtype, tree_where
-from jaxvr.sampling.generator import Stream, derive, draw
+from jaxvr.sampling.generator import Stream, derive_key, draw_uniforms
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.independent.plan import Operands, Plan
@@ -218,15 +218,15 @@ def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands,
     family, initial = descent.model
     start, unravel = ravel_pytree(initial)
     blocks = optimizers.blocks_of([leaf.size for leaf in initial])
-    backend = Portable.of(Load(plan.footprint.in_reverse), _PROBES)
+    backend = Portable.of(Cost(plan.footprint.in_reverse), _PROBES)
     probes = min(_PROBES, 8 * backend.width)
 
     def step(carry: Any, i: Array) -> tuple[Any, Any]:
         theta, state = carry
-        fresh = derive(key, Stream.TUNING, i)
+        fresh = derive_key(key, Stream.TUNING, i)
         (value, variance), gradient = jax.value_and_grad(_loss, 3, has_aux=True)(plan, settings, descent, theta, fresh)
         if rule is None:
-            u = draw(
+            u = draw_uniforms(
                 fresh,
                 Stream.PROBE,
                 plan.dim,
@@ -248,7 +248,7 @@ def _tune(job: _Descent, settings: Settings, descent: Operands, check: Operands,
     state = optimizers.start(start, blocks) if rule is None else rule[0](start)
     (theta, _), (history, sound) = lax.scan(step, (start, state), jnp.arange(job.steps))
     contrast = lax.stop_gradient(_Contrast(family, initial, unravel(theta)))
-    result = _run(job.check, settings, check, derive(key, Stream.TUNING, job.steps), contrast)
+    result = _run(job.check, settings, check, derive_key(key, Stream.TUNING, job.steps), contrast)
     flags = _verdict(result, history, layout.weighted)
     return unravel(theta), history, flags | {"diverged": flags["diverged"] | ~sound.all()}
 

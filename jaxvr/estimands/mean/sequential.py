@@ -12,7 +12,7 @@ from jaxvr import checks
 from jaxvr.arrays import cond, library_settings, tree_stop_gradient, xp
 from jaxvr.estimands.tolerances import tolerance
 from jaxvr.numerics import float_dtype, floor_power_of_two, safe_divide, tree_where
-from jaxvr.sampling.generator import counter_of, gap
+from jaxvr.sampling.generator import counter_distance, counter_of
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.boundary_terms import attached
@@ -84,7 +84,7 @@ class _Looking:
             state.met, state.progress.done, tuple(xp.take(word, state.due) for word in self.counters)
         )
         state = state._replace(progress=self.walk.advance(state.progress, later, goal))
-        return cond(gap(state.progress.done, goal, 1) == 0, lambda: self._look(state), lambda: state)
+        return cond(counter_distance(state.progress.done, goal, 1) == 0, lambda: self._look(state), lambda: state)
 
     def going(self, state: _State) -> Any:
         return ~state.met & self.walk.going(state.progress)

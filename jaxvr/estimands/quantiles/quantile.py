@@ -16,11 +16,11 @@ from jax import Array, lax
 from jaxvr import checks
 from jaxvr.arrays import library_settings, tree_stop_gradient
 from jaxvr.estimands.quantiles import crossing, sensitivity
-from jaxvr.lanes.bodies import Backend, Load
-from jaxvr.lanes.total import each
+from jaxvr.lanes.bodies import Backend, Cost
+from jaxvr.lanes.primitive import map_lanes
 from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import Domain, checked
-from jaxvr.sampling.generator import Stream, draw
+from jaxvr.sampling.generator import Stream, draw_uniforms
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.boundary_terms import attached
@@ -136,8 +136,8 @@ class _Problem:
 
     def search(self) -> tuple[Array, Array, Estimate, crossing.Curve]:
         """Marks close around the quantiles, the pilot's least gap, and the last short run."""
-        load = Load(describe(preparation.Model(self.model), uniforms_spec(self.dim))[1])
-        values, weights = each(
+        load = Cost(describe(preparation.Model(self.model), uniforms_spec(self.dim))[1])
+        values, weights = map_lanes(
             _piloted, (self.key, tree_stop_gradient(self.model)), min(self.n, _PILOT), load, self.dim
         )
         pilot = crossing.Pilot.of(values.T, weights)
@@ -162,7 +162,7 @@ class _Problem:
 def _piloted(backend: Backend, inputs: tuple[Array, Traced], number: Array, dim: int) -> tuple[Array, Array]:
     """The values at one point of the pilot, and its weight."""
     key, model = inputs
-    u = draw(key, Stream.PROBE, dim, (np.uint32(0), number.astype(jnp.uint32)), backend.keep)
+    u = draw_uniforms(key, Stream.PROBE, dim, (np.uint32(0), number.astype(jnp.uint32)), backend.keep)
     values, log_weight, _, _ = _opened(model(u))
     return values, jnp.exp(log_weight)
 

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from jaxvr.arrays import cond, tree_stop_gradient, xp
-from jaxvr.lanes.bodies import Backend, Load, Terms
+from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.lanes.calls import MAX_LANES, Extent
 from jaxvr.lanes.devices import Devices
-from jaxvr.lanes.total import total
+from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import ceil_div, float_dtype, tree_where
-from jaxvr.sampling.generator import Counter, counter_of, gap, multiply_add, plus
+from jaxvr.sampling.generator import Counter, counter_add, counter_distance, counter_of, multiply_add
 from jaxvr.sources.independent.groups import Groups, Inputs, Members
 from jaxvr.stats import moments
 from jaxvr.stats.frame import Frame
@@ -66,17 +66,17 @@ class Accumulation:
         part = ceil_div(count, 2 * self.devices.size) * 2
         before = xp.minimum(rank * part, count)
         own = xp.minimum(count - before, part)
-        return plus(first, xp.where(own > 0, before, 0)), own
+        return counter_add(first, xp.where(own > 0, before, 0)), own
 
     def _total(
         self, source: Any, frame: Frame, first: Counter, extent: Extent, count: Any, far: bool = False, **options: Any
     ) -> Terms:
         (points, model), body = source, dataclasses.replace(self.body, far=far)
         if not self.series:
-            return total(body, Inputs(points, model, first, frame), extent, count, **options)
+            return sum_lanes(body, Inputs(points, model, first, frame), extent, count, **options)
         frames = jax.tree.map(lambda x: x.reshape(self.series, len(x) // self.series, *x.shape[1:]), frame)
         own = np.arange(self.series, dtype=np.uint32), frames
-        found = total(body, Inputs(points, model, first, None), extent, count, own=own, **options)
+        found = sum_lanes(body, Inputs(points, model, first, None), extent, count, own=own, **options)
         return jax.tree.map(lambda x: x.reshape(self.shape[0], *x.shape[2:]), found)
 
     def advance(self, source: Any, progress: Progress, goal: Counter, alpha: Any, later: bool = False) -> Progress:
@@ -86,7 +86,7 @@ class Accumulation:
         """
         (before, done), size, folds = progress, self.devices.size, self.shape[2]
         first: Any = not later and (self.steps == 1 or (done[0] == 0) & (done[1] == 0))
-        count = gap(done, goal, xp.where(first, self.tile * size, self.most * size))
+        count = counter_distance(done, goal, xp.where(first, self.tile * size, self.most * size))
         start, own = self._share(done, count, self.devices.rank())
 
         def summed(limit: int, kept: int, far: bool = False) -> Terms:
@@ -112,7 +112,7 @@ class Accumulation:
             return tree_where(strayed, ready, moments.plus(ready, whole)), strayed
 
         after, again = cond(first, fitted, extended)
-        return Progress(after, plus(done, xp.where(again, 0, count)))
+        return Progress(after, counter_add(done, xp.where(again, 0, count)))
 
     def pooled(self, source: Any, progress: Progress, restore: bool) -> Moments:
         """The moments of all devices. With ``restore``, they get their derivatives in the source."""
@@ -125,14 +125,14 @@ class Accumulation:
         else:
             chunks = ((done[0] << 2) + (done[1] >> 30) + 1).astype(np.int32)
             extent = Extent(self.lanes // MAX_LANES + 1, grain=1)
-            change = total(_Chunks(self), inputs, extent, chunks, vanishing=True).summed
+            change = sum_lanes(_Chunks(self), inputs, extent, chunks, vanishing=True).summed
         return found._replace(table=found.table + self.devices.gather(change).sum(0))
 
     def table(self, inputs: Any, chunk: Any, **options: Any) -> Any:
         """This device's sums, but for their size, over one chunk of the lanes that were done."""
         source, frame, done, rank = inputs
         first = multiply_add((np.uint32(0), chunk), MAX_LANES, 0)
-        start, own = self._share(first, gap(first, done, MAX_LANES), rank)
+        start, own = self._share(first, counter_distance(first, done, MAX_LANES), rank)
         extent = Extent(
             ceil_div(min(self.lanes, MAX_LANES), self.devices.size) + (self.devices.size > 1),
             0,
@@ -149,7 +149,7 @@ class _Chunks:
     accumulation: Accumulation
 
     @property
-    def load(self) -> Load:
+    def load(self) -> Cost:
         return self.accumulation.body.load._replace(products=math.inf, forward=0)
 
     def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array) -> Terms:

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.jaxpr.passes.footprint import Footprint
-from jaxvr.lanes.bodies import Backend, Body, Load, Terms
+from jaxvr.lanes.bodies import Backend, Body, Cost, Terms
 from jaxvr.lanes.calls import MAX_LANES, Extent
 from jaxvr.lanes.devices import Devices
-from jaxvr.lanes.total import total
+from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import ceil_div
 from jaxvr.sampling.addressing import groups_for
 from jaxvr.sampling.samplers import Sampler
@@ -71,16 +71,16 @@ class _Summing:
         first = jnp.asarray(job.devices.rank() * share, np.int32)
         operands, count = self.operands
         count = jnp.clip((job.evaluations if count is None else count) - first, 0, share)
-        return total(job.body, (operands, first), Extent(share), count, vanishing=job.vanishing).summed
+        return sum_lanes(job.body, (operands, first), Extent(share), count, vanishing=job.vanishing).summed
 
     def finish(self, state: Any, restore: bool) -> Any:
         return jax.tree.map(lambda x: x.sum(0), self.job.devices.gather(state))
 
 
-def searching(sites: Sites, footprint: Footprint, **sizes: Any) -> Load:
+def searching(sites: Sites, footprint: Footprint, **sizes: Any) -> Cost:
     """What a search costs, from the footprint of one evaluation. Reverse mode cannot go through a while loop."""
     footprint = footprint._replace(live=_RUNS * footprint.live + footprint.saved, saved=_RUNS * footprint.saved)
-    return Load(footprint, **sizes | ({"forward": MAX_LANES} if Trait.MOVED in sites.looping else {}))
+    return Cost(footprint, **sizes | ({"forward": MAX_LANES} if Trait.MOVED in sites.looping else {}))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +89,7 @@ class _Points:
 
     sites: Sites
     k: int
-    load: Load
+    load: Cost
 
     def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array) -> Terms:
         (points, model), first = inputs

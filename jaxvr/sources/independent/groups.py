@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient
-from jaxvr.lanes.bodies import Backend, Load, Terms
+from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.numerics import balanced_size, ceil_div
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Counter
@@ -46,7 +46,7 @@ def _terms(body: Any, frame: Any, columns: Columns, taken: Array, lanes: Array, 
 class Groups:
     """A lane takes a whole group of k points. ``wide`` says that the groups' numbers may pass 2³²."""
 
-    load: Load
+    load: Cost
     k: int
     rows: int
     folds: int
@@ -84,7 +84,7 @@ class Groups:
 class Members:
     """A lane takes one member of a large group. Each group is a sum of its own, in a frame of its own."""
 
-    load: Load
+    load: Cost
     far: bool = False
     folds = 1
 

@@ -10,12 +10,12 @@ from jaxvr.arrays import xp
 from jaxvr.jaxpr.passes import footprint
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices
-from jaxvr.lanes.bodies import Load
+from jaxvr.lanes.bodies import Cost
 from jaxvr.lanes.calls import MAX_LANES
 from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import balanced_size, ceil_div, float_dtype, floor_power_of_two
 from jaxvr.sampling.addressing import PointSource
-from jaxvr.sampling.generator import Counter, counter_of, gap
+from jaxvr.sampling.generator import Counter, counter_distance, counter_of
 from jaxvr.sources.independent.accumulation import Accumulation, Progress
 from jaxvr.sources.independent.groups import Groups, Members, Rows
 from jaxvr.sources.jobs import Run
@@ -84,10 +84,10 @@ class Plan:
         series = self.groups if (few if first_look is None else self.nets) else 0
         if series:
             lanes, points, shape = self.k, series, (series * rows, 0, 1)
-            body: Any = Members(Load(self.footprint))
+            body: Any = Members(Cost(self.footprint))
         else:
             lanes, points, shape = self.groups, self.k, (rows, crossed, self.folds)
-            load = Load(self.footprint, self.k if self.k > 2 else 1, rows * crossed)
+            load = Cost(self.footprint, self.k if self.k > 2 else 1, rows * crossed)
             body = Groups(load, self.k, rows, self.folds, self.groups > 2**32)
         share = ceil_div(lanes, 2 * size) * 2 if size > 1 else lanes
         room = max(min(_NUMBERS // (copies * shape[0] * (shape[1] + 10)), TILE), min(64, TILE))
@@ -118,7 +118,7 @@ class Walk:
         self.steps, self.start, self.end = accumulation.steps, accumulation.start, counter_of(accumulation.lanes)
 
     def going(self, progress: Progress) -> Any:
-        return gap(progress.done, self.end, 1) > 0
+        return counter_distance(progress.done, self.end, 1) > 0
 
     def advance(self, progress: Progress, later: bool = False, goal: Counter | None = None) -> Progress:
         alpha = None if self.accumulation.series else self.operands.alpha

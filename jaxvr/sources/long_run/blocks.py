@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.lanes import devices
-from jaxvr.lanes.bodies import Backend, Load, Terms
+from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.lanes.calls import Extent
-from jaxvr.lanes.total import each, total
+from jaxvr.lanes.primitive import map_lanes, sum_lanes
 from jaxvr.numerics import balanced_size, ceil_div, float_dtype
 from jaxvr.sources.long_run.chain import Chain, Place, Runs
 from jaxvr.stats.moments import Moments
@@ -72,7 +72,7 @@ class Blocks:
         start = (turn * runs.devices.size + rank) * across
         count = xp.clip(runs.groups - start, 0, across).astype(np.int32)
         place = Place(xp.minimum(start, runs.groups - 1).astype(np.int32), count, np.int32(across))
-        found = each(self.lane, self.inputs(place), runs.lanes(across), runs.load, *self.static)
+        found = map_lanes(self.lane, self.inputs(place), runs.lanes(across), runs.load, *self.static)
         found = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], runs.k, across), found)
         return self.add(record, found, first=first, count=count)
 
@@ -84,7 +84,9 @@ class Blocks:
         record = state.record
         if restore:
             inputs = self.chain, tree_stop_gradient(record), xp.asarray(self.runs.devices.rank(), dtype=np.int32)
-            changes = total(_Again(self.runs, self.copies), inputs, Extent(self.steps, grain=1), vanishing=True).summed
+            changes = sum_lanes(
+                _Again(self.runs, self.copies), inputs, Extent(self.steps, grain=1), vanishing=True
+            ).summed
             supply = iter(changes)
             record = _on_moments(lambda x: x._replace(table=x.table + next(supply)), record)
         return self.conclude(record)
@@ -106,8 +108,8 @@ class _Again:
     copies: int
 
     @property
-    def load(self) -> Load:
-        return Load(self.runs.footprint, products=math.inf, forward=0)
+    def load(self) -> Cost:
+        return Cost(self.runs.footprint, products=math.inf, forward=0)
 
     def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array) -> Terms:
         chain, record, rank = inputs

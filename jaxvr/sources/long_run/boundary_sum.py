@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import tree_stop_gradient
-from jaxvr.lanes.bodies import Backend, Load, Terms
+from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.numerics import ceil_div, compensated_add, float_dtype, tree_where
-from jaxvr.sampling.generator import Stream, draw
+from jaxvr.sampling.generator import Stream, draw_uniforms
 from jaxvr.sources import jobs
 from jaxvr.sources.boundary_terms import Missing
 from jaxvr.sources.independent.boundary_sum import OneSum, searching
@@ -152,7 +152,7 @@ class _Replications:
     sites: Sites
     dim: int
     steps: int
-    load: Load
+    load: Cost
 
     def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array) -> Terms:
         (chain, warmup), first = inputs
@@ -165,7 +165,7 @@ class _Replications:
         horizon = chain.times[0].at(key, number).astype(float_dtype()) if timed else None
 
         def uniforms(stream: Stream, dim: int, numbers: Any) -> Array:
-            return draw(key, stream, dim, (jnp.asarray(numbers).astype(np.uint32), number.astype(np.uint32)))
+            return draw_uniforms(key, stream, dim, (jnp.asarray(numbers).astype(np.uint32), number.astype(np.uint32)))
 
         def counts(step: Array) -> Any:
             return timed or (step >= warmup) & (step < self.steps)

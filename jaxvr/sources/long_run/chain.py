@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxvr import checks
 from jaxvr.arrays import library_settings, on_host
 from jaxvr.jaxpr.passes.footprint import Footprint
-from jaxvr.lanes.bodies import Backend, Load
+from jaxvr.lanes.bodies import Backend, Cost
 from jaxvr.lanes.devices import Devices
 from jaxvr.sampling.addressing import PointSource, groups_for, traits_of
-from jaxvr.sampling.generator import Stream, derive
+from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.plan import describe
@@ -60,7 +60,7 @@ class PerReplication:
     def at(self, key: Array, number: Array) -> Any:
         """The value for one replication."""
         if isinstance(self.source, Traced):
-            return self.source(derive(key, self.stream, number))
+            return self.source(derive_key(key, self.stream, number))
         return jax.tree.map(lambda x: x[number], self.source) if self.by_row else self.source
 
 
@@ -137,8 +137,8 @@ class Runs:
         return self.groups * self.k * self.steps
 
     @property
-    def load(self) -> Load:
-        return Load(self.footprint, self.steps, forward=_FORWARD)
+    def load(self) -> Cost:
+        return Cost(self.footprint, self.steps, forward=_FORWARD)
 
     def lanes(self, groups: int) -> int:
         """How many ``Lane``s so many groups take."""

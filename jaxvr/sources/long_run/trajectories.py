@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.arrays import library_settings
-from jaxvr.lanes.bodies import Backend, Load, Terms
+from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.lanes.calls import Extent
-from jaxvr.lanes.total import total
+from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import balanced_size
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources.long_run.chain import MAX_STEPS, Chain, Lane, Place, Runs, prepare
@@ -39,7 +39,7 @@ def trajectories(
     runs, chain = prepare(key, step, init, init_axis, dim, steps, replications, sampler, args)
     lanes = runs.lanes(runs.groups)
     with library_settings():
-        found = total(_Observations(runs, bool(average)), chain, Extent(lanes, 0 if average else lanes))
+        found = sum_lanes(_Observations(runs, bool(average)), chain, Extent(lanes, 0 if average else lanes))
         if average:
             return jax.device_put(runs.layout.unflatten(found.summed / (runs.groups * runs.k)))
         z = found.each.reshape(steps, runs.layout.p, runs.k, runs.groups).transpose(3, 2, 0, 1)
@@ -54,7 +54,7 @@ class _Observations:
     average: bool
 
     @property
-    def load(self) -> Load:
+    def load(self) -> Cost:
         runs = self.runs
         return runs.load._replace(products=runs.steps * runs.layout.p if self.average else 0)
 

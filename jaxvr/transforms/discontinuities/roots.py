@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr.numerics import exact_exp2, float_dtype, safe_divide, tree_where
-from jaxvr.sampling.generator import grid
+from jaxvr.sampling.generator import uniform_grid
 from jaxvr.transforms.discontinuities.sites import SIDES, entry_of
 
 CHOICES = 3  # uniforms that a search takes
@@ -48,7 +48,7 @@ def tolerance() -> float:
 
 
 def _bend() -> float:
-    return 1 - _SLOPE / ((grid()[0] + 1) * math.log(2))
+    return 1 - _SLOPE / ((uniform_grid()[0] + 1) * math.log(2))
 
 
 def _uniform(t: Any) -> Array:
@@ -56,7 +56,7 @@ def _uniform(t: Any) -> Array:
 
 
 def _inside(u: Array) -> Array:
-    end = 2.0 ** -(grid()[0] + 1)
+    end = 2.0 ** -(uniform_grid()[0] + 1)
     return jnp.clip(u, end, 1 - end)
 
 
@@ -106,7 +106,7 @@ def find(function: Callable[[Array], Array], start: Array, stairs: Any, choices:
     points, t = _uniform(ends), ends.mean()
     centre = points.mean()
     step = 4 * within * centre * (1 - centre) * _SLOPE / (1 - _bend() * abs(t)) ** 2
-    step = jnp.maximum(jnp.maximum(step, abs(points[1] - points[0])), 2.0 ** -grid()[0])
+    step = jnp.maximum(jnp.maximum(step, abs(points[1] - points[0])), 2.0 ** -uniform_grid()[0])
     near = jnp.where(abs(values[0]) > abs(values[1]), points[0], points[1])
     return Root(centre, step, abs(values[1] - values[0]), jnp.where(weight > 0, near, start), weight)
 

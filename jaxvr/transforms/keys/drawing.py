@@ -16,7 +16,7 @@ from jax.extend.core import Literal
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
 from jaxvr.jaxpr import hints, jaxprs
-from jaxvr.sampling.generator import cell_of, grid, threefry
+from jaxvr.sampling.generator import cell_of, threefry, uniform_grid
 from jaxvr.transforms.keys.counting import named
 from jaxvr.transforms.keys.flow import CONSTANT, WHOLE_ALGORITHMS, Escape, Flow, Tag, is_key
 
@@ -126,7 +126,7 @@ class Drawer:
 
     def _bits(self, source: Source, eqn: Any, key: Array, listed: bool, unread: int) -> tuple[Array, Any]:
         """A draw's bits; and the uniforms that its leading bits are, if it surely has coordinates."""
-        width, shape, (digits, _) = eqn.params["bit_width"], eqn.params["shape"], grid()
+        width, shape, (digits, _) = eqn.params["bit_width"], eqn.params["shape"], uniform_grid()
         whole = max(width, 32)
         word, spare = np.dtype(f"uint{whole}"), max(whole - digits, 0)  # the low bits, which a coordinate lacks
 
@@ -233,4 +233,4 @@ def _floats_of(jaxpr: Any, eqn: Any) -> list[Any]:
 
 
 def _from_one_to_two(u: Array, dtype: Any) -> Array:
-    return jnp.minimum((1 + (u - 2.0 ** -(grid()[0] + 1))).astype(dtype), 2 - np.finfo(dtype).eps)
+    return jnp.minimum((1 + (u - 2.0 ** -(uniform_grid()[0] + 1))).astype(dtype), 2 - np.finfo(dtype).eps)

@@ -20,7 +20,7 @@ from jaxvr import ppf
 from jaxvr.jaxpr import jaxprs
 from jaxvr.numerics import dot
 from jaxvr.ppf import counts, logconcave
-from jaxvr.sampling.generator import cell_of, grid
+from jaxvr.sampling.generator import cell_of, uniform_grid
 from jaxvr.tracing.fingerprints import Survey
 from jaxvr.transforms.keys import binomials
 
@@ -33,7 +33,7 @@ def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
     draw: Any = functools.partial(random.uniform, shape=shape[key.ndim :])
     for _ in key.shape:
         draw = jax.vmap(draw)
-    return draw(key) + 2.0 ** -(grid()[0] + 1)
+    return draw(key) + 2.0 ** -(uniform_grid()[0] + 1)
 
 
 def _poisson(key: Array, mean: Array, *, like: Any) -> Array:
@@ -58,14 +58,14 @@ def _high_word(a: Array, b: Array) -> Array:
 def _few_integers(key: Array, low: Array, high: Array, *, like: Any) -> Array:
     """No value's chance is off by more than one cell of the grid."""
     cell = cell_of(_uniforms(key, like.shape))
-    return (low + (cell * jnp.maximum(high - low, 1).astype(cell.dtype) >> grid()[0]).astype(low.dtype)).astype(
+    return (low + (cell * jnp.maximum(high - low, 1).astype(cell.dtype) >> uniform_grid()[0]).astype(low.dtype)).astype(
         like.dtype
     )
 
 
 def _integers(key: Array, low: Array, high: Array, *, like: Any) -> Array:
     """From 46 bits."""
-    cells = (cell_of(_uniforms(key, (*like.shape, 2))) >> grid()[0] - 23).astype(np.uint32)
+    cells = (cell_of(_uniforms(key, (*like.shape, 2))) >> uniform_grid()[0] - 23).astype(np.uint32)
     first, second = cells[..., 0] << 9 | cells[..., 1] >> 14, cells[..., 1] << 18
     span = jnp.where(high > low, high.astype(np.uint32) - low.astype(np.uint32), 1)
     carry = first * span + _high_word(second, span) < first * span

@@ -15,7 +15,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxvr.jaxpr import jaxprs, stateful
 from jaxvr.lanes.backends import one_lane
-from jaxvr.lanes.bodies import Backend, Load
+from jaxvr.lanes.bodies import Backend, Cost
 from jaxvr.lanes.calls import LARGEST, Call, Result
 from jaxvr.numerics import float_dtype
 
@@ -54,7 +54,7 @@ class _Guarded:
     body: Any
 
     @property
-    def load(self) -> Load:
+    def load(self) -> Cost:
         return self.body.load
 
     def __call__(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> list[Any]:

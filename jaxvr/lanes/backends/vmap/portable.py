@@ -11,7 +11,7 @@ from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices
 from jaxvr.lanes.backends import blockwise
 from jaxvr.lanes.backends.vmap import fusion
-from jaxvr.lanes.bodies import Backend, Load
+from jaxvr.lanes.bodies import Backend, Cost
 from jaxvr.lanes.calls import Call
 from jaxvr.numerics import balanced_size, floor_power_of_two
 
@@ -43,7 +43,7 @@ class Portable(Backend):
     depth: int = 1
 
     @classmethod
-    def of(cls, load: Load, lanes: int, copies: int = 1, grain: int | None = None) -> "Portable":
+    def of(cls, load: Cost, lanes: int, copies: int = 1, grain: int | None = None) -> "Portable":
         """Blocks that split so many lanes evenly, and fit in memory even as so many ``copies``."""
         widest, on_cpu = load.footprint.widest, devices.on_cpu()
         fast = max(block_points(widest * copies, on_cpu), min(block_points(widest, on_cpu), 256))

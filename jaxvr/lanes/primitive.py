@@ -18,7 +18,7 @@ from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import derivatives, lowering
 from jaxvr.lanes.backends import one_lane
 from jaxvr.lanes.backends.vmap import portable
-from jaxvr.lanes.bodies import Body, Each, Flat, Load, Terms
+from jaxvr.lanes.bodies import Body, Cost, Each, Flat, Terms
 from jaxvr.lanes.calls import EACH, LARGEST, MANTISSA, Call, Extent, Result, Settings
 from jaxvr.tracing import shard_types
 from jaxvr.tracing.context import at_top_level, batch_size
@@ -27,7 +27,7 @@ from jaxvr.tracing.shapes import Shapes
 _SLOPES = 2**22  # numbers; slopes that would be more are not held, and reverse mode serves
 
 
-def total(
+def sum_lanes(
     body: Body, inputs: Any, extent: Extent, count: Any = None, *, own: Any = None, vanishing: bool = False
 ) -> Terms:
     """The body's terms over the first ``count`` lanes, or over all. Outside every transformation they are NumPy's.
@@ -50,7 +50,7 @@ def total(
         return jax.tree.unflatten(jax.tree.structure(shapes), to_host(lowering.at_once(call, operands, insist=True)))
     if settings.choice == "native" and not vanishing:
         lowering.native(call, operands, insist=True)
-    if in_the_open(body.load.footprint, operands):
+    if traced_as_loop(body.load.footprint, operands):
         grain = max(extent.grain // batch_size(operands), 1)
         call = dataclasses.replace(call, extent=extent._replace(grain=grain))
         found = portable.run(call, *operands, reverse=True)
@@ -59,14 +59,14 @@ def total(
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
-def in_the_open(footprint: Footprint, inputs: Any) -> bool:
+def traced_as_loop(footprint: Footprint, inputs: Any) -> bool:
     """Whether a sum is traced as a plain loop. The primitive would hide side effects, and types that name a mesh."""
     return footprint.effects or any(shard_types.explicitly_sharded(jax.typeof(x)) for x in jax.tree.leaves(inputs))
 
 
-def each(function: Any, inputs: Any, count: int, load: Load, *static: Any) -> Any:
+def map_lanes(function: Any, inputs: Any, count: int, load: Cost, *static: Any) -> Any:
     """``function(backend, inputs, j, *static)`` for j in range(count), along a last axis."""
-    return total(Each(function, load, static), inputs, Extent(count, count)).each
+    return sum_lanes(Each(function, load, static), inputs, Extent(count, count)).each
 
 
 def _arrays(operands: Sequence[Any]) -> list[Any]:
@@ -134,7 +134,7 @@ def _differentiate(primals: Any, tangents: Any, *, call: Call) -> Any:
 def _transpose(cotangents: Any, count: Any, *inputs: Any, call: Call) -> list[Any]:
     unknown = [j for j, x in enumerate(inputs) if ad.is_undefined_primal(x)]
     given = {result: x for result, x in zip(call.results, cotangents, strict=True) if not isinstance(x, ad.Zero)}
-    if not isinstance(call.body, derivatives.Pushed | derivatives.Pulled) or unknown[0] < call.body.inputs:
+    if not isinstance(call.body, derivatives.JVPBody | derivatives.VJPBody) or unknown[0] < call.body.inputs:
         raise NotImplementedError("A run is not linear in its arguments, so it cannot be transposed. Use jax.vjp.")
     if not given:
         return [None] * (1 + len(inputs))
