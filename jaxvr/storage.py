@@ -17,7 +17,7 @@ from jaxvr.estimands.multilevel import Multilevel
 from jaxvr.stats import moments
 from jaxvr.stats.count import Count
 from jaxvr.stats.frame import Frame
-from jaxvr.stats.layout import Layout
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.problems import SENTENCES
 from jaxvr.stats.result import Estimate, Evidence, on_device
@@ -171,7 +171,7 @@ def _written(estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def _layout_read(found: Any) -> Layout:
+def _layout_read(found: Any) -> OutputLayout:
     shapes, controls = tuple(tuple(map(int, shape)) for shape in found["shapes"]), found["controls"]
     kinds = [tuple(map(bool, found[name])) for name in ("discrete", "complex")]
     tree: Any = jax.tree.structure(_tree_read(found["tree"]))
@@ -179,10 +179,12 @@ def _layout_read(found: Any) -> Layout:
     switches: dict[str, Any] = {name: bool(found[name]) for name in _SWITCHES} | {
         "places": str(found.get("places", ""))
     }
-    return Layout(tree, shapes, kinds[0], kinds[1], None if controls is None else tuple(map(int, controls)), **switches)
+    return OutputLayout(
+        tree, shapes, kinds[0], kinds[1], None if controls is None else tuple(map(int, controls)), **switches
+    )
 
 
-def _evidence_read(found: Any, layout: Layout, batch: tuple[int, ...]) -> Evidence:
+def _evidence_read(found: Any, layout: OutputLayout, batch: tuple[int, ...]) -> Evidence:
     def count(x: Any) -> Count:
         _require(len(x["units"]) == len(x["times"]), "a count does not add up")
         return Count(int(x["fixed"]), tuple(map(int, x["units"])), tuple(map(_array_read, x["times"])))

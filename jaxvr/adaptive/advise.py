@@ -25,7 +25,7 @@ from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.plan import describe
 from jaxvr.stats.layout import Controlled
-from jaxvr.stats.result import Estimate, flat
+from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.tracing import compiling
 from jaxvr.tracing.context import at_top_level
 from jaxvr.tracing.programs import uniforms_spec
@@ -99,7 +99,7 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
     if not at_top_level():
         raise TypeError("`advise` times and compares compiled runs, so it cannot be traced. Call it outside jit.")
     dim, n = checks.dimension(dim, checks.function("model", model), args), checks.count("n", n, minimum=256)
-    traced = preparation.Model(preparation.trace_model(model, args, dim))
+    traced = preparation.TracedModel(preparation.trace_model(model, args, dim))
     with library_settings():
         layout, footprint = describe(traced, uniforms_spec(dim))
         probes = Portable.of(Cost(footprint), 4096, grain=max(n // (2 * dim), 32)).width
@@ -118,7 +118,7 @@ def advise(key: Array, model: Any, *, n: float, dim: int | None = None, args: tu
             result = jax.block_until_ready(estimate(keys[j], variant, n=n, sampler=sampler, args=args))
         pace.append((time.perf_counter() - began) / result.n)
         result_on_host = to_host(result)
-        gain, df = float(flat(result_on_host.variance_reduction).min()), max(float(result_on_host.df), 1)
+        gain, df = float(flatten_outputs(result_on_host.variance_reduction).min()), max(float(result_on_host.df), 1)
         assured = gain * special.chdtri(df, 1 - _RISK) / df if result.ok else 0.0
         trials.append(Trial(method, variant, sampler, result, gain, gain * pace[0] / pace[-1], assured if j else 1.0))
     return Advice(tuple(trials), max(trials, key=lambda trial: trial.assured_gain), monotone)
@@ -146,7 +146,7 @@ def _methods(model: Any, dim: int, n: int, own: int, monotone: tuple[int, ...]) 
 
 
 @compiling.jitted(2)
-def _monotone(dim: int, probes: int, key: Array, model: preparation.Model) -> Array:
+def _monotone(dim: int, probes: int, key: Array, model: preparation.TracedModel) -> Array:
     """For each coordinate, whether redrawing it alone moved each output one way only.
 
     The steps are finite, since an indicator's derivative is zero almost everywhere.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvr.arrays import to_host
 from jaxvr.cli.reports import Output, Report
 from jaxvr.stats.merging import merge
-from jaxvr.stats.result import Estimate, flat
+from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.storage import load
 
 _APART = 7.0  # standard errors between two runs, which those of one model do not reach by chance
@@ -37,8 +37,8 @@ def _refuse_repeats(paths: list[str], runs: list[Estimate]) -> None:
 def _refuse_strangers(paths: list[str], runs: list[Estimate]) -> None:
     """Runs of two models may have one layout, but their means then tell them apart."""
     sure = [j for j, run in enumerate(runs) if run.ok and run.df >= 15]
-    means = np.array([flat(runs[j].mean) for j in sure])
-    errors = np.array([np.hypot(flat(runs[j].stderr), flat(runs[j]._rounding)) for j in sure])
+    means = np.array([flatten_outputs(runs[j].mean) for j in sure])
+    errors = np.array([np.hypot(flatten_outputs(runs[j].stderr), flatten_outputs(runs[j]._rounding)) for j in sure])
     for j, mean, error in zip(sure, means, errors, strict=True):
         if (far := (abs(means - mean) > _APART * np.hypot(errors, error)).any(1)).any():
             raise ValueError(
@@ -54,7 +54,7 @@ def pooled(flags: argparse.Namespace) -> Report:
     _refuse_strangers(flags.files, runs)
     names, (low, high) = result._layout.names(), result.interval()
     each = {"mean": result.mean, "stderr": result.stderr, "low": low, "high": high}
-    fields = {name: flat(x) if len(names) > 1 else flat(x)[0] for name, x in each.items()}
+    fields = {name: flatten_outputs(x) if len(names) > 1 else flatten_outputs(x)[0] for name, x in each.items()}
     return Report(
         [Output(f"{len(runs):,} run{'s' * (len(runs) > 1)}", result, fields | {"runs": len(runs)})], names, []
     )

@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any, NamedTuple
 
-from jaxvr.stats.result import Estimate, matched
+from jaxvr.stats.result import Estimate, format_to_error
 
 
 class Output(NamedTuple):
@@ -63,7 +63,7 @@ def _alone(report: Report) -> list[str]:
 
 def _row(output: Output) -> dict[str, str]:
     result, error = output.result, float(output.result.stderr)
-    mean, stderr, low, high = (matched(float(x), error) for x in (result.mean, error, *result.interval()))
+    mean, stderr, low, high = (format_to_error(float(x), error) for x in (result.mean, error, *result.interval()))
     row = {"column": output.title, "mean": mean, "standard error": stderr, "95% interval": f"[{low}, {high}]"}
     return row | {"n": f"{result.n:,}"} | ({} if result.warmup is None else {"warm-up": f"{result.warmup:,.9g}"})
 

@@ -14,8 +14,8 @@ from jaxvr.arrays import library_settings, xp
 from jaxvr.jaxpr import jaxprs
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
-from jaxvr.stats.layout import Controlled, Layout, flatten
-from jaxvr.stats.result import Estimate, flagged, flat, on_device
+from jaxvr.stats.layout import Controlled, OutputLayout, to_rows
+from jaxvr.stats.result import Estimate, flagged, flatten_outputs, on_device
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import notices, pointwise, roots
@@ -29,8 +29,8 @@ class _Parametric:
     function: Traced
     parameters: Any
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
-        return flatten(self.function(self.parameters, u))
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
+        return to_rows(self.function(self.parameters, u))
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +42,7 @@ class _Derivative:
     sites: Sites = dataclasses.field(metadata={"static": True})
     dim: int = dataclasses.field(metadata={"static": True})
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         (z, taken, layout), parameters = self.model.rows(u[: self.dim]), self.model.parameters
 
         def values(parameters: Any) -> Array:
@@ -65,9 +65,9 @@ class _Derivative:
 
         found = jax.tree.map(gathered, *(layout.unflatten(jnp.moveaxis(x, 0, -1)) for x in leaves))
         if not layout.q:
-            return flatten(found)
+            return to_rows(found)
         controls = z[: layout.q].reshape(layout.controls or ())
-        z, own, layout = flatten(Controlled(found, controls, 0))
+        z, own, layout = to_rows(Controlled(found, controls, 0))
         return z, xp.concatenate([taken[: layout.q], own[layout.q :]]), layout
 
 
@@ -141,7 +141,7 @@ def _judged(result: Estimate, sites: Sites, model: _Parametric) -> Estimate:
     a derivative is often a step, of which all nets may by chance hold the same count: one point more or less is then
     the error.
     """
-    mean, stderr = flat(result.mean), flat(result.stderr)
+    mean, stderr = flatten_outputs(result.mean), flatten_outputs(result.stderr)
     floor = 8 * roots.tolerance() * abs(mean) * bool(sites.sought)
     one_point = result._evidence.moments.peak[result._layout.q :] / float(result.n)
     floor = xp.maximum(floor, xp.where((stderr == 0) & (result._evidence.k > 2), one_point, 0))

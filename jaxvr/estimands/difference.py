@@ -15,8 +15,8 @@ from jaxvr.sources import jobs, preparation
 from jaxvr.sources.boundary_terms import attached
 from jaxvr.sources.independent import boundary_sum
 from jaxvr.stats import moments, problems
-from jaxvr.stats.layout import Layout, flatten
-from jaxvr.stats.result import Estimate, flat
+from jaxvr.stats.layout import OutputLayout, to_rows
+from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Traced
 
@@ -52,7 +52,7 @@ class _Difference:
         return cls(preparation.trace_model(a, for_a, dims[0]), preparation.trace_model(b, for_b, dims[1]), dims)
 
     def both(self, u: Array) -> tuple[Any, Any]:
-        a, b = flatten(self.a(u[: self.dims[0]])), flatten(self.b(u[self.start : self.start + self.dims[1]]))
+        a, b = to_rows(self.a(u[: self.dims[0]])), to_rows(self.b(u[self.start : self.start + self.dims[1]]))
         if (a[2].tree, a[2].shapes) != (b[2].tree, b[2].shapes):
             shown = [layout.tree.unflatten(layout.shapes) for layout in (a[2], b[2])]
             raise ValueError(
@@ -60,7 +60,7 @@ class _Difference:
             )
         return a, b
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         (za, ta, a), (zb, tb, b) = self.both(u)
         ya, yb = za[a.q :], zb[b.q :]
         layout = dataclasses.replace(
@@ -149,7 +149,7 @@ class Decomposition:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Contrasts(_Difference):
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         """The four values, their differences, and the three designs' own differences."""
         sides = [self.both(v) for v in (u, 1 - u)]
         if sides[0][0][2].p != 1:
@@ -157,7 +157,7 @@ class _Contrasts(_Difference):
         a1, b1, a2, b2 = values = [side[system][0][-1] for system in (0, 1) for side in sides]
         # Each design is measured directly: as a sum of terms it would cancel when the systems are close.
         designs = [(a1 + b1) / 2, (a2 + b2) / 2, (a2 - a1) / 2 + (b2 - b1) / 2]
-        return flatten(jnp.stack(values + [values[i] - values[j] for i, j in _PAIRS] + designs))
+        return to_rows(jnp.stack(values + [values[i] - values[j] for i, j in _PAIRS] + designs))
 
 
 def decompose(
@@ -181,7 +181,7 @@ def decompose(
 
 @compiling.jit
 def _decomposition(result: Estimate) -> Decomposition:
-    variance = flat(result.stderr) ** 2 * moments.pooled(result._evidence.moments).size
+    variance = flatten_outputs(result.stderr) ** 2 * moments.pooled(result._evidence.moments).size
     own, apart, (pair_a, pair_b, both) = (variance[:4], dict(zip(_PAIRS, variance[4:10], strict=True)), variance[10:])
     c = jnp.array(
         [

@@ -21,7 +21,7 @@ from jaxvr.sources import jobs, preparation
 from jaxvr.stats import problems
 from jaxvr.stats.count import Count
 from jaxvr.stats.merging import merge
-from jaxvr.stats.result import Estimate, flagged, flat, on_device
+from jaxvr.stats.result import Estimate, flagged, flatten_outputs, on_device
 from jaxvr.tracing.context import require_top_level
 
 _FIRST, _GROUPS = 2**11, 32  # the fewest evaluations and groups on a new level
@@ -44,10 +44,14 @@ class Multilevel(Estimate):
         which = "  of the first output" * (self._layout.p > 1)
         lines = [f"{'level':>5}{'evaluations':>15}{'mean':>12}{'variance':>12}{which}"]
         for number, level in enumerate(to_host(self.levels)):
-            mean, variance = flat(level.mean)[0], flat(level.stderr)[0] ** 2 * level.n
+            mean, variance = flatten_outputs(level.mean)[0], flatten_outputs(level.stderr)[0] ** 2 * level.n
             lines.append(f"{number:5}{level.n:15,}{mean:12.4g}{variance:12.3g}")
         return "\n".join(
-            [*lines, f"The interval allows for a bias of {flat(to_host(self.bias))[0]:.2g}", super().__repr__()]
+            [
+                *lines,
+                f"The interval allows for a bias of {flatten_outputs(to_host(self.bias))[0]:.2g}",
+                super().__repr__(),
+            ]
         )
 
 
@@ -56,7 +60,7 @@ class _Level:
         traced, self.dim = preparation.traced("levels(l)", levels(number), args, None)
         self.key, self.model, self.sampler, self.mesh = (
             derive_key(key, Stream.LEVELS, number),
-            preparation.Model(traced),
+            preparation.TracedModel(traced),
             sampler,
             mesh,
         )
@@ -131,7 +135,9 @@ def multilevel(
 def _table(found: list[_Level]) -> tuple[np.ndarray, ...]:
     if len({(layout.tree, layout.shapes, layout.complex) for layout in (x.result._layout for x in found)}) > 1:
         raise ValueError("All levels must return values of one structure, real or complex alike.")
-    means, errors = (np.array([flat(getattr(x.result, name)) for x in found], float) for name in ("mean", "stderr"))
+    means, errors = (
+        np.array([flatten_outputs(getattr(x.result, name)) for x in found], float) for name in ("mean", "stderr")
+    )
     n, df = (np.array([float(getattr(x.result, name)) for x in found]) for name in ("n", "df"))
     share = errors**2 / np.maximum((errors**2).sum(0), 1e-300)
     return means, errors, n, np.minimum(1 / np.maximum((share**2 / df[:, None]).sum(0), 1e-300), df.sum()).min()
@@ -185,8 +191,10 @@ def _summed(found: list[_Level], allowed: np.ndarray) -> Estimate:
     flags |= {"levels": finite and not _falls(means, errors, n), "last level": (half + bias > 1.001 * allowed).any()}
     flags["last level"] &= not flags["levels"]
     # An interval takes the hypotenuse of the noise and this term, and should take the sum of noise and bias.
-    slack = np.hypot(np.sqrt(bias * (2 * half + bias)), sum(flat(x._rounding) for x in results))
-    lean = sum(flat(x._skew) * (e / np.maximum(stderr, 1e-300)) ** 3 for x, e in zip(results, errors, strict=True))
+    slack = np.hypot(np.sqrt(bias * (2 * half + bias)), sum(flatten_outputs(x._rounding) for x in results))
+    lean = sum(
+        flatten_outputs(x._skew) * (e / np.maximum(stderr, 1e-300)) ** 3 for x, e in zip(results, errors, strict=True)
+    )
     each = {
         "mean": means.sum(0),
         "stderr": stderr,

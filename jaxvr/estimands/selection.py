@@ -23,7 +23,7 @@ from jaxvr.sources import jobs, preparation
 from jaxvr.sources.independent.plan import describe
 from jaxvr.stats import tails
 from jaxvr.stats.merging import merge
-from jaxvr.stats.result import Estimate, flat, matched
+from jaxvr.stats.result import Estimate, flatten_outputs, format_to_error
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import uniforms_spec
 
@@ -55,9 +55,10 @@ class Selection:
     def __repr__(self) -> str:
         lines = [f"{'model':>5}{'evaluations':>14}  mean ± standard error"]
         for j, result in enumerate(to_host(self.estimates)):
-            mean, error = float(flat(result.mean)[0]), float(flat(result.stderr)[0])
+            mean, error = float(flatten_outputs(result.mean)[0]), float(flatten_outputs(result.stderr)[0])
             lines.append(
-                f"{j:5}{result.n:14,}  {matched(mean, error)} ± {matched(error, error)}" + "  best" * (j == self.best)
+                f"{j:5}{result.n:14,}  {format_to_error(mean, error)} ± {format_to_error(error, error)}"
+                + "  best" * (j == self.best)
             )
         return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
 
@@ -66,7 +67,7 @@ class _Entrant:
     def __init__(self, model: Any, dim: Any, args: Any, sampler: Any, mesh: Any):
         own = getattr(model, "dim", None) is not None
         traced, self.dim = preparation.traced("models", model, args, None if own else dim)
-        self.model, self.sampler, self.mesh = preparation.Model(traced), sampler, mesh
+        self.model, self.sampler, self.mesh = preparation.TracedModel(traced), sampler, mesh
         self.layout, self.footprint = describe(self.model, uniforms_spec(self.dim))
         if self.layout.p != 1:
             raise ValueError("`select` needs models with one number as their value.")
@@ -89,10 +90,10 @@ class _Entrant:
         alpha = 0.0 if self.layout.q else "regression"
         job = preparation.prepare(key, self.model, self.dim, alpha=alpha, mesh=self.mesh, **self._options(groups))
         self.runs.append(to_host(jobs.run(*job)))
-        return groups * float(flat(self.runs[-1].mean)[0])
+        return groups * float(flatten_outputs(self.runs[-1].mean)[0])
 
 
-def _value(backend: Backend, inputs: tuple[preparation.Model, Array], lane: Array, row: int) -> Array:
+def _value(backend: Backend, inputs: tuple[preparation.TracedModel, Array], lane: Array, row: int) -> Array:
     return inputs[0].rows(inputs[1][lane])[0][row]
 
 

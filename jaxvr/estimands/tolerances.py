@@ -8,12 +8,12 @@ import numpy as np
 from jaxvr.arrays import xp
 from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import Domain, checked
-from jaxvr.stats.layout import Layout
+from jaxvr.stats.layout import OutputLayout
 
 _ABOVE_ZERO = Domain("positive", lambda x: x > 0)  # infinity leaves an output free
 
 
-def tolerance(name: str, given: Any, layout: Layout) -> Any:
+def tolerance(name: str, given: Any, layout: OutputLayout) -> Any:
     """A vector, from one number or from a pytree like the value, whose leaves broadcast. None gives 0."""
     if given is None:
         return np.zeros(layout.p, float_dtype())

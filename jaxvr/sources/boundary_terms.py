@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxvr import checks
 from jaxvr.lanes.calls import Settings
 from jaxvr.numerics import dot
-from jaxvr.stats.result import Estimate, flat
+from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.stats.statistic import applied
 from jaxvr.transforms.discontinuities import notices
 
@@ -66,7 +66,7 @@ def attached(means: Estimate, statistic: Any, find: Finder | None, operands: Any
 def _table(means: Estimate) -> Array:
     """α, shape (q, p)."""
     q, axes = means._layout.q, len(means._layout.controls or ())
-    return jax.vmap(flat)(jax.tree.map(lambda x: x.reshape(q, *x.shape[axes:]), means.alpha))
+    return jax.vmap(flatten_outputs)(jax.tree.map(lambda x: x.reshape(q, *x.shape[axes:]), means.alpha))
 
 
 def with_derivative(means: Any, spreads: Any, find: Finder, operands: Any, changed: Any, given: Any) -> Any:

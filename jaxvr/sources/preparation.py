@@ -19,7 +19,7 @@ from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.sources.independent.groups import Rows
 from jaxvr.sources.independent.plan import Operands, Plan, describe
-from jaxvr.stats.layout import Layout, alpha_mode, flatten
+from jaxvr.stats.layout import OutputLayout, alpha_mode, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 
 # These cannot change once they are made, so each is traced only once.
@@ -30,13 +30,13 @@ _BUILT_IN = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Model:
+class TracedModel:
     """A user's model, traced."""
 
     function: Traced
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
-        return flatten(self.function(u), weights=True)
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
+        return to_rows(self.function(u), weights=True)
 
 
 def trace_model(model: Any, args: Any, dim: int) -> Traced:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr.stats.result import matched
+from jaxvr.stats.result import format_to_error
 
 _LOOK = 0.1  # seconds between two looks at the estimate
 
@@ -24,7 +24,7 @@ class Bar:
 
     def show(self, fraction: Any, result: Any) -> None:
         mean, stderr = (float(np.ravel(jax.tree.leaves(x)[0])[0].real) for x in (result.mean, result.stderr))
-        self.bar.set_postfix_str(f"{matched(mean, stderr)} ± {matched(stderr, stderr)}", refresh=False)
+        self.bar.set_postfix_str(f"{format_to_error(mean, stderr)} ± {format_to_error(stderr, stderr)}", refresh=False)
         self.bar.update(round(self.bar.total * float(fraction)) - self.bar.n)
         self.shown = time.perf_counter()
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, safe_divide, safe_sqrt
 from jaxvr.stats import moments, problems, regression, tails
-from jaxvr.stats.layout import Layout
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.regression import Fit
 from jaxvr.stats.tails import Tails
@@ -16,12 +16,12 @@ from jaxvr.stats.tails import Tails
 class Kind(NamedTuple):
     """What is static about a result."""
 
-    layout: Layout
+    layout: OutputLayout
     independent: bool  # whether its groups are of trials, rather than of long runs
     drawn: bool  # whether those were made from our own uniforms
 
 
-def apart(found: Moments, layout: Layout) -> Moments:
+def apart(found: Moments, layout: OutputLayout) -> Moments:
     """The moments with each value freed of the controls alone, and not of the values before it."""
     return (
         moments.projected(found, layout.q, np.eye(layout.rows - layout.q, dtype=float_dtype()))
@@ -88,7 +88,7 @@ def _thin(shape: Tails, noisy: Any, discrete: Any, effective_share: Any) -> dict
     return {"weights": weights, "rare event": event, "heavy tail": thin & ~weights & ~event}
 
 
-def _unweighted(found: Moments, fit: Fit, evaluations: Any, layout: Layout) -> tuple[Any, Any]:
+def _unweighted(found: Moments, fit: Fit, evaluations: Any, layout: OutputLayout) -> tuple[Any, Any]:
     """The spread that the values would have with no weights, √E[w·(f − mean)²], and Kish's effective sample size.
 
     It takes the weights' own average and not 1, or their noise would swamp a spread that is small next to the mean.
@@ -103,7 +103,7 @@ def _unweighted(found: Moments, fit: Fit, evaluations: Any, layout: Layout) -> t
     return crude, evaluations * safe_divide(means[-1], size[-1]) ** 2
 
 
-def _lost(found: Moments, fit: Fit, layout: Layout) -> Any:
+def _lost(found: Moments, fit: Fit, layout: OutputLayout) -> Any:
     """What the grid leaves out of each mean. Controls take their share of the tail with them."""
     values, stats = slice(layout.q, layout.q + layout.p), tree_stop_gradient(moments.central(moments.pooled(found)))
     lost = tails.beyond_the_grid(found.peak[values], tree_stop_gradient(fit.crude[: layout.p]))

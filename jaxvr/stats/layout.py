@@ -38,7 +38,7 @@ class Weighted(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class OutputLayout:
     """The structure of a model's output. Rows are the q controls, then the p entries of the value."""
 
     tree: Any
@@ -80,7 +80,9 @@ class Layout:
         edges, leaves = [0, *itertools.accumulate(self.sizes)], []
         for a, b, shape, both in zip(edges, edges[1:], self.shapes, self.complex, strict=False):
             spans = [(a, (a + b) // 2), ((a + b) // 2, b)] if both else [(a, b)]
-            leaves.append(whole(*(flat[..., start:end].reshape(flat.shape[:-1] + shape) for start, end in spans)))
+            leaves.append(
+                from_complex_parts(*(flat[..., start:end].reshape(flat.shape[:-1] + shape) for start, end in spans))
+            )
         return self.tree.unflatten(leaves)
 
     def names(self) -> list[str]:
@@ -114,17 +116,17 @@ class Layout:
                 raise ValueError("`alpha` is complex, but the value is real.")
             columns += [
                 xp.broadcast_to(x.astype(float_dtype()), (self.q, math.prod(shape)))
-                for x in parts(leaf + 0j if both else leaf)
+                for x in complex_parts(leaf + 0j if both else leaf)
             ]
         return xp.concatenate(columns, axis=1)
 
 
-def parts(x: Any) -> list[Any]:
+def complex_parts(x: Any) -> list[Any]:
     """An array, or its real and its imaginary part."""
     return [x.real, x.imag] if np.iscomplexobj(x) else [x]
 
 
-def whole(*pieces: Any) -> Any:
+def from_complex_parts(*pieces: Any) -> Any:
     """The opposite of ``parts``. Arithmetic would turn an infinite part into NaN."""
     if len(pieces) == 1 or not on_host(pieces):
         return pieces[0] if len(pieces) == 1 else jax.lax.complex(*map(jnp.asarray, pieces))
@@ -132,7 +134,7 @@ def whole(*pieces: Any) -> Any:
     return both.view(np.result_type(both, np.complex64))[..., 0]
 
 
-def alike(a: Any, b: Any) -> bool:
+def same_structure(a: Any, b: Any) -> bool:
     """Whether two pytrees have one structure."""
     structure: Any = jax.tree.structure(a)
     return structure == jax.tree.structure(b)
@@ -155,7 +157,7 @@ def _arrays(tree: Any, name: str) -> list[Array]:
 
 def _flat(leaves: list[Any], batch: tuple[int, ...] = ()) -> Any:
     """Their entries along one first axis. ``batch`` is the shape that each starts with, and is moved to the end."""
-    rows = [x.astype(float_dtype()).reshape(*batch, -1).T for leaf in leaves if leaf.size for x in parts(leaf)]
+    rows = [x.astype(float_dtype()).reshape(*batch, -1).T for leaf in leaves if leaf.size for x in complex_parts(leaf)]
     return rows[0] if len(rows) == 1 else xp.concatenate(rows or [np.zeros((0, *batch), float_dtype())])
 
 
@@ -166,14 +168,14 @@ def flat_controls(controls: Any, means: Any, batch: tuple[int, ...] = ()) -> tup
     leaves, known = _arrays(controls, "controls"), _arrays(means, "`means`")
     flat, shapes = _flat(leaves, batch), [leaf.shape[len(batch) :] for leaf in leaves]
     if any(map(np.iscomplexobj, known + leaves)) and not (
-        alike(controls, means)
+        same_structure(controls, means)
         and all(np.iscomplexobj(c) or np.isrealobj(m) for c, m in zip(leaves, known, strict=True))
     ):
         raise ValueError(
             "With complex numbers, `means` must have the controls' own structure, and be real where they are."
         )
     shape = shapes[0] if jax.tree_util.all_leaves([controls]) and not np.iscomplexobj(leaves[0]) else flat.shape[:1]
-    if alike(controls, means):
+    if same_structure(controls, means):
         pairs = list(zip(shapes, known, strict=True))
         if all(m.shape in ((), c) or m.size == math.prod(c) == 1 for c, m in pairs):
             kinds = [0j if np.iscomplexobj(leaf) else 0 for leaf in leaves]
@@ -199,7 +201,7 @@ def flat_controls(controls: Any, means: Any, batch: tuple[int, ...] = ()) -> tup
     )
 
 
-def flatten(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> tuple[Any, Any, Layout]:
+def to_rows(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> tuple[Any, Any, OutputLayout]:
     """One output as rows z = (controls − means, value), the size of the means in them, and its layout.
 
     With ``batch`` = (n,), it is n outputs stacked, and z has a column for each. ``weights`` adds the rows that
@@ -229,7 +231,7 @@ def flatten(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> 
     discrete = tuple(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves)
     shapes = tuple(leaf.shape[len(batch) :] for leaf in leaves)
     layout, taken = (
-        Layout(
+        OutputLayout(
             jax.tree.structure(output),
             shapes,
             discrete,

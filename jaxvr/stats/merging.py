@@ -12,7 +12,7 @@ from jaxvr.arrays import canonicalize, library_settings, to_host, xp
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.stats import moments
 from jaxvr.stats.problems import BIAS_LIMIT
-from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
+from jaxvr.stats.result import Estimate, conclude, flagged, flatten_outputs, on_device
 from jaxvr.stats.statistic import applied
 
 # Pooling cures none of these.
@@ -86,8 +86,11 @@ def _merged(estimates: tuple[Estimate, ...]) -> Estimate:
     if estimates[0].warmup is None:
         return flagged(result, flags)
     share = stack.sums.size.sum(1) / stack.sums.size.sum()
-    bias = sum(w * flat(one.bias_ratio) * flat(one.stderr) for w, one in zip(share, estimates, strict=True))
-    bias_ratio = safe_divide(bias, flat(result.stderr))
+    bias = sum(
+        w * flatten_outputs(one.bias_ratio) * flatten_outputs(one.stderr)
+        for w, one in zip(share, estimates, strict=True)
+    )
+    bias_ratio = safe_divide(bias, flatten_outputs(result.stderr))
     return flagged(
         result,
         flags | {"bias": flags["bias"] | (bias_ratio > BIAS_LIMIT)},

@@ -22,7 +22,7 @@ from jaxvr.numerics import (
     unit_for,
 )
 from jaxvr.stats.frame import Frame
-from jaxvr.stats.running import Columns
+from jaxvr.stats.running import GroupSummary
 
 
 class Sums(NamedTuple):
@@ -85,13 +85,13 @@ def empty(rows: int, q: int, folds: int = 1) -> Moments:
     return Moments(Frame.identity(rows, q), table, table, np.zeros(rows, float_dtype()))
 
 
-def peak_of(frame: Frame, columns: Columns, live: Any) -> Any:
+def peak_of(frame: Frame, columns: GroupSummary, live: Any) -> Any:
     reach = columns.spread if columns.reach is None else columns.reach
     distance = abs(columns.mean - frame.shift[:, None])
     return tree_stop_gradient(xp.where(live, distance if reach is None else distance + abs(reach), 0).max(1))
 
 
-def _in_frame(frame: Frame, columns: Columns, live: Any) -> list[Any]:
+def _in_frame(frame: Frame, columns: GroupSummary, live: Any) -> list[Any]:
     """w, and the spread and the tails within each group, in the frame's units."""
     shrink = 1 / frame.scale[:, None]
     w = frame.mixed(xp.where(live, (columns.mean - frame.shift[:, None]) * shrink, 0))
@@ -114,14 +114,14 @@ def _powers(q: int, size: Any, w: Any, spread: Any, tails: Any) -> Sums:
     )
 
 
-def sums_of(frame: Frame, columns: Columns, live: Any, size: Any = None) -> Sums:
+def sums_of(frame: Frame, columns: GroupSummary, live: Any, size: Any = None) -> Sums:
     """The sums over the ``size`` columns that are ``live``."""
     return _powers(
         frame.q, None if size is None else xp.asarray(size, dtype=float_dtype()), *_in_frame(frame, columns, live)
     )
 
 
-def wide_sums_of(frame: Frame, columns: Columns, live: Any) -> tuple[Sums, Sums]:
+def wide_sums_of(frame: Frame, columns: GroupSummary, live: Any) -> tuple[Sums, Sums]:
     """The same as mantissas and exponents, which hold columns that stray far from the frame. See ``narrowed``."""
     parts = _in_frame(frame, columns, live)
     each = [np.zeros(len(frame.shift), np.int32) if x is None else exponent_of(abs(x).max(1)) for x in parts]
@@ -155,7 +155,13 @@ def plus(moments: Moments, folds: list[Sums]) -> Moments:
 
 
 def add(
-    moments: Moments, columns: Columns, *, first: Any = True, count: Any = None, taken: Any = None, alpha: Any = None
+    moments: Moments,
+    columns: GroupSummary,
+    *,
+    first: Any = True,
+    count: Any = None,
+    taken: Any = None,
+    alpha: Any = None,
 ) -> Moments:
     """Take in the first ``count`` columns, of shape (q + p, width). They go to the folds in turn.
 
@@ -178,7 +184,7 @@ def add(
     return plus(moments, [sums_of(moments.frame, columns, *share) for share in shares])
 
 
-def add_to_each(stack: Moments, columns: Columns, *, taken: Any = None, **block: Any) -> Moments:
+def add_to_each(stack: Moments, columns: GroupSummary, *, taken: Any = None, **block: Any) -> Moments:
     """``add``, for moments and columns stacked along a first axis."""
     count, rows = stack.peak.shape
     if stack.frame.q:
@@ -236,7 +242,7 @@ def column_means(moments: Moments) -> tuple[Any, Any, Any]:
     )
 
 
-def in_brief(moments: Moments) -> Columns:
+def in_brief(moments: Moments) -> GroupSummary:
     """Without controls: each row as a group, whose members were the columns."""
     sums, frame = pooled(moments), moments.frame
     size, mean, _, square = central(sums)
@@ -245,7 +251,7 @@ def in_brief(moments: Moments) -> Columns:
         safe_sqrt(safe_sqrt(safe_divide(higher(sums)[1], size))),
         frame.scale * mean,
     )
-    return Columns(
+    return GroupSummary(
         frame.shift + mean, frame.scale * spread, *tree_stop_gradient((frame.scale * tails, moments.peak + abs(mean)))
     )
 

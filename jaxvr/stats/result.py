@@ -14,7 +14,7 @@ from jaxvr import checks, ppf
 from jaxvr.arrays import library_settings, on_host, tree_stop_gradient, xp
 from jaxvr.stats import conclusions, problems, tails
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import Layout, parts, whole
+from jaxvr.stats.layout import OutputLayout, complex_parts, from_complex_parts
 from jaxvr.stats.moments import Moments
 from jaxvr.tracing import compiling
 
@@ -62,7 +62,7 @@ class Estimate:
     _more: Any  # how many times as many evaluations might cure what is flagged
     _problems: dict[str, Any]
     _evidence: Evidence
-    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _layout: OutputLayout = dataclasses.field(metadata={"static": True})
     warmup: Any = None
     bias_ratio: Any = None
     ess: Any = None
@@ -108,7 +108,9 @@ class Estimate:
         fields = self.mean, self.stderr, self._rounding, self._skew, self._unseen
 
         def ends(side: int) -> Any:
-            return jax.tree.map(lambda *x: whole(*map(functools.partial(end, side), *map(parts, x))), *fields)
+            return jax.tree.map(
+                lambda *x: from_complex_parts(*map(functools.partial(end, side), *map(complex_parts, x))), *fields
+            )
 
         return ends(-1), ends(1)
 
@@ -119,7 +121,8 @@ class Estimate:
         batch = np.shape(self.ok)
         columns = [
             np.concatenate(
-                [np.reshape(x, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree) for x in parts(leaf)], 1
+                [np.reshape(x, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree) for x in complex_parts(leaf)],
+                1,
             ).ravel()
             for tree in (self.mean, self.stderr, *self.interval(), self.variance_reduction, self._rounding)
         ]
@@ -139,7 +142,7 @@ def _span(values: Any) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def matched(value: float, error: float) -> str:
+def format_to_error(value: float, error: float) -> str:
     """``value`` to the place of the second digit of ``error``."""
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.7g}"
@@ -151,14 +154,14 @@ def matched(value: float, error: float) -> str:
 def _line(name: str, *numbers: Any) -> str:
     mean, stderr, low, high, gain, rounding = map(float, numbers)
     error = max(stderr, rounding) or (high - low) / 4
-    text = f"{matched(mean, error)} ± {matched(stderr, stderr)} (standard error), "
-    text += f"95% interval [{matched(low, error)}, {matched(high, error)}]"
+    text = f"{format_to_error(mean, error)} ± {format_to_error(stderr, stderr)} (standard error), "
+    text += f"95% interval [{format_to_error(low, error)}, {format_to_error(high, error)}]"
     if abs(gain - 1) > 0.005:
         text += f", variance reduction {gain:,.0f}" if 100 <= gain < 1e9 else f", variance reduction {gain:.3g}"
     return f"{name}: {text}" if name else text
 
 
-def conclude(evidence: Evidence, layout: Layout, independent: bool = True) -> Estimate:
+def conclude(evidence: Evidence, layout: OutputLayout, independent: bool = True) -> Estimate:
     """The estimate that the groups behind ``evidence`` give. Steps of long runs are not ``independent``."""
     read_off = conclusions.read_off if on_host(evidence.moments) else _traced_read_off
     kind = conclusions.Kind(layout, independent, drawn=independent and bool(evidence.keys))
@@ -180,6 +183,6 @@ def on_device(estimate: Estimate, place: Any = None) -> Estimate:
     return dataclasses.replace(estimate, **jax.device_put(public, place))
 
 
-def flat(tree: Any) -> Array:
+def flatten_outputs(tree: Any) -> Array:
     """The p entries of a field such as ``mean`` as one vector."""
-    return xp.concatenate([x.ravel() for leaf in jax.tree.leaves(tree) for x in parts(leaf)])
+    return xp.concatenate([x.ravel() for leaf in jax.tree.leaves(tree) for x in complex_parts(leaf)])

@@ -12,7 +12,7 @@ from jaxvr.arrays import indices_along, tree_stop_gradient, xp
 from jaxvr.numerics import compensated_add, float_dtype, power_of_two, reciprocal_of_power, safe_sqrt
 
 
-class Columns(NamedTuple):
+class GroupSummary(NamedTuple):
     """Groups in brief: each one's mean and, about it, the root mean square (up to sign), the fourth root of
     the mean fourth power, and a bound on the farthest member. What is not known is None."""
 
@@ -65,11 +65,11 @@ def add(running: Running, z: Any, axis: int, length: Any = None) -> Running:
     return _extended(running, z.shape[axis] if length is None else length, shift, peak, terms)
 
 
-def read(running: Running) -> Columns:
+def read(running: Running) -> GroupSummary:
     size, scale = xp.maximum(running.size, 1).astype(float_dtype()), power_of_two(running.peak)
     mean, square, *higher = (x / size for x in running.sums)
     m = mean / scale
-    columns = Columns(running.shift + mean, scale * safe_sqrt(square - m * m))
+    columns = GroupSummary(running.shift + mean, scale * safe_sqrt(square - m * m))
     if not higher:
         return columns
     fourth = higher[1] - m * (4 * higher[0] - m * (6 * square - 3 * m * m))
@@ -79,14 +79,14 @@ def read(running: Running) -> Columns:
     )
 
 
-def summary(z: Any, axis: int, powers: int = 2) -> Columns:
+def summary(z: Any, axis: int, powers: int = 2) -> GroupSummary:
     """``read`` for series that are all in hand."""
     return read(add(empty(z.shape[:axis] + z.shape[axis + 1 :], powers), z, axis))
 
 
-def of_groups(z: Any, axis: int) -> Columns:
+def of_groups(z: Any, axis: int) -> GroupSummary:
     """The groups whose members lie along ``axis``."""
     if z.shape[axis] > 2:
         return summary(z, axis, 4)
     a, b = (z[(slice(None),) * axis + (j,)] for j in (0, -1))
-    return Columns(a) if z.shape[axis] == 1 else Columns(a * 0.5 + b * 0.5, a * 0.5 - b * 0.5)
+    return GroupSummary(a) if z.shape[axis] == 1 else GroupSummary(a * 0.5 + b * 0.5, a * 0.5 - b * 0.5)

@@ -15,8 +15,8 @@ from jaxvr import checks
 from jaxvr.arrays import canonicalize, library_settings, to_host, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats import moments
-from jaxvr.stats.layout import Layout, flatten
-from jaxvr.stats.result import Estimate, conclude, flagged, flat, on_device
+from jaxvr.stats.layout import OutputLayout, to_rows
+from jaxvr.stats.result import Estimate, conclude, flagged, flatten_outputs, on_device
 from jaxvr.tracing.fingerprints import Fingerprint, Survey
 
 _REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
@@ -30,7 +30,7 @@ class Statistic:
     """What ``merge`` needs to apply it again. Two are equal if they compute the same, as a repeated lambda does."""
 
     function: Any = dataclasses.field(compare=False)
-    layout: Layout  # of the means
+    layout: OutputLayout  # of the means
     double: bool
     program: Fingerprint = dataclasses.field(init=False)
 
@@ -71,7 +71,7 @@ def linearised(means: Estimate, function: Any) -> Estimate:
     old, layouts = means._layout, []
 
     def on_vector(x: Any) -> Any:
-        z, _, layout = flatten(function(old.unflatten(x)))
+        z, _, layout = to_rows(function(old.unflatten(x)))
         layouts.append(layout)
         return z
 
@@ -80,7 +80,7 @@ def linearised(means: Estimate, function: Any) -> Estimate:
         nearby = jax.vmap(jax.jacfwd(on_vector))(tree_stop_gradient(centre) + jnp.concatenate([steps, -steps]))
         return on_vector(centre), jax.jacfwd(on_vector)(centre), tree_stop_gradient(nearby)
 
-    found = around(jnp.asarray(flat(means.mean)), flat(means.stderr))
+    found = around(jnp.asarray(flatten_outputs(means.mean)), flatten_outputs(means.stderr))
     value, slopes, nearby = found if checks.is_traced(found, means) else to_host(found)
     means = means if checks.is_traced(found, means) else to_host(means)
     layout = dataclasses.replace(layouts[0], controls=old.controls, discrete=(False,) * len(layouts[0].shapes))
@@ -92,23 +92,23 @@ def linearised(means: Estimate, function: Any) -> Estimate:
         False,
     )
 
-    here, there = tree_stop_gradient((slopes * flat(means.stderr), nearby * flat(means.stderr)))
+    here, there = tree_stop_gradient((slopes * flatten_outputs(means.stderr), nearby * flatten_outputs(means.stderr)))
     size, sizes, along = (here * here).sum(1), (there * there).sum(2), (here * there).sum(2)
     steady = (sizes <= _CHANGE**2 * size) & (size <= _CHANGE**2 * sizes) & (along >= 0)
     # What spoils a mean spoils a function of it. But one that is constant does no harm.
     inherited = {name: flag.any() for name, flag in means._problems.items() if name != "no variation"}
     flags = {name: flag | result._problems.get(name, False) for name, flag in inherited.items()}
-    rounding = flat(result._rounding)
+    rounding = flatten_outputs(result._rounding)
     flags |= {
         "bends": ~steady.all(0) & ~inherited["not finite"],
-        "digits": tree_stop_gradient(rounding > xp.maximum(2 * flat(result.stderr), _DIGITS * abs(value)))
-        & (flat(result.stderr) > 0),
+        "digits": tree_stop_gradient(rounding > xp.maximum(2 * flatten_outputs(result.stderr), _DIGITS * abs(value)))
+        & (flatten_outputs(result.stderr) > 0),
         "not finite": flags["not finite"] | ~xp.isfinite(value),
     }
     # Only the spread of each row within a group is kept, and a gain would need their products.
-    gain = xp.where((evidence.k == 1) & (not old.weighted), flat(result.variance_reduction), np.nan)
+    gain = xp.where((evidence.k == 1) & (not old.weighted), flatten_outputs(result.variance_reduction), np.nan)
     fields = {"mean": layout.unflatten(value), "variance_reduction": layout.unflatten(gain), "warmup": means.warmup}
     for name, worst in (("bias_ratio", xp.max), ("ess", xp.min)):
         if (each := getattr(means, name)) is not None:
-            fields[name] = layout.unflatten(xp.broadcast_to(worst(flat(each)), value.shape))
+            fields[name] = layout.unflatten(xp.broadcast_to(worst(flatten_outputs(each)), value.shape))
     return flagged(result, flags, _more=xp.maximum(result._more, means._more), **fields)

@@ -46,7 +46,7 @@ def test_counters_carry_past_32_bits():
 def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
     plan, operands = preparation.prepare(
         jax.random.key_data(key),
-        preparation.Model(preparation.trace_model(lambda u: u, (), 1)),
+        preparation.TracedModel(preparation.trace_model(lambda u: u, (), 1)),
         1,
         2**33,
         vr.Independent(),

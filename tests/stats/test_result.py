@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxvr as vr
-from jaxvr.stats.result import matched
+from jaxvr.stats.result import format_to_error
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,7 @@ def test_a_level_outside_0_and_1_is_refused(est, level):
     [(3.14159, 0.0012, "3.1416"), (1234.5, 37, "1234"), (2.34567e-9, 1.1e-11, "2.346e-09"), (0.5, 0, "0.5")],
 )
 def test_digits_match_the_error(value, error, text):
-    assert matched(value, error) == text
+    assert format_to_error(value, error) == text
 
 
 def test_printing_names_outputs_and_warnings_as_text():

@@ -15,17 +15,17 @@ from jaxvr.adaptive.controls.terms import Factors, Product, numbers_of
 from jaxvr.arrays import library_settings
 from jaxvr.numerics import float_dtype
 from jaxvr.sources.long_run.timed import Event, read_event
-from jaxvr.stats.layout import Controlled, Layout, flat_controls, flatten
+from jaxvr.stats.layout import Controlled, OutputLayout, flat_controls, to_rows
 from jaxvr.tracing import compiling
 
 POINTS = 8  # of a lattice
 _STRIDES = (1, 3, 5, 7)  # each coordinate goes through all the eighths, in one of these orders
 
 
-def read(observation: Any) -> tuple[tuple[Any, Any], Array, Layout]:
+def read(observation: Any) -> tuple[tuple[Any, Any], Array, OutputLayout]:
     """As ``flatten``, for either kind of step: the rows are the time that it takes, and what it earns."""
     if not isinstance(observation, Event):
-        z, taken, layout = flatten(observation)
+        z, taken, layout = to_rows(observation)
         return (jnp.ones((), float_dtype()), z), taken, layout
     (duration, rate, reward), taken, layout = read_event(observation)
     return (duration, rate * duration + reward), taken, layout
@@ -33,7 +33,7 @@ def read(observation: Any) -> tuple[tuple[Any, Any], Array, Layout]:
 
 def _less(output: Any, amounts: Array, keep: bool = True) -> Any:
     """The output, or if not ``keep`` one of zeros, with these amounts taken from its rows."""
-    z, _, layout = flatten(output)
+    z, _, layout = to_rows(output)
     z = z - amounts if keep else -amounts
     value = layout.unflatten(z[layout.q :])
     if layout.controls is None:

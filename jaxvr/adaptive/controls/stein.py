@@ -10,7 +10,7 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.arrays import library_settings, tree_stop_gradient, xp
 from jaxvr.sources.in_hand.observations import as_array
-from jaxvr.stats.layout import alike
+from jaxvr.stats.layout import same_structure
 
 MAX_TERMS = 1000
 
@@ -45,7 +45,7 @@ def stein_controls(samples: Any, scores: Any, *, degree: int = 2) -> Any:
         for name, tree in (("samples", samples), ("scores", scores))
     ]
     shapes = [[x.shape for x in jax.tree.leaves(tree)] for tree in trees]
-    if not shapes[0] or not alike(*trees) or shapes[0] != shapes[1]:
+    if not shapes[0] or not same_structure(*trees) or shapes[0] != shapes[1]:
         raise ValueError(f"`samples` and `scores` must have one structure and shape, got {shapes[0]} and {shapes[1]}.")
     if any(np.iscomplexobj(x) for x in jax.tree.leaves(trees)):
         raise TypeError("`samples` and `scores` must be real. Give complex parameters as their two parts.")

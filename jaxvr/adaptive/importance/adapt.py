@@ -20,7 +20,7 @@ from jaxvr.adaptive.importance.trials import trial
 from jaxvr.arrays import library_settings
 from jaxvr.sampling import sobol
 from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
-from jaxvr.stats.result import Estimate, flat
+from jaxvr.stats.result import Estimate, flatten_outputs
 
 _ROUNDS, _TRIALS = 4, 6  # of the pilot, which may take a quarter of n or more; and how many trials fit in the rest
 _DIRECTIONS, _SKETCH = 24, 256  # that are turned, and among which they are sought
@@ -146,7 +146,11 @@ def _directions(probe: Probe, pilot: _Pilot, budget: int) -> tuple[np.ndarray, s
 def _sound(result: Estimate) -> bool:
     """A good proposal leaves only its few defensive points to vary, which a short trial takes for a thin tail."""
     return bool(
-        result.ok or (result._problems["weights"].any() and (flat(result.stderr) < 0.01 * abs(flat(result.mean))).all())
+        result.ok
+        or (
+            result._problems["weights"].any()
+            and (flatten_outputs(result.stderr) < 0.01 * abs(flatten_outputs(result.mean))).all()
+        )
     )
 
 
@@ -157,18 +161,20 @@ class _Contest:
         self.probe, self.sampler, self.n, self.budget, self.best = probe, sampler, n, budget, first
         self.result = trial(probe, first, sampler, n)
         name = "Sobol points" if isinstance(sampler, sobol.Sobol) else "Latin hypercubes"
-        self.steps = [Step(f"{name}, over crude sampling", float(flat(self.result.variance_reduction).min()), True)]
+        self.steps = [
+            Step(f"{name}, over crude sampling", float(flatten_outputs(self.result.variance_reduction).min()), True)
+        ]
 
     def enter(self, name: str, **changes: Any) -> None:
         if self.probe.spent + self.n > self.budget:
             return
         model = dataclasses.replace(self.best, **changes)
         new, old = trial(self.probe, model, self.sampler, self.n), self.result
-        errors = [np.hypot(flat(x.stderr), flat(x._rounding)).astype(float) for x in (old, new)]
+        errors = [np.hypot(flatten_outputs(x.stderr), flatten_outputs(x._rounding)).astype(float) for x in (old, new)]
         if not (
             _sound(old) or _sound(new)
         ):  # a run that has missed what matters has a small mean as well as a small error
-            errors = [e / abs(flat(x.mean)) for e, x in zip(errors, (old, new), strict=True)]
+            errors = [e / abs(flatten_outputs(x.mean)) for e, x in zip(errors, (old, new), strict=True)]
         gains = np.nan_to_num((errors[0] / errors[1]) ** 2, nan=1)
         gain = float(np.exp(np.log(gains).mean()))
         kept = _sound(new) if _sound(new) != _sound(old) else gain > _MARGIN and gains.min() > 1 / _MARGIN
@@ -177,10 +183,10 @@ class _Contest:
 
     def enter_pairs(self, plain: Changed, n: int) -> None:
         """Pairs gain on draws with no coordinate too. The gain of nets grows with n, so pairs must win clearly."""
-        best = float(flat(self.result.variance_reduction).min())
+        best = float(flatten_outputs(self.result.variance_reduction).min())
         result = trial(self.probe, plain, Antithetic(), n)
-        gain = float(flat(result.variance_reduction).min()) / best if best > 0 else 1.0
-        kept = gain > (_MARGIN if result.ok else 4 * _MARGIN) and bool(flat(result.stderr).all())
+        gain = float(flatten_outputs(result.variance_reduction).min()) / best if best > 0 else 1.0
+        kept = gain > (_MARGIN if result.ok else 4 * _MARGIN) and bool(flatten_outputs(result.stderr).all())
         self.steps.append(Step("antithetic pairs, in place of all that", gain, kept))
         if kept:
             self.best, self.sampler, self.result = plain, Antithetic(), result

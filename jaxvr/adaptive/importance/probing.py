@@ -14,8 +14,8 @@ from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.generator import Stream, threefry, uniform_grid
 from jaxvr.sources.independent.plan import describe
-from jaxvr.sources.preparation import Model
-from jaxvr.stats.layout import flatten
+from jaxvr.sources.preparation import TracedModel
+from jaxvr.stats.layout import to_rows
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import trace, uniforms_spec
 
@@ -42,7 +42,7 @@ class Probe:
             uniforms_spec(self.dim),
             derivatives=True,
         )
-        self.model = Model(function)
+        self.model = TracedModel(function)
         self.layout, self.footprint = describe(self.model, uniforms_spec(self.dim))
         self.dim, self._sloped = self.dim - self.seeds, False
         k0, k1 = np.asarray(key)  # in NumPy, since XLA would take longer to compile the cipher than the model
@@ -75,7 +75,7 @@ class Probe:
 
     def _values(self, output: Any, count: int) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return flatten(output[0], (count,))[0].T.astype(float)
+            return to_rows(output[0], (count,))[0].T.astype(float)
 
     def outputs(self, points: np.ndarray) -> tuple[Any, list[np.ndarray]]:
         """As ``centred`` gives them, with a row for each point. These points bring their own seeds."""
@@ -122,7 +122,7 @@ def _evaluated(backend: Backend, inputs: Any, lane: Array, start: int, stop: int
 
     def values(z: Array) -> tuple[Array, Any]:
         output = model.function(z)
-        return flatten(output)[0][start:stop], centred(output)
+        return to_rows(output)[0][start:stop], centred(output)
 
     if not blends:
         return values(z[lane])[1], None

@@ -24,9 +24,9 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.independent.plan import Operands, Plan
 from jaxvr.stats import moments, problems, tails
-from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
+from jaxvr.stats.layout import Controlled, OutputLayout, Weighted, to_rows
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
-from jaxvr.stats.result import Estimate, flat
+from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 
@@ -91,7 +91,7 @@ class _With(NamedTuple):
     family: Traced
     numbers: list[Array]
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         output = self.family(self.numbers, u)
         value = output.value if isinstance(output, Controlled) else output
         if isinstance(value, Weighted):
@@ -100,7 +100,7 @@ class _With(NamedTuple):
                 lax.stop_gradient(value.value), (value.log_weight + lax.stop_gradient(value.log_weight)) / 2
             )
             output = output._replace(value=value) if isinstance(output, Controlled) else value
-        return flatten(output)
+        return to_rows(output)
 
 
 class _Contrast(NamedTuple):
@@ -111,14 +111,14 @@ class _Contrast(NamedTuple):
     before: list[Array]
     after: list[Array]
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         def values(numbers: list[Array]) -> Array:
             z, _, layout = _With(self.family, numbers).rows(u)
             return z[layout.q : layout.q + layout.p]
 
         old = values(self.before)
         new, slope = jax.jvp(values, (self.after,), (jax.tree.map(jnp.subtract, self.after, self.before),))
-        return flatten(jnp.stack([old, new, new - old, slope]))
+        return to_rows(jnp.stack([old, new, new - old, slope]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,11 +188,11 @@ def _loss(plan: Plan, settings: Settings, descent: Any, theta: Array, key: Array
     """What to minimise at these parameters, and n × the variance."""
     family, initial = descent.model
     result, layout = _run(plan, settings, descent, key, _With(family, ravel_pytree(initial)[1](theta))), plan.layout
-    variance = (flat(result.stderr) ** 2).sum() * float(result.n)
+    variance = (flatten_outputs(result.stderr) ** 2).sum() * float(result.n)
     if not layout.weighted:
         return variance, variance
     _, _, spread = moments.column_means(result._evidence.moments)
-    return (flat(result.mean) ** 2 + spread[layout.q : layout.q + layout.p] ** 2).sum(), variance
+    return (flatten_outputs(result.mean) ** 2 + spread[layout.q : layout.q + layout.p] ** 2).sum(), variance
 
 
 def _traced_rule(optimizer: Any, join: Any, job: _Descent, settings: Settings, descent: Any) -> tuple[Traced, Traced]:

@@ -54,7 +54,7 @@ def estimate(
     """
     key = checks.key_words(key)
     traced, dim = preparation.traced("model", model, args, dim)
-    rows, n = preparation.Model(traced), checks.count("n", n)
+    rows, n = preparation.TracedModel(traced), checks.count("n", n)
     find = boundary_sum.finder(jumps, dim=dim, n=n, sampler=sampler, mesh=mesh)
     job = preparation.prepare(key, rows, dim, n, sampler, alpha, mesh, joint=statistic is not None)
     return attached(jobs.run(*job, progress), statistic, find, (key, rows))

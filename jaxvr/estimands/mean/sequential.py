@@ -23,8 +23,8 @@ from jaxvr.sources.jobs import Run
 from jaxvr.stats import problems, tails
 from jaxvr.stats.conclusions import apart
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import flatten
-from jaxvr.stats.result import Estimate, conclude, flagged, flat
+from jaxvr.stats.layout import to_rows
+from jaxvr.stats.result import Estimate, conclude, flagged, flatten_outputs
 from jaxvr.stats.statistic import applied, linearised
 from jaxvr.tracing.programs import trace, uniforms_spec
 
@@ -110,12 +110,16 @@ class _Looking:
         result = means if statistic is None else linearised(means, statistic)
         # Skewed nets look narrow and even just when they have missed their tail, which is when the
         # run would stop. So the skewness of earlier looks still counts.
-        skewness = xp.where(abs(flat(result._skew)) > abs(state.skewness), flat(result._skew), state.skewness)
+        skewness = xp.where(
+            abs(flatten_outputs(result._skew)) > abs(state.skewness), flatten_outputs(result._skew), state.skewness
+        )
         t = tails.widened(xp.take(self.quantiles, state.last), abs(skewness))
-        half = xp.hypot(t * flat(result.stderr), flat(result._rounding))
-        allowed = xp.maximum(atol, rtol * abs(flat(result.mean)))
+        half = xp.hypot(t * flatten_outputs(result.stderr), flatten_outputs(result._rounding))
+        allowed = xp.maximum(atol, rtol * abs(flatten_outputs(result.mean)))
         events = tails.Tails.of(apart(evidence.moments, layout), evidence.k).events[layout.q : layout.q + layout.p]
-        exact = flat(means.stderr) * xp.sqrt(evidence.moments.sums.size.sum()) <= flat(means._rounding)
+        exact = flatten_outputs(means.stderr) * xp.sqrt(evidence.moments.sums.size.sum()) <= flatten_outputs(
+            means._rounding
+        )
         constant = exact if statistic is not None else exact & (not self.plan.nets)
         flags = {
             "tolerance": (half > allowed) | xp.isnan(atol + rtol),
@@ -126,7 +130,7 @@ class _Looking:
         return (
             result if statistic is None else flagged(means, flags),
             result,
-            safe_divide(flat(result.stderr), allowed).max(),
+            safe_divide(flatten_outputs(result.stderr), allowed).max(),
         )
 
     def _look(self, state: _State) -> _State:
@@ -141,7 +145,7 @@ class _Looking:
         later = (numbers > state.last) & (self.looks >= leap * xp.take(self.looks, state.last))
         due = xp.where(later, numbers, numbers[-1]).min()
         return state._replace(
-            met=met, due=due, skewness=(_FADING * self.plan.nets * flat(result._skew)).astype(float_dtype())
+            met=met, due=due, skewness=(_FADING * self.plan.nets * flatten_outputs(result._skew)).astype(float_dtype())
         )
 
 
@@ -176,7 +180,7 @@ def estimate_until(
     checks.level(level)
     (traced, dim), max_n = preparation.traced("model", model, args, dim), checks.count("max_n", max_n)
     plan, operands = preparation.prepare(
-        key, preparation.Model(traced), dim, max_n, sampler, alpha, mesh, joint=statistic is not None
+        key, preparation.TracedModel(traced), dim, max_n, sampler, alpha, mesh, joint=statistic is not None
     )
     if plan.nets and plan.evaluations > max_n:  # a cap is not to be rounded up to double
         plan = dataclasses.replace(plan, k=max(plan.k // 2, 1))
@@ -186,7 +190,7 @@ def estimate_until(
         function = trace(
             lambda f, _, x: f(x), checks.function("statistic", statistic), (), means, inspect=False, derivatives=True
         )
-        judged = flatten(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), function.program.outputs))[2]
+        judged = to_rows(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), function.program.outputs))[2]
     with library_settings():
         goal = tolerance("atol", atol, judged), tolerance("rtol", rtol, judged), function
     means = jobs.run(_Until(**vars(plan), level=float(level)), operands._replace(goal=goal), progress)

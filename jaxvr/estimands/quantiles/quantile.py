@@ -27,7 +27,7 @@ from jaxvr.sources.boundary_terms import attached
 from jaxvr.sources.independent import boundary_sum
 from jaxvr.sources.independent.plan import describe
 from jaxvr.stats import tails
-from jaxvr.stats.layout import Controlled, Layout, Weighted, flatten
+from jaxvr.stats.layout import Controlled, OutputLayout, Weighted, to_rows
 from jaxvr.stats.result import Estimate, flagged
 from jaxvr.tracing.programs import Traced, uniforms_spec
 
@@ -35,11 +35,11 @@ _INSIDE = Domain("strictly between 0 and 1", lambda q: (q > 0) & (q < 1))
 _PILOT = 2**14  # values that are held and sorted, to start from and to find ties in
 
 
-def _opened(output: Any) -> tuple[Array, Any, Layout, Any]:
+def _opened(output: Any) -> tuple[Array, Any, OutputLayout, Any]:
     """A model's unweighted values as a vector, its log weight, their layout, and how to wrap others alike."""
     inner = output.value if isinstance(output, Controlled) else output
     weighted = isinstance(inner, Weighted)
-    values, _, layout = flatten(inner.value if weighted else inner)
+    values, _, layout = to_rows(inner.value if weighted else inner)
     if any(layout.complex):
         raise TypeError("Complex numbers have no order, and so no quantiles. Return their parts or their modulus.")
 
@@ -57,10 +57,10 @@ class _Indicators(NamedTuple):
     marks: Array
     upper: Array
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         values, _, _, wrap = _opened(self.model(u))
         past = (values[:, None] > self.marks) == self.upper[:, None, None]
-        return flatten(wrap(jnp.where(jnp.isnan(values)[:, None], jnp.nan, past.astype(float_dtype()))), weights=True)
+        return to_rows(wrap(jnp.where(jnp.isnan(values)[:, None], jnp.nan, past.astype(float_dtype()))), weights=True)
 
 
 class _Excess(NamedTuple):
@@ -68,9 +68,9 @@ class _Excess(NamedTuple):
     start: Array
     q: Array
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         values, _, _, wrap = _opened(self.model(u))
-        return flatten(wrap(jnp.maximum(values - self.start, 0) / (1 - self.q[:, None])), weights=True)
+        return to_rows(wrap(jnp.maximum(values - self.start, 0) / (1 - self.q[:, None])), weights=True)
 
 
 class _Ties(NamedTuple):
@@ -79,11 +79,11 @@ class _Ties(NamedTuple):
     model: Traced
     x: Array
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         values, log_weight, _, _ = _opened(self.model(u))
         tied = abs(tree_stop_gradient(values) - self.x) <= sensitivity.TIE * np.finfo(float_dtype()).eps * abs(self.x)
         weight = tied * jnp.exp(tree_stop_gradient(log_weight))
-        return flatten((weight, weight * jnp.where(tied, values, 0)))
+        return to_rows((weight, weight * jnp.where(tied, values, 0)))
 
 
 class _Problem:
@@ -136,7 +136,7 @@ class _Problem:
 
     def search(self) -> tuple[Array, Array, Estimate, crossing.Curve]:
         """Marks close around the quantiles, the pilot's least gap, and the last short run."""
-        load = Cost(describe(preparation.Model(self.model), uniforms_spec(self.dim))[1])
+        load = Cost(describe(preparation.TracedModel(self.model), uniforms_spec(self.dim))[1])
         values, weights = map_lanes(
             _piloted, (self.key, tree_stop_gradient(self.model)), min(self.n, _PILOT), load, self.dim
         )

@@ -13,7 +13,7 @@ from jaxvr.arrays import canonicalize, library_settings, on_host, to_host
 from jaxvr.numerics import float_dtype
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import Controlled, alpha_mode, flatten
+from jaxvr.stats.layout import Controlled, alpha_mode, to_rows
 from jaxvr.stats.result import Estimate, Evidence, conclude, on_device
 from jaxvr.stats.statistic import applied
 from jaxvr.tracing import compiling
@@ -84,7 +84,7 @@ def summary(data: Any, static: tuple[int, int, bool]) -> Estimate:
     """``summarize`` after its checks, for ``analysed``."""
     ((values, controls), means, alpha), (k, folds, joint) = data, static
     n = len(jax.tree.leaves(values)[0])
-    z, taken, layout = flatten(values if controls is None else Controlled(values, controls, means), (n,), weights=True)
+    z, taken, layout = to_rows(values if controls is None else Controlled(values, controls, means), (n,), weights=True)
     layout = dataclasses.replace(layout, joint=joint)
     columns = running.of_groups(z.reshape(len(z), -1, k), 2)
     alpha = None if alpha is None else layout.fixed_alpha(alpha)

@@ -18,8 +18,8 @@ from jaxvr.sources.warmup.segments import Grid
 from jaxvr.sources.warmup.truncation import as_runs
 from jaxvr.sources.within_run import agreement
 from jaxvr.stats import running
-from jaxvr.stats.layout import Layout, flat_controls, flatten, parts
-from jaxvr.stats.result import Estimate, flagged, flat
+from jaxvr.stats.layout import OutputLayout, complex_parts, flat_controls, to_rows
+from jaxvr.stats.result import Estimate, flagged, flatten_outputs
 from jaxvr.stats.statistic import applied
 
 _CACHED = 2**15  # numbers
@@ -79,10 +79,10 @@ class _Static(NamedTuple):
     controls: tuple[int, ...] | None
     transposed: bool = False
 
-    def layout(self, leaves: list[Any]) -> Layout:
+    def layout(self, leaves: list[Any]) -> OutputLayout:
         """From the controls' columns, and then the outputs."""
         values = leaves[len(leaves) - self.tree.num_leaves :]
-        layout = flatten(self.tree.unflatten([np.zeros((), np.result_type(x.dtype, float_dtype())) for x in values]))[2]
+        layout = to_rows(self.tree.unflatten([np.zeros((), np.result_type(x.dtype, float_dtype())) for x in values]))[2]
         return dataclasses.replace(layout, joint=self.joint, controls=self.controls)
 
 
@@ -135,7 +135,7 @@ def _in_time(leaves: list[Any], known: Any, times: Any, warmup: Any, static: _St
 
 def _analyse_in_time(data: Any, static: _Static) -> Estimate:
     (outputs, clocks, start, known), grid = data, static.grid
-    layout, rows = static.layout([runs[0] for runs in outputs]), [[*map(parts, runs)] for runs in outputs]
+    layout, rows = static.layout([runs[0] for runs in outputs]), [[*map(complex_parts, runs)] for runs in outputs]
     stacked = [xp.stack([x for output in rows for x in output[j]]).astype(float_dtype()) for j in range(len(clocks))]
     known = xp.pad(known.astype(float_dtype()), (0, layout.p))
     means, spreads, surplus, width = clock.segments([x - known[:, None] for x in stacked], clocks, start, grid.steps)
@@ -177,11 +177,13 @@ def _segments(runs: Any, grid: Grid) -> tuple[Any, Any]:
 def _analyse(data: Any, static: _Static) -> Estimate:
     (outputs, beyond, known, weights), grid, layout = data, static.grid, static.layout(data[0])
     q, known = layout.q, xp.pad(known.astype(float_dtype()), (0, layout.p))
-    rows = [xp.asarray(runs, dtype=float_dtype()) for output in outputs for runs in parts(output)]
+    rows = [xp.asarray(runs, dtype=float_dtype()) for output in outputs for runs in complex_parts(output)]
     rows = [x - known[j] if j < q else x for j, x in enumerate(rows)]
     rests = [
         [x.astype(float_dtype()) - known[j] for x in runs]
-        for j, runs in enumerate(runs for output in beyond if output for runs in zip(*map(parts, output), strict=True))
+        for j, runs in enumerate(
+            runs for output in beyond if output for runs in zip(*map(complex_parts, output), strict=True)
+        )
     ]
     lengths = np.array([len(run) for run in beyond[0] or []], float_dtype())
 
@@ -220,7 +222,7 @@ def _analyse(data: Any, static: _Static) -> Estimate:
     if weights is not None and grid.auto:  # the weighted means are exact only for the warm-up that they were taken at
         result = analysis(0, alpha, result.warmup, added)
     if added is not None:
-        stderr = flat(result.stderr)
+        stderr = flatten_outputs(result.stderr)
         result = flagged(result, {}, stderr=result._layout.unflatten(xp.hypot(stderr, shared).astype(stderr.dtype)))
     if weights is None:
         unknown = grid.auto and checks.is_traced(result.warmup)

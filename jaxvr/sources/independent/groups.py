@@ -14,14 +14,14 @@ from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Counter
 from jaxvr.stats import moments, running
 from jaxvr.stats.frame import Frame
-from jaxvr.stats.layout import Layout
-from jaxvr.stats.running import Columns
+from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.running import GroupSummary
 
 
 class Rows(Protocol):
     """A model as the engine takes it: a pytree whose static part can be hashed."""
 
-    def rows(self, u: Array) -> tuple[Array, Array, Layout]:
+    def rows(self, u: Array) -> tuple[Array, Array, OutputLayout]:
         """As ``layout.flatten`` gives them."""
 
 
@@ -32,7 +32,7 @@ class Inputs(NamedTuple):
     frame: Frame | None
 
 
-def _terms(body: Any, frame: Any, columns: Columns, taken: Array, lanes: Array, live: Array) -> Terms:
+def _terms(body: Any, frame: Any, columns: GroupSummary, taken: Array, lanes: Array, live: Array) -> Terms:
     """The sums of each fold but for their size; the peak and what was taken from each row; the columns themselves."""
     shares = [live] if body.folds == 1 else [live & (lanes % body.folds == f) for f in range(body.folds)]
     terms = Terms(None, (moments.peak_of(frame, columns, live), tree_stop_gradient(taken[:, 0])), columns)
@@ -57,7 +57,7 @@ class Groups:
         points, model, (high, start), frame = inputs
         length = self.k if self.k <= 2 else balanced_size(self.k, backend.stretch(self.load.footprint))
 
-        def group(lane: Array) -> tuple[Columns, Array]:
+        def group(lane: Array) -> tuple[GroupSummary, Array]:
             low = start + lane.astype(jnp.uint32)
             point = points.group((high + (low < start) if self.wide else np.uint32(0), low), backend.keep)
 
@@ -92,4 +92,4 @@ class Members:
         (points, model, (_, start), _), (group, frame) = both
         point = points.group((np.uint32(0), group), backend.keep)
         z, taken = backend.lanes(lambda lane: model.rows(point(start.astype(jnp.int32) + lane))[:2], lanes)
-        return _terms(self, frame, Columns(z), taken, lanes, live)
+        return _terms(self, frame, GroupSummary(z), taken, lanes, live)

@@ -21,7 +21,7 @@ from jaxvr.sources.independent.groups import Groups, Members, Rows
 from jaxvr.sources.jobs import Run
 from jaxvr.stats import moments
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import Layout
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.result import Estimate, Evidence, conclude
 from jaxvr.tracing.shapes import Shapes
 
@@ -38,13 +38,13 @@ class Operands(NamedTuple):
     goal: Any = None  # what a run that can end early is after
 
 
-def describe(model: Any, *inputs: Any) -> tuple[Layout, Footprint]:
+def describe(model: Any, *inputs: Any) -> tuple[OutputLayout, Footprint]:
     """Of ``model.rows`` on inputs of these shapes, which differ from point to point."""
     return _described(Shapes.of(model), Shapes.of(inputs))
 
 
 @functools.lru_cache(maxsize=256)
-def _described(model: Shapes, inputs: Shapes) -> tuple[Layout, Footprint]:
+def _described(model: Shapes, inputs: Shapes) -> tuple[OutputLayout, Footprint]:
     layouts = []
 
     def rows(model: Any, *inputs: Any) -> Any:
@@ -64,7 +64,7 @@ class Plan:
     groups: int
     k: int
     nets: bool
-    layout: Layout
+    layout: OutputLayout
     footprint: Footprint
     folds: int
     devices: Devices

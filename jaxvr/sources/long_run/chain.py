@@ -19,7 +19,7 @@ from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.plan import describe
-from jaxvr.stats.layout import Layout, alike, alpha_mode, flatten
+from jaxvr.stats.layout import OutputLayout, alpha_mode, same_structure, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 
 MAX_STEPS = 2**30
@@ -84,7 +84,7 @@ class Step:
     function: Traced
     read: Callable[[Any], Any] = dataclasses.field(metadata={"static": True})
 
-    def rows(self, state: Any, u: Array) -> tuple[tuple[Any, Any], Array, Layout]:
+    def rows(self, state: Any, u: Array) -> tuple[tuple[Any, Any], Array, OutputLayout]:
         state, observation = self.function(state, u)
         rows, taken, layout = self.read(observation)
         return (state, rows), taken, layout
@@ -105,7 +105,7 @@ def _advance(step: Any, args: Any, state: Any, u: Array) -> Any:
     if type(result) not in (tuple, list) or len(result) != 2:
         raise TypeError(f"`step` must return (next state, observation), got a {type(result).__name__}.")
     before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, result[0]))
-    if not alike(state, result[0]) or before != after:
+    if not same_structure(state, result[0]) or before != after:
         raise ValueError(
             f"`step` turns a state of shape {before} into one of shape {after}. They must match: "
             "check `init`, and that `step` returns (next state, observation) in that order."
@@ -127,7 +127,7 @@ class Runs:
     groups: int
     k: int
     steps: int
-    layout: Layout
+    layout: OutputLayout
     footprint: Footprint
     folds: int
     devices: Devices
@@ -164,7 +164,7 @@ def prepare(
     args: Any,
     mesh: Any = None,
     alpha: Any = "regression",
-    read: Callable[[Any], Any] = flatten,
+    read: Callable[[Any], Any] = to_rows,
     joint: bool = False,
 ) -> tuple[Runs, Chain]:
     """Check and trace a public call's arguments."""

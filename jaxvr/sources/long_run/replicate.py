@@ -23,7 +23,7 @@ from jaxvr.sources.long_run.chain import MAX_STEPS, Chain, Lane, Place, Runs, pr
 from jaxvr.sources.warmup import segments
 from jaxvr.sources.warmup.segments import Grid, Record
 from jaxvr.stats import running
-from jaxvr.stats.layout import Layout
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.result import Estimate
 
 
@@ -78,7 +78,7 @@ class _Replications(Runs):
 
 
 def _in_segments(
-    backend: Backend, inputs: Any, number: Array, footprint: Footprint, layout: Layout, widths: Any
+    backend: Backend, inputs: Any, number: Array, footprint: Footprint, layout: OutputLayout, widths: Any
 ) -> Any:
     """A lane's mean and spread in each segment, shape (segments, rows, abreast), and what was taken from each row.
 

@@ -26,9 +26,9 @@ from jaxvr.sources.warmup import bias, segments
 from jaxvr.sources.warmup.segments import Grid
 from jaxvr.stats import moments, running
 from jaxvr.stats.count import Count
-from jaxvr.stats.layout import Layout, flatten
+from jaxvr.stats.layout import OutputLayout, to_rows
 from jaxvr.stats.result import Estimate, Evidence, conclude, flagged
-from jaxvr.stats.running import Columns
+from jaxvr.stats.running import GroupSummary
 
 _STRETCH = 128  # events at most between two looks at the clock
 _SEGMENTS = 32  # among whose starts an automatic warm-up is chosen
@@ -48,7 +48,7 @@ class Event(NamedTuple):
     reward: Any = None
 
 
-def read_event(event: Any) -> tuple[Any, Array, Layout]:
+def read_event(event: Any) -> tuple[Any, Array, OutputLayout]:
     if not isinstance(event, Event) or (event.rate is None and event.reward is None):
         raise TypeError(
             "`step` must return (next state, jaxvr.Event(duration, rate=..., reward=...)), with at least one of "
@@ -57,7 +57,7 @@ def read_event(event: Any) -> tuple[Any, Array, Layout]:
     duration = jnp.asarray(event.duration, float_dtype())
     if duration.ndim:
         raise ValueError(f"An Event's `duration` must be a scalar, got shape {duration.shape}.")
-    rate, reward = (None if part is None else flatten(part) for part in (event.rate, event.reward))
+    rate, reward = (None if part is None else to_rows(part) for part in (event.rate, event.reward))
     given = [part for part in (rate, reward) if part is not None]
     layouts = {dataclasses.replace(layout, discrete=(False,) * len(layout.shapes)) for *_, layout in given}
     if len(layouts) > 1:
@@ -240,7 +240,7 @@ class _Recording(Blocks):
         found = moments.add(record[0], jax.tree.map(lambda x: x[0], columns), taken=taken, **block)
         alpha = segments.slopes(found.frame, layout.q) if self.chain.alpha is None else self.chain.alpha
         moves = segments.controlled(columns.mean[0] - columns.mean[1:], tree_stop_gradient(alpha))
-        return found, moments.add(record[1], Columns(moves.reshape(-1, self.across)), **block)
+        return found, moments.add(record[1], GroupSummary(moves.reshape(-1, self.across)), **block)
 
     def _concluded(self, record: Any, horizon: Any) -> Estimate:
         runs, chain = self.runs, self.chain

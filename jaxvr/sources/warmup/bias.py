@@ -10,7 +10,7 @@ from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import power_of_two, safe_divide
 from jaxvr.stats.problems import BIAS_LIMIT
 from jaxvr.stats.regression import normal_score
-from jaxvr.stats.result import Estimate, flagged, flat
+from jaxvr.stats.result import Estimate, flagged, flatten_outputs
 
 FRACTIONS = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # of the kept data; deleting each as well shows any bias
 _CLEAR = 2.5  # standard errors that such a shift must exceed before any of it counts
@@ -24,11 +24,13 @@ def judged(result: Estimate, shifts: Array, errors: Array, df: Any, unsettled: A
     With no bias they are noise as large as the standard error itself, so each is shrunk by how clearly
     it stands out from its own error (the garrote of Breiman 1995).
     """
-    shifts, errors, scale = tree_stop_gradient((shifts, errors, xp.hypot(flat(result.stderr), flat(result._rounding))))
+    shifts, errors, scale = tree_stop_gradient(
+        (shifts, errors, xp.hypot(flatten_outputs(result.stderr), flatten_outputs(result._rounding)))
+    )
     score = xp.where(errors == 0, np.inf, normal_score(safe_divide(shifts, errors) ** 2, df))
     threshold = _CLEAR**2 + 2 * math.log(shifts.shape[1])
     bias = (abs(shifts) * xp.where(score > threshold, 1 - threshold / score, 0)).max(0)
-    bias_ratio = safe_divide(xp.maximum(bias - 4 * flat(result._rounding), 0), scale)
+    bias_ratio = safe_divide(xp.maximum(bias - 4 * flatten_outputs(result._rounding), 0), scale)
     flags = {"bias": (bias_ratio > BIAS_LIMIT) | unsettled}
     return flagged(result, flags, bias_ratio=result._layout.unflatten(bias_ratio), **fields)
 

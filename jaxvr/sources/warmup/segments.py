@@ -21,10 +21,10 @@ from jaxvr.sources.within_run import agreement, batches, spectral
 from jaxvr.stats import moments, problems, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.frame import Frame
-from jaxvr.stats.layout import Layout
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
-from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flat
-from jaxvr.stats.running import Columns
+from jaxvr.stats.result import Estimate, Evidence, conclude, flagged, flatten_outputs
+from jaxvr.stats.running import GroupSummary
 
 _FEW = 8  # below this many groups, a trend is looked for in the curve as well
 _LONG = 256  # steps, from which the variation within a few runs counts too
@@ -79,7 +79,7 @@ class Record(NamedTuple):
     side: Moments  # of the segment means, then of the shifts from each cut to its later ones
 
 
-def empty(grid: Grid, layout: Layout, folds: int) -> Record:
+def empty(grid: Grid, layout: OutputLayout, folds: int) -> Record:
     one = moments.empty(layout.rows, layout.crossed, folds)
     rows = len(grid.lengths) * layout.rows + grid.cuts * len(bias.FRACTIONS) * layout.p
     return Record(jax.tree.map(lambda x: xp.broadcast_to(x, (grid.cuts, *x.shape)), one), moments.empty(rows, 0))
@@ -113,7 +113,7 @@ def add(
     """
     k = means.shape[2]
 
-    def grouped(z: Any) -> Columns:
+    def grouped(z: Any) -> GroupSummary:
         return running.of_groups(z, z.ndim - 2)
 
     tails = truncated_means(means, grid.lengths, surplus)
@@ -125,7 +125,7 @@ def add(
     tails = controlled(grouped(tails).mean, tree_stop_gradient(slopes(truncated.frame, q) if alpha is None else alpha))
     shifts = tails[: grid.cuts, None] - tails[grid.later()[: grid.cuts]]
     rows = [x.reshape(-1, x.shape[-1]) for x in (curve, shifts, within)]
-    side = Columns(xp.concatenate(rows[:2]), xp.concatenate([rows[2], xp.zeros_like(rows[1])]))
+    side = GroupSummary(xp.concatenate(rows[:2]), xp.concatenate([rows[2], xp.zeros_like(rows[1])]))
     return Record(truncated, moments.add(record.side, side, **block))
 
 
@@ -145,7 +145,7 @@ def controlled(z: Any, alpha: Any) -> Any:
 def finish(
     record: Record,
     grid: Grid,
-    layout: Layout,
+    layout: OutputLayout,
     devices: Devices,
     k: int,
     alpha: Any,
@@ -177,7 +177,7 @@ def finish(
     def of_one_run(weights: Any, spread: Any) -> tuple[Moments, Any]:
         columns, count = spectral.pseudo_groups(curve, weights, spread, q)
         start = moments.empty(layout.rows, layout.crossed, truncated.folds)
-        seen = Columns(columns + 0 * curve.sum(0)[:, None])  # a NaN among the deleted steps must not pass unseen
+        seen = GroupSummary(columns + 0 * curve.sum(0)[:, None])  # a NaN among the deleted steps must not pass unseen
         return moments.add(start, seen, count=count, taken=truncated.frame.taken[0]), count
 
     fitted = truncated
@@ -203,18 +203,18 @@ def finish(
         later, df = xp.take(grid.later(), cut, 0), count - 1
         shifts, errors = (
             tails[cut] - tails[later],
-            flat(result.stderr) * safe_sqrt(kept[cut] / kept[later] - 1)[:, None],
+            flatten_outputs(result.stderr) * safe_sqrt(kept[cut] / kept[later] - 1)[:, None],
         )
 
     # Runs that vary in time but not from one another have no error against which to judge a drift.
     between = tree_stop_gradient(
-        flat(result.stderr) * xp.sqrt(flat(result.variance_reduction) * float(grid.groups * k))
+        flatten_outputs(result.stderr) * xp.sqrt(flatten_outputs(result.variance_reduction) * float(grid.groups * k))
     )
     same = (between <= np.finfo(float_dtype()).eps * spread) & (spread > 0) & (grid.groups > 1)
     if 1 < grid.groups < _FEW and n >= _LONG * grid.groups * k and (q == 0 or alpha is not None):
         each = xp.where(same, 0, spread / (grid.groups * k) ** 0.5)
         result = agreement.with_inner_variation(result, (fixed, raw), weights, each, grid.groups, beyond)
-    stderr = tree_stop_gradient(flat(result.stderr))
+    stderr = tree_stop_gradient(flatten_outputs(result.stderr))
     ess = xp.where(stderr == 0, weights.sum() * grid.groups * k, safe_divide(spread, stderr) ** 2)
     if grid.groups == 1:
         result = batches.judged(result, fixed, grid.lengths, cut, grid.auto, ess)

@@ -9,7 +9,7 @@ from scipy import special
 from jaxvr.arrays import on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.sources.within_run import spectral
-from jaxvr.stats.result import Estimate, flagged, flat
+from jaxvr.stats.result import Estimate, flagged, flatten_outputs
 
 MOST_COMPARED = 16  # runs; many more may each be short, and then differ with no harm
 _RHAT = 1.01
@@ -40,7 +40,7 @@ def with_inner_variation(
     used = xp.where(xp.arange(len(components))[:, None] < nu, components / scale, 0)
     errors = scale * safe_sqrt((used * used).sum(0) / xp.maximum(nu, 1))
     usable = ((errors[p:] * spectral.LEAST_ESS**0.5 <= spread).all() & (xp.max(beyond) <= kept)) & (nu >= 4)
-    within, between = errors[:p] * xp.sqrt(xp.mean(kept / (kept + beyond))), flat(result.stderr)
+    within, between = errors[:p] * xp.sqrt(xp.mean(kept / (kept + beyond))), flatten_outputs(result.stderr)
     stderr = xp.where(usable, xp.maximum(between, within), between).astype(between.dtype)
     f = tree_stop_gradient(safe_divide(between, within) ** 2)
     excess = 1 - 1 / xp.maximum(f, 1)

@@ -8,7 +8,7 @@ from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.sources.within_run.spectral import LEAST_ESS
 from jaxvr.stats import problems, tails
-from jaxvr.stats.result import Estimate, flagged, flat
+from jaxvr.stats.result import Estimate, flagged, flatten_outputs
 
 _BATCHES = 32
 _STARTS = 2.0 ** -np.arange(2, 10.1, 0.5)  # the parts of a run that are tried as a slow start
@@ -95,7 +95,7 @@ def judged(result: Estimate, curve: Any, lengths: np.ndarray, cut: Any, chosen: 
     if chosen:  # the interval also reaches toward where a suspect start would leave the mean
         later = _from(past_a_faint_start(curve, lengths, cut, _SUSPECT), lengths)
         lean = lean + safe_divide(
-            dot(later / later.sum(), _centred(curve, weights)[1]), tree_stop_gradient(flat(result.stderr))
+            dot(later / later.sum(), _centred(curve, weights)[1]), tree_stop_gradient(flatten_outputs(result.stderr))
         )
     short, steps = ess < LEAST_ESS, weights.sum()
     # One stay in another state can pass for a warm-up, if it takes nearly all that may be deleted.
