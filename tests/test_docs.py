@@ -4,7 +4,6 @@ A search magnifies a processor's rounding, so what it prints is marked ``text`` 
 """
 
 import ast
-import doctest
 import re
 import shlex
 from pathlib import Path
@@ -55,12 +54,6 @@ def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, c
             {"": assert_same, "text": assert_alike}[language](capsys.readouterr().out, code)
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
-
-
-def test_the_example_in_the_main_docstring_runs():
-    (example,) = doctest.DocTestFinder().find(vr.estimate)
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert (failed, attempted) == (0, 2)
 
 
 def test_the_reference_lists_every_public_name():

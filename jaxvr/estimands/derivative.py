@@ -105,8 +105,9 @@ def gradient(
     ``jax.jacobian``'s is. If a jump cannot be followed, ``ok`` is false and ``warnings`` names its line. The other
     arguments are those of ``estimate``.
 
+    >>> import jax, jaxvr as vr
     >>> area = lambda u, r: 4.0 * (u[0] ** 2 + u[1] ** 2 <= r**2)
-    >>> round(float(gradient(jax.random.key(0), area, dim=2, n=1e6, args=(0.5,)).mean), 1)
+    >>> round(float(vr.gradient(jax.random.key(0), area, dim=2, n=1e6, args=(0.5,)).mean), 1)
     3.1
     """
     key, model, args = checks.key_words(key), checks.function("model", model), checks.arguments(args)

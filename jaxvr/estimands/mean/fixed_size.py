@@ -48,7 +48,8 @@ def estimate(
         statistic: a function of the means, with the structure of the value, to estimate in their place.
         jumps: whether the mean's derivative includes what the model's jumps add. If not, it is the pathwise one.
 
-    >>> est = estimate(jax.random.key(0), lambda u: 1 / (1 + u[0]), dim=1, n=1e6)
+    >>> import jax, jaxvr as vr
+    >>> est = vr.estimate(jax.random.key(0), lambda u: 1 / (1 + u[0]), dim=1, n=1e6)
     >>> round(float(est.mean), 2)
     0.69
     """
