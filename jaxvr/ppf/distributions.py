@@ -52,8 +52,8 @@ def from_scipy(distribution: Any) -> Any:
         table = dataclasses.replace(table, error=max(table.error, lost))
     if not table.error < 0.05:
         raise ValueError(
-            f"SciPy's quantiles of this distribution fail, jump or overflow {float_dtype()} in the tails, so a table would be "
-            f"off by {table.error:.2g}. Truncate the distribution, or use float64."
+            f"SciPy's quantiles of this distribution fail, jump or overflow {float_dtype()} in the tails, "
+            f"so a table would be off by {table.error:.2g}. Truncate the distribution, or use float64."
         )
     return table
 
