@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm import loops, machine, memory, threads
-from jaxvr.lanes.backends.llvm.arithmetic import convert, minimum
-from jaxvr.lanes.backends.llvm.code import LANES, Code, Unsupported
-from jaxvr.lanes.backends.llvm.emitter import Emitter
-from jaxvr.lanes.backends.llvm.fission import split_scans
-from jaxvr.lanes.backends.llvm.graph import Graph, graph_of
-from jaxvr.lanes.backends.llvm.memory import Buffer, argument
-from jaxvr.lanes.backends.llvm.tensors import Held, Index, Tensor, flat, index_value, nest
-from jaxvr.lanes.backends.llvm.values import BOOL, ELEMENTS, INDEX, POINTER, Value, constant, emit
+from jaxvr.lanes.backends.llvm.codegen import loops, memory
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert, minimum
+from jaxvr.lanes.backends.llvm.codegen.code import LANES, Code
+from jaxvr.lanes.backends.llvm.codegen.memory import Buffer, argument
+from jaxvr.lanes.backends.llvm.codegen.tensors import Held, Index, Tensor, flat, index_value, nest
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, ELEMENTS, INDEX, POINTER, Value, constant, emit
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.passes.fission import split_scans
+from jaxvr.lanes.backends.llvm.passes.graph import Graph, graph_of
+from jaxvr.lanes.backends.llvm.rules.emitter import Emitter
+from jaxvr.lanes.backends.llvm.runtime import machine, threads
 
 _CACHE = 2**22  # bytes of scratch memory for each thread, beyond which vectors are made narrower
 _PLACE = 3  # inputs that the kernel supplies

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxvr.lanes.backends.llvm.fission import split_scans
-from jaxvr.lanes.backends.llvm.graph import graph_of
+from jaxvr.lanes.backends.llvm.passes.fission import split_scans
+from jaxvr.lanes.backends.llvm.passes.graph import graph_of
 from tests.lanes.backends.llvm.support import assert_agree, natively
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxvr.jaxpr import jaxprs, origins
-from jaxvr.lanes.backends.llvm.code import MAX_INSTRUCTIONS, Unsupported
-from jaxvr.lanes.backends.llvm.expansions import expanded
-from jaxvr.lanes.backends.llvm.values import ELEMENTS
+from jaxvr.lanes.backends.llvm.codegen.code import MAX_INSTRUCTIONS
+from jaxvr.lanes.backends.llvm.codegen.values import ELEMENTS
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.passes.expansions import expanded
 
 KEY = np.dtype(np.uint64)  # a Threefry key is held as one number, so that arrays of keys need no rules of their own
 _IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone", "device_put")

@@ -6,14 +6,26 @@ from collections.abc import Callable
 import numpy as np
 from jax import lax
 
-from jaxvr.lanes.backends.llvm import bounds, memory
-from jaxvr.lanes.backends.llvm.arithmetic import maximum, minimum
-from jaxvr.lanes.backends.llvm.code import Code, Unsupported
-from jaxvr.lanes.backends.llvm.graph import Op
-from jaxvr.lanes.backends.llvm.memory import Offset
-from jaxvr.lanes.backends.llvm.tensors import SMALL, Held, Index, Stored, Tensor, copy, flat, index_value, nest, stored
-from jaxvr.lanes.backends.llvm.values import Value, select
-from jaxvr.lanes.backends.llvm.views import everywhere, spread, start_within, window_corner, without
+from jaxvr.lanes.backends.llvm.codegen import bounds, memory
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import maximum, minimum
+from jaxvr.lanes.backends.llvm.codegen.code import Code
+from jaxvr.lanes.backends.llvm.codegen.memory import Offset
+from jaxvr.lanes.backends.llvm.codegen.tensors import (
+    SMALL,
+    Held,
+    Index,
+    Stored,
+    Tensor,
+    copy,
+    flat,
+    index_value,
+    nest,
+    stored,
+)
+from jaxvr.lanes.backends.llvm.codegen.values import Value, select
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.passes.graph import Op
+from jaxvr.lanes.backends.llvm.rules.views import everywhere, spread, start_within, window_corner, without
 
 Target = Callable[[Index], tuple[Offset, Value]]  # where an update goes, and whether it is made
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from jaxvr.lanes.backends.llvm.bounds import Bounds
-from jaxvr.lanes.backends.llvm.code import Code, Scope, innermost
-from jaxvr.lanes.backends.llvm.values import BOOL, INDEX, Value, any_lane, constant, emit, select, splat
+from jaxvr.lanes.backends.llvm.codegen.bounds import Bounds
+from jaxvr.lanes.backends.llvm.codegen.code import Code, Scope, innermost
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, INDEX, Value, any_lane, constant, emit, select, splat
 
 Step = Callable[[list[Value], Callable[[Value], None]], Sequence[Value]]
 

@@ -6,7 +6,7 @@ loops of short chains run up to 1.4 times as fast.
 
 import dataclasses
 
-from jaxvr.lanes.backends.llvm.graph import Graph, Op, Var
+from jaxvr.lanes.backends.llvm.passes.graph import Graph, Op, Var
 
 _WORTH = 12  # operations that must leave the chain
 _ROOM = 1024  # numbers that the first loop may hand to the second

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxvr.lanes.backends.llvm import bounds
-from jaxvr.lanes.backends.llvm.arithmetic import convert, copysign, integer_power, integers, minimum
-from jaxvr.lanes.backends.llvm.bounds import Bounds
-from jaxvr.lanes.backends.llvm.loops import rarely
-from jaxvr.lanes.backends.llvm.memory import each_lane
-from jaxvr.lanes.backends.llvm.values import Value, bitcast, emit, fma, intrinsic, select
+from jaxvr.lanes.backends.llvm.codegen import bounds
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert, copysign, integer_power, integers, minimum
+from jaxvr.lanes.backends.llvm.codegen.bounds import Bounds
+from jaxvr.lanes.backends.llvm.codegen.loops import rarely
+from jaxvr.lanes.backends.llvm.codegen.memory import each_lane
+from jaxvr.lanes.backends.llvm.codegen.values import Value, bitcast, emit, fma, intrinsic, select
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 _PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)  # as a sum of doubles

@@ -6,11 +6,11 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from jaxvr.lanes.backends.llvm import arithmetic, functions
-from jaxvr.lanes.backends.llvm.arithmetic import in_total_order
-from jaxvr.lanes.backends.llvm.code import Unsupported
-from jaxvr.lanes.backends.llvm.graph import Op
-from jaxvr.lanes.backends.llvm.values import BOOL, Value, bitcast, intrinsic, select
+from jaxvr.lanes.backends.llvm.codegen import arithmetic, functions
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import in_total_order
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, Value, bitcast, intrinsic, select
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.passes.graph import Op
 
 
 def _select_n(which: Value, *cases: Value) -> Value:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm import bounds
-from jaxvr.lanes.backends.llvm.bounds import Bounds
-from jaxvr.lanes.backends.llvm.values import BOOL, Value, binary, bitcast, cast, constant, intrinsic, select
+from jaxvr.lanes.backends.llvm.codegen import bounds
+from jaxvr.lanes.backends.llvm.codegen.bounds import Bounds
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, Value, binary, bitcast, cast, constant, intrinsic, select
 
 
 def integers(x: Value, kind: str) -> Value:

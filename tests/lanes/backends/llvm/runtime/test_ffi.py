@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvr.lanes.backends.llvm import ffi
 from jaxvr.lanes.backends.llvm.kernel import Kernel
+from jaxvr.lanes.backends.llvm.runtime import ffi
 
 TABLE = np.arange(50, dtype=np.float32)
 

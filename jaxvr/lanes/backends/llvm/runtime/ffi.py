@@ -18,9 +18,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvr.lanes.backends.llvm import machine
-from jaxvr.lanes.backends.llvm.graph import KEY
 from jaxvr.lanes.backends.llvm.kernel import Kernel
+from jaxvr.lanes.backends.llvm.passes.graph import KEY
+from jaxvr.lanes.backends.llvm.runtime import machine
 
 _TARGET = "jaxvr_kernel"
 _NEVER = ctypes.c_int32(0)

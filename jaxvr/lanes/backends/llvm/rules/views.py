@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxvr.lanes.backends.llvm.arithmetic import clamp, convert
-from jaxvr.lanes.backends.llvm.code import Code
-from jaxvr.lanes.backends.llvm.graph import Op
-from jaxvr.lanes.backends.llvm.memory import Offset
-from jaxvr.lanes.backends.llvm.tensors import Index, Tensor, flat, index_value, unflat
-from jaxvr.lanes.backends.llvm.values import BOOL, INDEX, Value, constant, select
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import clamp, convert
+from jaxvr.lanes.backends.llvm.codegen.code import Code
+from jaxvr.lanes.backends.llvm.codegen.memory import Offset
+from jaxvr.lanes.backends.llvm.codegen.tensors import Index, Tensor, flat, index_value, unflat
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, INDEX, Value, constant, select
+from jaxvr.lanes.backends.llvm.passes.graph import Op
 
 Pick = Callable[[Index], Value]
 

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm.bounds import Bounds
-from jaxvr.lanes.backends.llvm.code import LANES, Code, Scope, Unsupported, innermost
-from jaxvr.lanes.backends.llvm.loops import loop
-from jaxvr.lanes.backends.llvm.values import BOOL, INDEX, POINTER, Value, cast, constant, emit, splat, type_of
+from jaxvr.lanes.backends.llvm.codegen.bounds import Bounds
+from jaxvr.lanes.backends.llvm.codegen.code import LANES, Code, Scope, innermost
+from jaxvr.lanes.backends.llvm.codegen.loops import loop
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, INDEX, POINTER, Value, cast, constant, emit, splat, type_of
+from jaxvr.lanes.backends.llvm.errors import Unsupported
 
 Offset = int | Value
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm import bounds
-from jaxvr.lanes.backends.llvm.bounds import Bounds
-from jaxvr.lanes.backends.llvm.code import LANES, Code, Line, Scope, innermost
+from jaxvr.lanes.backends.llvm.codegen import bounds
+from jaxvr.lanes.backends.llvm.codegen.bounds import Bounds
+from jaxvr.lanes.backends.llvm.codegen.code import LANES, Code, Line, Scope, innermost
 
 BOOL, INDEX, POINTER = np.dtype(bool), np.dtype(np.int32), np.dtype(object)
 ELEMENTS = {BOOL: "i1", np.dtype("f4"): "float", np.dtype("f8"): "double", POINTER: "ptr"} | {

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from jaxvr.jaxpr import jaxprs
-from jaxvr.lanes.backends.llvm import loops, memory
-from jaxvr.lanes.backends.llvm.code import Code
-from jaxvr.lanes.backends.llvm.graph import Graph, Op, Var
-from jaxvr.lanes.backends.llvm.memory import Buffer
-from jaxvr.lanes.backends.llvm.tensors import SMALL, Formula, Held, Stored, Tensor, copy, flat, stored
-from jaxvr.lanes.backends.llvm.values import BOOL, Value, any_lane, constant, select, splat
+from jaxvr.lanes.backends.llvm.codegen import loops, memory
+from jaxvr.lanes.backends.llvm.codegen.code import Code
+from jaxvr.lanes.backends.llvm.codegen.memory import Buffer
+from jaxvr.lanes.backends.llvm.codegen.tensors import SMALL, Formula, Held, Stored, Tensor, copy, flat, stored
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, Value, any_lane, constant, select, splat
+from jaxvr.lanes.backends.llvm.passes.graph import Graph, Op, Var
 
 
 class Run(Protocol):

@@ -7,7 +7,7 @@ import threading
 import weakref
 from typing import Any, NamedTuple
 
-from jaxvr.lanes.backends.llvm.code import Unsupported
+from jaxvr.lanes.backends.llvm.errors import Unsupported
 
 _lock = threading.RLock()
 _SIGNATURE = "ptr %inputs, ptr %outputs, ptr %scratch, ptr %stop, ptr %taken, i32 %count, i32 %padded, i32 %stride"

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm.arithmetic import convert
-from jaxvr.lanes.backends.llvm.code import Unsupported
-from jaxvr.lanes.backends.llvm.graph import KEY, Op
-from jaxvr.lanes.backends.llvm.tensors import Index, Tensor, flat, index_value
-from jaxvr.lanes.backends.llvm.values import Value, select
-from jaxvr.lanes.backends.llvm.views import Pick
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert
+from jaxvr.lanes.backends.llvm.codegen.tensors import Index, Tensor, flat, index_value
+from jaxvr.lanes.backends.llvm.codegen.values import Value, select
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.passes.graph import KEY, Op
+from jaxvr.lanes.backends.llvm.rules.views import Pick
 from jaxvr.sampling.generator import threefry
 
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm import bounds, loops, memory
-from jaxvr.lanes.backends.llvm.code import Code, Scope
-from jaxvr.lanes.backends.llvm.memory import Buffer, Offset
-from jaxvr.lanes.backends.llvm.values import INDEX, Value, constant, select
+from jaxvr.lanes.backends.llvm.codegen import bounds, loops, memory
+from jaxvr.lanes.backends.llvm.codegen.code import Code, Scope
+from jaxvr.lanes.backends.llvm.codegen.memory import Buffer, Offset
+from jaxvr.lanes.backends.llvm.codegen.values import INDEX, Value, constant, select
 
 Index = tuple[Offset, ...]
 Shape = tuple[int, ...]

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm import bounds, loops, memory
-from jaxvr.lanes.backends.llvm.arithmetic import convert, maximum, minimum
-from jaxvr.lanes.backends.llvm.code import Code
-from jaxvr.lanes.backends.llvm.graph import Op
-from jaxvr.lanes.backends.llvm.memory import Offset
-from jaxvr.lanes.backends.llvm.tensors import (
+from jaxvr.lanes.backends.llvm.codegen import bounds, loops, memory
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert, maximum, minimum
+from jaxvr.lanes.backends.llvm.codegen.code import Code
+from jaxvr.lanes.backends.llvm.codegen.memory import Offset
+from jaxvr.lanes.backends.llvm.codegen.tensors import (
     SMALL,
     Held,
     Index,
@@ -24,8 +23,9 @@ from jaxvr.lanes.backends.llvm.tensors import (
     tabulate,
     unroll_for,
 )
-from jaxvr.lanes.backends.llvm.values import Value, constant, select, splat
-from jaxvr.lanes.backends.llvm.views import spread, without
+from jaxvr.lanes.backends.llvm.codegen.values import Value, constant, select, splat
+from jaxvr.lanes.backends.llvm.passes.graph import Op
+from jaxvr.lanes.backends.llvm.rules.views import spread, without
 
 _LONG = 256  # terms; more are summed in double precision, since XLA's sums in a tree lose less than one in a row
 

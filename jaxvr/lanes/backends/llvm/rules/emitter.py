@@ -6,17 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr.lanes.backends.llvm import elementwise, memory, updates
-from jaxvr.lanes.backends.llvm.arithmetic import convert
-from jaxvr.lanes.backends.llvm.code import Code, Unsupported, innermost
-from jaxvr.lanes.backends.llvm.control import CONTROL
-from jaxvr.lanes.backends.llvm.graph import Graph, Op, Var, described
-from jaxvr.lanes.backends.llvm.keys import KEYS
-from jaxvr.lanes.backends.llvm.memory import Buffer
-from jaxvr.lanes.backends.llvm.reductions import REDUCTIONS
-from jaxvr.lanes.backends.llvm.tensors import CHEAP, SMALL, Formula, Held, Index, Stored, Tensor, index_value, stored
-from jaxvr.lanes.backends.llvm.values import BOOL, ELEMENTS, POINTER, Value, constant, emit
-from jaxvr.lanes.backends.llvm.views import VIEWS, keeps_order
+from jaxvr.lanes.backends.llvm.codegen import memory
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert
+from jaxvr.lanes.backends.llvm.codegen.code import Code, innermost
+from jaxvr.lanes.backends.llvm.codegen.memory import Buffer
+from jaxvr.lanes.backends.llvm.codegen.tensors import (
+    CHEAP,
+    SMALL,
+    Formula,
+    Held,
+    Index,
+    Stored,
+    Tensor,
+    index_value,
+    stored,
+)
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, ELEMENTS, POINTER, Value, constant, emit
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.passes.graph import Graph, Op, Var, described
+from jaxvr.lanes.backends.llvm.rules import elementwise, updates
+from jaxvr.lanes.backends.llvm.rules.control import CONTROL
+from jaxvr.lanes.backends.llvm.rules.keys import KEYS
+from jaxvr.lanes.backends.llvm.rules.reductions import REDUCTIONS
+from jaxvr.lanes.backends.llvm.rules.views import VIEWS, keeps_order
 
 _DEEPEST = 130  # operations in one formula; working it out recurses about three times as deep
 _CIPHER = 100  # operations in Threefry
