@@ -1,34 +1,102 @@
-"""Reading and replaying jaxprs, in terms that hold for every supported version of JAX."""
+"""Reading jaxprs and binding their equations, in terms that hold for every supported version of JAX."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, cast
 
 import jax
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import partial_eval as pe
 
+from jaxvr.jaxpr import primitives
+
+# A jaxpr with or without the values of its constants. Newer versions of JAX have one class for both.
+AnyJaxpr: TypeAlias = Jaxpr | ClosedJaxpr
+Atom: TypeAlias = Var | Literal
+# Whatever a primitive can be applied to: an array of JAX or NumPy, a Python number, a tracer, a key or a reference.
+Operand: TypeAlias = Any
+
+
+def open_jaxpr(jaxpr: AnyJaxpr) -> Jaxpr:
+    """Return the object that has the variables and the equations."""
+    return cast(Jaxpr, getattr(jaxpr, "jaxpr", jaxpr))
+
+
+def jaxpr_and_consts(closed: AnyJaxpr) -> tuple[Any, Sequence[Operand]]:
+    """Return a jaxpr and the values of its constants."""
+    return open_jaxpr(closed), getattr(closed, "consts", ())
+
+
+def as_closed(jaxpr: AnyJaxpr) -> ClosedJaxpr:
+    """Return a jaxpr with its constants, whether or not it came with them."""
+    return ClosedJaxpr(*jaxpr_and_consts(jaxpr))
+
+
+def aval_of(atom: Atom) -> ShapedArray:
+    """Return the shape and dtype of a variable that is known to be an array, and not a token."""
+    return cast(ShapedArray, atom.aval)
+
+
+def in_avals(eqn: JaxprEqn) -> list[ShapedArray]:
+    return [aval_of(atom) for atom in eqn.invars]
+
+
+def out_avals(eqn: JaxprEqn) -> list[ShapedArray]:
+    return [aval_of(var) for var in eqn.outvars]
+
+
+def callee(eqn: JaxprEqn) -> AnyJaxpr:
+    """Return the jaxpr that a call runs on its operands. See ``primitives.is_call``."""
+    return next(eqn.params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in eqn.params)
+
+
+def inner_jaxprs(eqn: JaxprEqn) -> list[AnyJaxpr]:
+    """Return the jaxprs in an equation's parameters, with their constants."""
+    values = [x for value in eqn.params.values() for x in (value if isinstance(value, tuple) else [value])]
+    return [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+
+
+def all_equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
+    """Yield the equations of a jaxpr, each followed by all those inside it."""
+    for eqn in open_jaxpr(jaxpr).eqns:
+        yield eqn
+        for inner in inner_jaxprs(eqn):
+            yield from all_equations(inner)
+
+
+def contains_primitive(jaxpr: AnyJaxpr, *names: str) -> bool:
+    """Whether any of these primitives of JAX's occurs in a jaxpr, at any depth."""
+    return any(primitives.name_of(eqn) in names for eqn in all_equations(jaxpr))
+
+
+def bind(eqn: JaxprEqn, operands: Sequence[Operand]) -> list[Operand]:
+    """Apply an equation's primitive to new operands. The new equation keeps the old one's place in the source."""
+    with eqn.ctx.manager, source_info_util.user_context(eqn.source_info.traceback):
+        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def evaluate(closed: AnyJaxpr, *arguments: Operand) -> list[Operand]:
+    """Run a jaxpr as it stands."""
+    jaxpr, consts = jaxpr_and_consts(closed)
+    return replay(jaxpr, consts, arguments)
+
+
+def prune(closed: AnyJaxpr, used: Sequence[bool]) -> ClosedJaxpr:
+    """Return the same function with only the ``used`` results, and the equations that they need."""
+    jaxpr, consts = jaxpr_and_consts(closed)
+    return ClosedJaxpr(pe.dce_jaxpr(jaxpr, used, instantiate=True)[0], consts)
+
+
+# TRANSITIONAL: all that follows goes once every pass uses interpreter.py.
+pruned = prune
 PLAIN_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")  # they carry rules of their own
 CALLS = (*PLAIN_CALLS, "remat2", *CUSTOM_CALLS)
 
 Inner = Callable[..., list[Any]]  # runs (closed jaxpr, *arguments)
-
-
-def jaxpr_and_consts(closed: Any) -> tuple[Any, Sequence[Any]]:
-    """A jaxpr and the values of its constants."""
-    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-
-
-def as_closed(jaxpr: Any) -> Any:
-    """A jaxpr with its constants, whether or not it came with them."""
-    return ClosedJaxpr(*jaxpr_and_consts(jaxpr))
-
-
-def callee(eqn: Any) -> Any:
-    """The jaxpr that one of the ``CALLS`` runs on its operands."""
-    return next(eqn.params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in eqn.params)
 
 
 def scan_parts(eqn: Any) -> tuple[int, int]:
@@ -48,13 +116,6 @@ def while_parts(params: Any, operands: Sequence[Any]) -> tuple[list[Any], list[A
     return list(operands[:a]), list(operands[a:b]), list(operands[b:])
 
 
-def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
-    """The equation's primitive, applied to new operands. It keeps its place in the source."""
-    with eqn.ctx.manager, source_info_util.user_context(eqn.source_info.traceback):
-        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return list(results) if eqn.primitive.multiple_results else [results]
-
-
 def replay(
     jaxpr: Any,
     consts: Sequence[Any],
@@ -71,19 +132,6 @@ def replay(
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, apply(eqn, [read(atom) for atom in eqn.invars]), strict=True))
     return [read(atom) for atom in jaxpr.outvars]
-
-
-def evaluate(closed: Any, *arguments: Any) -> list[Any]:
-    jaxpr, consts = jaxpr_and_consts(closed)
-    return replay(jaxpr, consts, arguments)
-
-
-def contains_primitive(closed: Any, name: str) -> bool:
-    """Whether a primitive of this name stands anywhere in it."""
-    return any(
-        eqn.primitive.name == name or any(contains_primitive(inner, name) for inner in jaxprs_in_params(eqn.params))
-        for eqn in jaxpr_and_consts(closed)[0].eqns
-    )
 
 
 def has_batched_predicate(eqn: Any) -> bool:
@@ -140,9 +188,3 @@ def can_rebuild(eqn: Any) -> bool:
 def is_control(eqn: Any) -> bool:
     """Whether it is a loop or a branch that ``rebuild`` takes."""
     return eqn.primitive.name in ("scan", "while", "cond") and can_rebuild(eqn)
-
-
-def pruned(closed: Any, used: Sequence[bool]) -> Any:
-    """The same function, with only the ``used`` results and the equations that they need."""
-    jaxpr, consts = jaxpr_and_consts(closed)
-    return ClosedJaxpr(pe.dce_jaxpr(jaxpr, used, instantiate=True)[0], consts)
