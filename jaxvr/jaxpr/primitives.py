@@ -92,20 +92,22 @@ def _moving(names: str, operands: slice) -> dict[str, PrimitiveInfo]:
 TABLE: dict[str, PrimitiveInfo] = {
     # Arithmetic and elementary functions.
     **_elementwise("add add_any sub mul neg square exp exp2 expm1 sin cos sinh cosh tanh logistic", _SMOOTH),
-    **_elementwise("real imag complex conj", _SMOOTH),
-    **_elementwise("div tan integer_pow", _SINGULAR),
-    **_elementwise("atan asinh", _SMOOTH, branch_cut=True),
-    **_elementwise("log log2 log1p sqrt rsqrt pow asin acos acosh atanh", _SINGULAR, branch_cut=True),
+    **_elementwise("fma fmuladd one_minus_square exp2m1 sinpi cospi real imag complex conj", _SMOOTH),
+    **_elementwise("div tan tanpi integer_pow", _SINGULAR),
+    **_elementwise("atan atanpi asinh", _SMOOTH, branch_cut=True),
+    **_elementwise("log log2 log1p log2p1 sqrt rsqrt pow", _SINGULAR, branch_cut=True),
+    **_elementwise("asin asinpi acos acospi acosh atanh", _SINGULAR, branch_cut=True),
     **_elementwise("cbrt", dataclasses.replace(_KINK, singular=True), branch_cut=True),
     **_elementwise("abs", _KINK),
     **_elementwise("max min clamp", _EXTREMUM),
     # atan2 has a cut along the negative axis.
-    **_elementwise("sign floor ceil round rem atan2 is_finite", _DISCONTINUOUS),
+    **_elementwise("sign floor ceil round rem atan2 atan2pi is_finite", _DISCONTINUOUS),
     **_elementwise("eq ne lt le gt ge eq_to lt_to le_to", _DISCONTINUOUS),
     # These change a float by rounding alone. ``result_continuity`` treats a conversion to integers apart.
     **_elementwise("convert_element_type reduce_precision nextafter", _SMOOTH),
     # Special functions. lgamma is log |Γ|, so the sign of Γ changes only at its poles.
     **_elementwise("erf erfc", _SMOOTH),
+    "polynomial": _SMOOTH,
     **_elementwise("erf_inv lgamma digamma polygamma zeta", _SINGULAR),
     **_elementwise("igamma igammac igamma_grad_a regularized_incomplete_beta", _SINGULAR),
     **_elementwise("bessel_i0e bessel_i1e", _KINK),  # They are scaled by exp(−|x|).
