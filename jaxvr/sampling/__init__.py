@@ -1,1 +1,1 @@
-"""Where the points come from: the generator, the samplers, and dealing a block of groups."""
+"""Where the points come from: the generator, the samplers, and the address of each point."""

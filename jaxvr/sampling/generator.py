@@ -7,7 +7,7 @@ counter never has to hold n × dim, and the first coordinates do not depend on `
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,108 +16,75 @@ from jax import Array, lax
 
 from jaxvr.arrays import xp
 from jaxvr.numerics import ceil_div, float_dtype
+from jaxvr.sampling.counters import Counter, counter_add, counter_distance, counter_of, multiply_add  # noqa: F401  # TRANSITIONAL (keep Counter)
+from jaxvr.sampling.grid import cell_of, midpoint, uniform_grid  # noqa: F401  # TRANSITIONAL (keep midpoint)
+from jaxvr.types import NDArray, Scalar
 
-Counter = tuple[Any, Any]  # the high and the low 32 bits
-Keep = Callable[..., tuple[Any, ...]]
+# 32-bit words in any type that has the integer operators: NumPy's and JAX's arrays, and the native back end's values.
+AnyWords: TypeAlias = Any
+# ``materialize(function, *arrays)`` gives ``function(*arrays)``. A back end supplies it, and may have the results
+# written to memory, so that the compiler does not repeat the cipher for each slice that a model reads.
+Materialize: TypeAlias = Callable[..., tuple[Array, ...]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
 class Stream(enum.IntEnum):
-    """The high counter word under which a use derives its keys.
+    """The high counter word under which each use of a key derives its own keys, so that no two uses overlap.
 
-    ``jax.random.split`` and ``fold_in`` keep that word near zero, so they never reach these.
+    ``jax.random.split`` and ``fold_in`` keep that word near zero, so they never reach these. The values decide
+    the points that a key gives, and must never change.
     """
 
-    SHARED = 0xD1CE0000
-    OWN = 0xD1CE0001
-    START = 0xD1CE0002
-    HORIZON = 0xD1CE0003
-    TUNING = 0xD1CE0004
-    PROBE = 0xD1CE0005
-    LEVELS = 0xD1CE0006
-    JUMPS = 0xD1CE0007
-    CHOICES = 0xD1CE0008
+    SHARED = 0xD1CE0000  # the uniforms that a group's points share
+    OWN = 0xD1CE0001  # the uniforms that belong to one point
+    START = 0xD1CE0002  # the initial states of replications
+    HORIZON = 0xD1CE0003  # the horizons of replications
+    TUNING = 0xD1CE0004  # the iterations of an optimiser
+    PROBE = 0xD1CE0005  # pilot runs
+    LEVELS = 0xD1CE0006  # the levels or stages of a sequential method
+    BOUNDARY = 0xD1CE0007  # the paths on which the boundary terms of a long run are sampled
+    CHOICES = 0xD1CE0008  # which discontinuity such a path visits
+    JUMPS = BOUNDARY  # TRANSITIONAL
 
 
-def threefry(k0: Any, k1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
-    """Encrypt the counter (x0, x1) under the key (k0, k1). All are 32-bit words, in any type with operators."""
-    keys = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
-    x0, x1 = x0 + k0, x1 + k1
+def threefry(k0: AnyWords, k1: AnyWords, x0: AnyWords, x1: AnyWords) -> tuple[AnyWords, AnyWords]:
+    """Encrypt the counter (x0, x1) under the key (k0, k1)."""
+    schedule = (k0, k1, k0 ^ k1 ^ _KEY_PARITY)
+    x0 = x0 + k0
+    x1 = x1 + k1
     for block in range(5):
         for bits in _ROTATIONS[block % 2]:
             x0 = x0 + x1
             x1 = ((x1 << bits) | (x1 >> (32 - bits))) ^ x0
-        x0 = x0 + keys[(block + 1) % 3]
-        x1 = x1 + (keys[(block + 2) % 3] + np.uint32(block + 1))
+        x0 = x0 + schedule[(block + 1) % 3]
+        x1 = x1 + (schedule[(block + 2) % 3] + np.uint32(block + 1))
     return x0, x1
 
 
-_cipher = jax.jit(threefry)  # so that its hundred operations are traced once
+# Under ``jit`` its hundred operations are traced once, and not at each use.
+jitted_threefry = jax.jit(threefry)
 
 
-def derive_key(key: Array, stream: Stream, index: Any = 0) -> Array:
-    """The keys that ``stream`` numbers ``index``: shape (2, *index.shape)."""
-    return jnp.stack(_cipher(key[0], key[1], np.uint32(stream), jnp.asarray(index).astype(jnp.uint32)))
+def derive_key(key: NDArray, stream: Stream, index: Scalar = 0) -> Array:
+    """The key with this ``index`` in a stream, as words of shape (2, *index.shape)."""
+    return jnp.stack(jitted_threefry(key[0], key[1], np.uint32(stream), jnp.asarray(index).astype(jnp.uint32)))
 
 
-def counter_of(number: Any) -> Counter:
-    """From a Python integer, or a NumPy array of 64-bit ones."""
-    return np.uint32(number >> 32), np.uint32(number & 0xFFFFFFFF)
-
-
-def counter_add(counter: Counter, term: Any) -> Counter:
-    low = counter[1] + xp.asarray(term).astype(np.uint32)
-    return counter[0] + (low < counter[1]), low
-
-
-def counter_distance(start: Counter, end: Counter, most: Any) -> Any:
-    """end − start, but no more than ``most``, as a 32-bit integer. The end must not lie before the start."""
-    high, low, most = end[0] - start[0] - (end[1] < start[1]), end[1] - start[1], xp.asarray(most).astype(np.uint32)
-    return xp.where(high > 0, most, xp.minimum(low, most)).astype(np.int32)
-
-
-def multiply_add(counter: Counter, factor: int, term: Any) -> Counter:
-    """counter × factor + term in 64 bits, from 32-bit words since x64 may be off."""
-    high, low = counter
-    f0, f1 = np.uint32(factor & 0xFFFF), np.uint32(factor >> 16)
-    l0, l1 = low & 0xFFFF, low >> 16
-    middle = l1 * f0 + ((l0 * f0) >> 16)
-    overflow = l1 * f1 + (middle >> 16) + ((l0 * f1 + (middle & 0xFFFF)) >> 16)
-    product = low * np.uint32(factor)
-    low = product + xp.asarray(term).astype(np.uint32)
-    return high * np.uint32(factor) + overflow + (low < product), low
-
-
-def uniform_grid() -> tuple[int, Any]:
-    """The bits in a uniform, and the unsigned type as wide as the working precision."""
-    return (23, np.uint32) if float_dtype() == np.float32 else (52, np.uint64)
-
-
-def midpoint(cell: Array) -> Array:
-    """(cell + ½)·2⁻ᵇ for a b-bit integer: never 0 or 1, and 1 − u is exact and on the same grid."""
-    bits, word = uniform_grid()
-    one = np.ones((), float_dtype())
-    return lax.bitcast_convert_type(cell | one.view(word), float_dtype()) - (one - 2.0 ** -(bits + 1))
-
-
-def cell_of(u: Array) -> Array:
-    """The integer whose ``midpoint`` is u."""
-    bits, word = uniform_grid()
-    return (u * 2.0**bits).astype(f"int{8 * word().itemsize}").astype(word)
-
-
-def _at_once(function: Callable[..., Any], *arrays: Any) -> tuple[Any, ...]:
-    return function(*arrays)
-
-
-def as_it_is(x: Array) -> tuple[Array]:
+def identity(x: Array) -> tuple[Array]:
+    """The function to give to a ``Materialize`` for an array that has been computed already."""
     return (x,)
+
+
+def _call(function: Callable[..., tuple[Array, ...]], *arrays: NDArray) -> tuple[Array, ...]:
+    """The ``Materialize`` that leaves the choice to the compiler."""
+    return function(*arrays)
 
 
 @jax.jit
 def _uniforms(k0: Array, k1: Array, high: Array, low: Array) -> tuple[Array, ...]:
-    """One call of the cipher makes two in float32, or one in float64."""
+    """The uniforms of one call of the cipher: two in float32, or one in float64."""
     x0, x1 = threefry(k0, k1, high, low)
     if float_dtype() == np.float32:
         return midpoint(x0 >> 9), midpoint(x1 >> 9)
@@ -128,11 +95,16 @@ def _first_uniform(*words: Array) -> tuple[Array, ...]:
     return _uniforms(*words)[:1]
 
 
-def draw_uniforms(key: Array, stream: Stream, dim: int, counter: Counter, keep: Keep = _at_once) -> Array:
-    """The uniforms at a counter, shape (*its shape, dim). ``keep`` runs what is dear: see ``Backend.keep``."""
-    rows = lax.iota(np.uint32, ceil_div(dim, 2) if float_dtype() == np.float32 else dim)
-    keys = keep(_cipher, key[0], key[1], np.uint32(stream), rows)
-    parts = keep(_uniforms if dim > 1 else _first_uniform, keys[0], keys[1], *(word[..., None] for word in counter))
+def draw_uniforms(key: NDArray, stream: Stream, dim: int, counter: Counter, materialize: Materialize = _call) -> Array:
+    """The ``dim`` uniforms at each counter, with shape (*the counter's shape, dim)."""
+    cipher_calls = ceil_div(dim, 2) if float_dtype() == np.float32 else dim
+    k0, k1 = materialize(jitted_threefry, key[0], key[1], np.uint32(stream), lax.iota(np.uint32, cipher_calls))
+    high, low = (xp.expand_dims(word, -1) for word in counter)
+    parts = materialize(_uniforms if dim > 1 else _first_uniform, k0, k1, high, low)
     if len(parts) == 1:
         return parts[0]
-    return keep(as_it_is, jnp.stack(parts, -1).reshape(*parts[0].shape[:-1], -1)[..., :dim])[0]
+    interleaved = jnp.stack(parts, -1).reshape(*parts[0].shape[:-1], -1)
+    return materialize(identity, interleaved[..., :dim])[0]
+
+
+as_it_is = identity  # TRANSITIONAL

@@ -8,17 +8,17 @@ from jax.extend.random import threefry_2x32
 
 import jaxvr as vr
 from jaxvr.arrays import library_settings
-from jaxvr.sampling import generator
+from jaxvr.sampling import counters, generator, grid
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.accumulation import Progress
 from jaxvr.stats import moments
 
 
 def test_threefry_matches_jax_bit_for_bit():
-    k0, k1, *counters = np.random.default_rng(0).integers(2**32, size=2002, dtype=np.uint32)
-    counters = np.array(counters)
-    ours = jax.jit(generator.threefry)(k0, k1, counters[:1000], counters[1000:])
-    np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(jnp.array([k0, k1]), counters))
+    k0, k1, *words = np.random.default_rng(0).integers(2**32, size=2002, dtype=np.uint32)
+    words = np.array(words)
+    ours = jax.jit(generator.threefry)(k0, k1, words[:1000], words[1000:])
+    np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(jnp.array([k0, k1]), words))
 
 
 def test_uniforms_are_the_ciphers_words(key):
@@ -28,8 +28,8 @@ def test_uniforms_are_the_ciphers_words(key):
 
 
 def test_the_ends_of_the_grid_are_inside_and_flip_exactly(bits):
-    width, word = generator.uniform_grid()
-    ends = np.asarray(jax.jit(generator.midpoint)(np.array([0, 2**width - 1], word)))
+    width, word = grid.uniform_grid()
+    ends = np.asarray(jax.jit(grid.midpoint)(np.array([0, 2**width - 1], word)))
     assert ends.dtype == f"float{bits}"
     assert ends.tolist() == [2.0 ** -(width + 1), 1 - 2.0 ** -(width + 1)]
     assert (1 - ends).tolist() == ends[::-1].tolist()
@@ -38,7 +38,7 @@ def test_the_ends_of_the_grid_are_inside_and_flip_exactly(bits):
 def test_counters_carry_past_32_bits():
     high, low, term = np.random.default_rng(1).integers(2**32, size=(3, 100), dtype=np.uint32)
     for factor in (1, 3, 65_537, 2**30):
-        found = jax.jit(generator.multiply_add, static_argnums=1)((high, low), factor, term)
+        found = jax.jit(counters.multiply_add, static_argnums=1)((high, low), factor, term)
         exact = ((high.astype(np.uint64) << 32) + low) * np.uint64(factor) + term
         np.testing.assert_array_equal((np.uint64(found[0]) << 32) + np.uint64(found[1]), exact)
 
@@ -51,22 +51,22 @@ def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
         2**33,
         vr.Independent(),
     )
-    walk, start = plan.begin(operands, 1), generator.counter_of(2**32 - 2)
+    walk, start = plan.begin(operands, 1), counters.counter_of(2**32 - 2)
     row = threefry_2x32(jax.random.key_data(key), np.uint32([generator.Stream.SHARED, 0]))
     words = threefry_2x32(row, np.uint32([0, 0, 1, 1, 2**32 - 2, 2**32 - 1, 0, 1]))[:4]
     for advance in map(library_settings(), (walk.advance, jax.jit(walk.advance))):
         sums = []
         for end in range(2**32 - 1, 2**32 + 3):
-            after = advance(Progress(moments.empty(1, 0), start), goal=generator.counter_of(end))
+            after = advance(Progress(moments.empty(1, 0), start), goal=counters.counter_of(end))
             assert tuple(map(int, after.done)) == divmod(end, 2**32)
             sums.append(float(after.moments.sums.first[0, 0]))
         np.testing.assert_allclose(sums, np.cumsum((np.asarray(words >> 9) + 0.5) / 2**23), rtol=2e-7)
 
     ends = [0, 5, 2**32 - 1, 2**32 + 3, 2**33 + 5]
     for a, b in itertools.combinations(ends, 2):
-        for gap in (generator.counter_distance, jax.jit(generator.counter_distance)):
+        for gap in (counters.counter_distance, jax.jit(counters.counter_distance)):
             with np.errstate(over="ignore"):
-                assert gap(generator.counter_of(a), generator.counter_of(b), 2**30) == min(b - a, 2**30)
+                assert gap(counters.counter_of(a), counters.counter_of(b), 2**30) == min(b - a, 2**30)
 
 
 def test_points_depend_on_neither_n_nor_dim_nor_the_kind_of_key(key):
