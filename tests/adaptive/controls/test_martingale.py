@@ -61,8 +61,8 @@ def test_a_keyed_step_with_a_clock_integers_outputs_and_a_control(key):
         )
 
     model, init = vr.from_key(step, argnum=1), {"size": 0, "clock": 0}
-    found = learned(model, init)
-    plain, est = (vr.replicate(key, x, init, **RUN) for x in (model, found.step))
+    controls = learned(model, init)
+    plain, est = (vr.replicate(key, x, init, **RUN) for x in (model, controls.step))
     for name, truth in (("size", 2), ("idle", 1 / 3)):
         assert abs(est.mean[name] - truth) < 4 * est.stderr[name] < plain.stderr[name]
     assert est.ok and est.alpha["size"].shape == ()
@@ -74,15 +74,15 @@ def test_a_threshold_that_moves_with_the_state_takes_a_lattice(key):
         after = size + jnp.where(u[0] * (10 + size) < 10, 1, -1)
         return after, after
 
-    found = learned(step, 0, dim=1)
-    plain, est = (vr.replicate(key, x, 0, dim=1, **RUN) for x in (step, found.step))
+    controls = learned(step, 0, dim=1)
+    plain, est = (vr.replicate(key, x, 0, dim=1, **RUN) for x in (step, controls.step))
     assert_near(est, 10.5)
-    assert (plain.stderr / est.stderr) ** 2 > 20 and "lattice" in repr(found)
+    assert (plain.stderr / est.stderr) ** 2 > 20 and "lattice" in repr(controls)
 
 
 def test_a_timed_queue(key):
-    found = learned(Queue().event, 0, dim=2)
-    assert_near(est := vr.replicate_timed(key, found.step, 0, horizon=10_000, warmup=500, replications=64), 4)
+    controls = learned(Queue().event, 0, dim=2)
+    assert_near(est := vr.replicate_timed(key, controls.step, 0, horizon=10_000, warmup=500, replications=64), 4)
     assert est.stderr < (1800 / 9500 / 64 / 25) ** 0.5  # the long-run variance is 2ρ(1 + ρ)/(1 − ρ)⁴/μ
 
 
@@ -91,8 +91,8 @@ def test_the_plain_step_comes_back_when_nothing_helps_or_the_pilot_fails():
         word = (u[0] * 2**23).astype(jnp.uint32) * np.uint32(0x9E3779B1)
         return state, ((word ^ word >> 15) * np.uint32(0x85EBCA6B) >> 16) / 2**16
 
-    found = vr.martingale_controls(PILOT, hashed, (), n=2**15, dim=1)
-    assert found.step is hashed and found.gain == 1 and "Nothing helps" in repr(found)
+    controls = vr.martingale_controls(PILOT, hashed, (), n=2**15, dim=1)
+    assert controls.step is hashed and controls.gain == 1 and "Nothing helps" in repr(controls)
     assert_flagged(vr.martingale_controls(PILOT, lambda x, u: (x, jnp.log(u[0] - 0.5)), 0.0, n=2**12, dim=1), "NaN")
     with pytest.raises(ValueError, match="at least 2048"):
         vr.martingale_controls(PILOT, hashed, (), n=100, dim=1)
