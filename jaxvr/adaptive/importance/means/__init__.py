@@ -1,0 +1,1 @@
+"""``adapt``: a change of variables and a sampler under which a mean has the least variance."""

@@ -1,0 +1,1 @@
+"""``probability``: the chance that a score exceeds a threshold, however small."""
