@@ -7,7 +7,7 @@ import jax
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.interpreters import partial_eval as pe
 
 from jaxvr.jaxpr import primitives
@@ -52,10 +52,15 @@ def callee(eqn: JaxprEqn) -> AnyJaxpr:
     return next(eqn.params[name] for name in ("jaxpr", "call_jaxpr", "call") if name in eqn.params)
 
 
-def inner_jaxprs(eqn: JaxprEqn) -> list[AnyJaxpr]:
-    """Return the jaxprs in an equation's parameters, with their constants."""
-    values = [x for value in eqn.params.values() for x in (value if isinstance(value, tuple) else [value])]
+def jaxprs_in(parameter: object) -> list[AnyJaxpr]:
+    """Return the jaxprs that one parameter of an equation holds, with their constants."""
+    values = parameter if isinstance(parameter, tuple) else (parameter,)
     return [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+
+
+def inner_jaxprs(eqn: JaxprEqn) -> list[AnyJaxpr]:
+    """Return the jaxprs in all of an equation's parameters."""
+    return [jaxpr for parameter in eqn.params.values() for jaxpr in jaxprs_in(parameter)]
 
 
 def all_equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
@@ -80,8 +85,7 @@ def bind(eqn: JaxprEqn, operands: Sequence[Operand]) -> list[Operand]:
 
 def evaluate(closed: AnyJaxpr, *arguments: Operand) -> list[Operand]:
     """Run a jaxpr as it stands."""
-    jaxpr, consts = jaxpr_and_consts(closed)
-    return replay(jaxpr, consts, arguments)
+    return jaxpr_as_fun(as_closed(closed))(*arguments)
 
 
 def prune(closed: AnyJaxpr, used: Sequence[bool]) -> ClosedJaxpr:

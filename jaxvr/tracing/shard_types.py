@@ -1,76 +1,89 @@
-"""Calls inside the user's ``shard_map``, where JAX tracks which values differ between devices.
+"""Calls inside the user's ``shard_map``, where JAX's types say which values vary between devices.
 
-A loop must declare that for all that it carries, and so would every loop in a model. Instead the
-operands are retyped as alike on the way in, and the results as differing on the way out. No value
-changes, and nothing inside talks to another device.
+A loop must declare the varying axes of all that it carries, and so would every loop in a model. Instead, the operands
+of a call are retyped as replicated on the way in, and its results as varying on the way out. This is sound because no
+value changes, and nothing inside communicates with another device.
 """
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TypeAlias
 
 import jax
 from jax import lax
+from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_retype = Primitive("jaxvr_retype")
-_retype.def_impl(lambda x, *, old, new: x)
-_retype.def_abstract_eval(lambda x, *, old, new: _with_axes(x, new))
-mlir.register_lowering(_retype, lambda context, x, *, old, new: [x])
-ad.deflinear2(_retype, lambda cotangent, _, *, old, new: [_retype.bind(cotangent, old=new, new=old)])
-batching.defvectorized(_retype)
+from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.types import PyTree
+
+AxisNames: TypeAlias = frozenset[Hashable]
+
+# The identity, from a type that varies along the axes ``old`` to one that varies along ``new``.
+_retype_p = Primitive("jaxvr_retype")
+_retype_p.def_impl(lambda x, *, old, new: x)
+_retype_p.def_abstract_eval(lambda x, *, old, new: _varying_type(x, new))
+mlir.register_lowering(_retype_p, lambda context, x, *, old, new: [x])
+ad.deflinear2(_retype_p, lambda cotangent, _, *, old, new: [_retype_p.bind(cotangent, old=new, new=old)])
+batching.defvectorized(_retype_p)
 
 
-def axes_in(aval: Any) -> frozenset[Any]:
-    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else frozenset()
-
-
-def _with_axes(aval: Any, axes: frozenset[Any]) -> Any:
-    mesh = jax.sharding.get_abstract_mesh()
-    sharding = jax.NamedSharding(mesh, aval.sharding.spec)
+def _varying_type(aval: ShapedArray, axes: AxisNames) -> ShapedArray:
+    sharding = jax.NamedSharding(jax.sharding.get_abstract_mesh(), aval.sharding.spec)
     return aval.update(sharding=sharding, manual_axis_type=aval.manual_axis_type.update(varying=axes))
 
 
-def axes_of(tree: Any) -> frozenset[Any]:
-    """The mesh axes along which some leaf differs."""
-    return frozenset().union(*(axes_in(jax.typeof(x)) for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)))
+def varying_axes_of_type(aval: AbstractValue) -> AxisNames:
+    """Return the mesh axes along which a value of this type varies."""
+    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else frozenset()
 
 
-def retyped(x: Any, axes: frozenset[Any]) -> Any:
-    return x if axes_of(x) == axes else _retype.bind(x, old=axes_of(x), new=axes)
+def varying_axes(tree: PyTree) -> AxisNames:
+    """Return the mesh axes along which any leaf varies."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return frozenset().union(*(varying_axes_of_type(jax.typeof(tracer)) for tracer in tracers))
 
 
-def typed_as(x: Any, aval: Any) -> Any:
-    return retyped(x, axes_in(aval))
+def with_varying_axes(x: Operand, axes: AxisNames) -> Operand:
+    """Return x, typed as varying along exactly these axes."""
+    old = varying_axes(x)
+    return x if old == axes else _retype_p.bind(x, old=old, new=axes)
 
 
-def hidden(x: Any, axes: frozenset[Any] = frozenset()) -> Any:
-    """x, typed as alike on all devices. Its gradient is summed over those of ``axes`` along which it really is."""
-    if isinstance(x, jax.core.Tracer) and (missing := axes - axes_of(x)):
-        x = lax.pcast(x, tuple(missing), to="varying")
-    return retyped(x, frozenset())
+def as_replicated(x: Operand, axes: AxisNames = frozenset()) -> Operand:
+    """Return x, typed as replicated. Its gradient is summed over those of ``axes`` along which it truly is."""
+    replicated_axes = axes - varying_axes(x)
+    if isinstance(x, jax.core.Tracer) and replicated_axes:
+        x = lax.pcast(x, tuple(replicated_axes), to="varying")  # The transpose of this cast is the sum.
+    return with_varying_axes(x, frozenset())
 
 
-def explicitly_sharded(aval: Any) -> bool:
-    """Whether its type names a mesh with explicit axes."""
-    return jax.sharding.AxisType.Explicit in getattr(
-        getattr(getattr(aval, "sharding", None), "mesh", None), "axis_types", ()
-    )
+def explicitly_sharded(aval: AbstractValue) -> bool:
+    """Whether a type names a mesh with explicit axes."""
+    mesh = getattr(getattr(aval, "sharding", None), "mesh", None)
+    return jax.sharding.AxisType.Explicit in getattr(mesh, "axis_types", ())
 
 
-def example_of(aval: Any) -> Any:
-    """A stand-in of this type, to trace with."""
-    options = {"manual_axis_type": aval.manual_axis_type} if axes_in(aval) else {}
-    sharding = aval.sharding if options or explicitly_sharded(aval) else None
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding, **options)
+def example_of(aval: ShapedArray) -> jax.ShapeDtypeStruct:
+    """Return an example of this type to trace with."""
+    if not varying_axes_of_type(aval):
+        return replicated_example(aval)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=aval.sharding, manual_axis_type=aval.manual_axis_type)
 
 
-def varying_examples(examples: Any) -> Any:
-    """For a model that captures differing values: stand-ins that differ along every axis, as its inputs may."""
-    axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
-    return jax.tree.map(lambda x: example_of(_with_axes(jax.core.ShapedArray(x.shape, x.dtype), axes)), examples)
-
-
-def alike_example(aval: Any, weak_type: bool = False) -> Any:
-    """A stand-in of this type that is alike on all devices."""
+def replicated_example(aval: ShapedArray, weak_type: bool = False) -> jax.ShapeDtypeStruct:
+    """Return an example of this type that does not vary between the devices of a ``shard_map``."""
     sharding = aval.sharding if explicitly_sharded(aval) else None
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=weak_type, sharding=sharding)
+
+
+def varying_examples(examples: PyTree) -> PyTree:
+    """Return examples that vary along every manual axis, for a model that has captured varying values."""
+    axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+    return jax.tree.map(lambda x: example_of(_varying_type(ShapedArray(x.shape, x.dtype), axes)), examples)
+
+
+axes_in = varying_axes_of_type  # TRANSITIONAL
+axes_of = varying_axes  # TRANSITIONAL
+retyped = with_varying_axes  # TRANSITIONAL
+hidden = as_replicated  # TRANSITIONAL
