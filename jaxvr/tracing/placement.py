@@ -1,113 +1,143 @@
-"""Calls that stay whole until it is known where they run."""
+"""Calls that stay one equation until it is known where they run: on which mesh, or on which platform."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 
 from jaxvr.tracing import shard_types
+from jaxvr.tracing.context import BatchAxes, batch_axis_size
+from jaxvr.types import PyTree
+
+_ResultTypes: TypeAlias = tuple[ShapedArray, ...]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
-    """``axes`` are those of each ``vmap``, innermost first."""
+class _DeferredCall:
+    """``function(*static, operands)`` as a function of the operands' leaves.
 
-    function: Callable[..., Any]
-    static: tuple[Any, ...]
-    tree: Any
-    axes: tuple[tuple[int | None, ...], ...] = ()
+    Attributes:
+        in_axes: those of each ``vmap`` that has been applied to it, the innermost first.
+    """
 
-    def __call__(self, *leaves: Any, **options: Any) -> Any:
-        def function(*leaves: Any) -> Any:
+    function: Callable[..., PyTree]
+    static: tuple[object, ...]
+    tree: PyTreeDef
+    in_axes: tuple[tuple[int | None, ...], ...] = ()
+
+    def __call__(self, *leaves: Array, **options: bool) -> PyTree:
+        def unbatched(*leaves: Array) -> PyTree:
             return self.function(*self.static, jax.tree.unflatten(self.tree, leaves), **options)
 
-        return functools.reduce(jax.vmap, self.axes, function)(*leaves)
+        return functools.reduce(jax.vmap, self.in_axes, unbatched)(*leaves)
 
-    def shapes(self, avals: Any) -> Any:
-        return jax.eval_shape(self, *(shard_types.alike_example(x, x.weak_type) for x in avals))
+    def vmap(self, axes: Iterable[int | None]) -> "_DeferredCall":
+        return dataclasses.replace(self, in_axes=(*self.in_axes, tuple(axes)))
+
+    def result_shapes(self, avals: Iterable[ShapedArray]) -> PyTree:
+        return jax.eval_shape(self, *(shard_types.replicated_example(aval, aval.weak_type) for aval in avals))
 
 
-def whole(function: Callable[..., Any], static: tuple[Any, ...], operands: Any) -> Any:
-    """``function(*static, operands)``, for a jitted function with no side effects.
+def call_whole(function: Callable[..., PyTree], static: tuple[object, ...], operands: PyTree) -> PyTree:
+    """Return ``function(*static, operands)``, for a jitted function with no side effects.
 
     JAX cannot batch a program's own constants along an explicit axis of a mesh. If such a ``vmap`` reaches this call,
     the compiler is left to place what is inside.
     """
     leaves, tree = jax.tree.flatten(operands)
-    call = _Call(function, static, tree)
-    return jax.tree.unflatten(jax.tree.structure(call.shapes(map(jax.typeof, leaves))), _whole.bind(*leaves, call=call))
+    call = _DeferredCall(function, static, tree)
+    structure = jax.tree.structure(call.result_shapes(map(jax.typeof, leaves)))
+    return jax.tree.unflatten(structure, _whole_p.bind(*leaves, call=call))
 
 
-def _evaluate(*operands: Any, call: _Call) -> list[Any]:
+def _whole_impl(*operands: Array, call: _DeferredCall) -> list[Array]:
     return jax.tree.leaves(call(*operands))
 
 
-def _types(*avals: Any, call: _Call) -> list[Any]:
-    return [jax.core.ShapedArray(x.shape, x.dtype, weak_type=x.weak_type) for x in jax.tree.leaves(call.shapes(avals))]
+def _whole_abstract_eval(*avals: ShapedArray, call: _DeferredCall) -> list[ShapedArray]:
+    results = jax.tree.leaves(call.result_shapes(avals))
+    return [ShapedArray(result.shape, result.dtype, weak_type=result.weak_type) for result in results]
 
 
-def _differentiate(primals: Any, tangents: Any, *, call: _Call) -> Any:
-    moving = [j for j, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+def _whole_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, call: _DeferredCall
+) -> tuple[list[Array], list[Array]]:
+    perturbed = [j for j, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
-    def function(*varied: Any) -> list[Any]:
-        given = dict(zip(moving, varied, strict=True))
-        return _evaluate(*(given.get(j, x) for j, x in enumerate(primals)), call=call)
+    def function(*values: Array) -> list[Array]:
+        replaced = dict(zip(perturbed, values, strict=True))
+        return _whole_impl(*(replaced.get(j, primal) for j, primal in enumerate(primals)), call=call)
 
-    return jax.jvp(function, [primals[j] for j in moving], [tangents[j] for j in moving])
+    return jax.jvp(function, [primals[j] for j in perturbed], [tangents[j] for j in perturbed])
 
 
-def _batch(operands: Any, axes: Any, *, call: _Call) -> Any:
+def _whole_batch(operands: Sequence[Array], axes: BatchAxes, *, call: _DeferredCall) -> tuple[list[Array], BatchAxes]:
     operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
-    call = dataclasses.replace(call, axes=(*call.axes, tuple(None if axis is None else 0 for axis in axes)))
-    lead = next(jax.typeof(x).sharding for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    if jax.sharding.AxisType.Explicit in lead.mesh.axis_types:
-        with jax.sharding.use_abstract_mesh(lead.mesh):
-            function = functools.partial(_evaluate, call=call)
-            results = jax.sharding.auto_axes(function, out_sharding=jax.P(lead.spec[0]))(*operands)
+    call = call.vmap(None if axis is None else 0 for axis in axes)
+    sharding = next(jax.typeof(x).sharding for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    if jax.sharding.AxisType.Explicit in sharding.mesh.axis_types:
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            function = functools.partial(_whole_impl, call=call)
+            results = jax.sharding.auto_axes(function, out_sharding=jax.P(sharding.spec[0]))(*operands)
     else:
-        results = _whole.bind(*operands, call=call)
+        results = _whole_p.bind(*operands, call=call)
     return results, [0] * len(results)
 
 
-_whole = Primitive("jaxvr_whole")
-_whole.multiple_results = True
-_whole.def_impl(_evaluate)
-_whole.def_abstract_eval(_types)
-mlir.register_lowering(_whole, mlir.lower_fun(_evaluate))
-ad.primitive_jvps[_whole] = _differentiate
-batching.primitive_batchers[_whole] = _batch
+_whole_p = Primitive("jaxvr_whole")
+_whole_p.multiple_results = True
+_whole_p.def_impl(_whole_impl)
+_whole_p.def_abstract_eval(_whole_abstract_eval)
+mlir.register_lowering(_whole_p, mlir.lower_fun(_whole_impl))
+ad.primitive_jvps[_whole_p] = _whole_jvp
+batching.primitive_batchers[_whole_p] = _whole_batch
 
 
-def by_platform(function: Callable[..., Any], static: tuple[Any, ...], operands: Any, like: Any) -> Any:
-    """``function(*static, operands, on_cpu=…)``, traced only when it is lowered. It has no derivative.
+def call_by_platform(
+    function: Callable[..., PyTree], static: tuple[object, ...], operands: PyTree, like: PyTree
+) -> PyTree:
+    """Return ``function(*static, operands, on_cpu=…)``, which is traced only when the program is lowered.
 
-    Its result has the structure and the types of ``like``.
+    The result has the structure and the types of ``like``, and has no derivative.
     """
-    (leaves, tree), (examples, structure) = jax.tree.flatten(operands), jax.tree.flatten(like)
-    types = tuple((jnp.shape(x), jnp.result_type(x)) for x in examples)
-    return jax.tree.unflatten(structure, _late.bind(*leaves, call=_Call(function, static, tree), types=types))
+    leaves, tree = jax.tree.flatten(operands)
+    examples, structure = jax.tree.flatten(like)
+    types = tuple(ShapedArray(jnp.shape(example), jnp.result_type(example)) for example in examples)
+    results = _by_platform_p.bind(*leaves, call=_DeferredCall(function, static, tree), types=types)
+    return jax.tree.unflatten(structure, results)
 
 
-def _traced_late(*operands: Any, call: _Call, types: Any, on_cpu: bool) -> list[Any]:
-    found = jax.tree.leaves(call(*operands, on_cpu=on_cpu))
-    return [jnp.asarray(x, dtype) for x, (_, dtype) in zip(found, types, strict=True)]
+def _by_platform_impl(*operands: Array, call: _DeferredCall, types: _ResultTypes, on_cpu: bool) -> list[Array]:
+    results = jax.tree.leaves(call(*operands, on_cpu=on_cpu))
+    return [jnp.asarray(result, aval.dtype) for result, aval in zip(results, types, strict=True)]
 
 
-def _batch_late(operands: Any, axes: Any, *, call: _Call, types: Any) -> Any:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    call, types = dataclasses.replace(call, axes=(*call.axes, tuple(axes))), tuple(((size, *x), y) for x, y in types)
-    return _late.bind(*operands, call=call, types=types), [0] * len(types)
+def _by_platform_batch(
+    operands: Sequence[Array], axes: BatchAxes, *, call: _DeferredCall, types: _ResultTypes
+) -> tuple[list[Array], BatchAxes]:
+    size = batch_axis_size(operands, axes)
+    types = tuple(ShapedArray((size, *aval.shape), aval.dtype) for aval in types)
+    return _by_platform_p.bind(*operands, call=call.vmap(axes), types=types), [0] * len(types)
 
 
-_late = Primitive("jaxvr_by_platform")
-_late.multiple_results = True
-_late.def_impl(functools.partial(_traced_late, on_cpu=True))
-_late.def_abstract_eval(lambda *avals, call, types: [jax.core.ShapedArray(*kind) for kind in types])
-mlir.register_lowering(_late, mlir.lower_fun(functools.partial(_traced_late, on_cpu=False)))
-mlir.register_lowering(_late, mlir.lower_fun(functools.partial(_traced_late, on_cpu=True)), platform="cpu")
-batching.primitive_batchers[_late] = _batch_late
+_on_cpu = functools.partial(_by_platform_impl, on_cpu=True)
+_on_accelerator = functools.partial(_by_platform_impl, on_cpu=False)
+
+_by_platform_p = Primitive("jaxvr_by_platform")
+_by_platform_p.multiple_results = True
+_by_platform_p.def_impl(_on_cpu)
+_by_platform_p.def_abstract_eval(lambda *avals, call, types: list(types))
+mlir.register_lowering(_by_platform_p, mlir.lower_fun(_on_accelerator))
+mlir.register_lowering(_by_platform_p, mlir.lower_fun(_on_cpu), platform="cpu")
+batching.primitive_batchers[_by_platform_p] = _by_platform_batch
+
+whole = call_whole  # TRANSITIONAL
+by_platform = call_by_platform  # TRANSITIONAL
