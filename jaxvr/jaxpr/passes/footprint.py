@@ -1,66 +1,97 @@
 """How much memory one point needs, read off its jaxpr."""
 
-import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr import jaxprs, primitives
+from jaxvr.jaxpr.control_flow import Cond, Scan, While
+from jaxvr.jaxpr.jaxprs import AnyJaxpr
+from jaxvr.jaxpr.passes.scalarize.cost import size_of
+from jaxvr.jaxpr.primitives import Structure
 
 
 class Footprint(NamedTuple):
-    widest: int  # numbers in the largest array
-    live: int  # bytes in use at one time
-    saved: int  # bytes that a backward pass may keep
-    effects: bool  # whether it prints, calls back in order, or touches a reference
+    """The memory that a function needs for each point under ``vmap``.
+
+    Attributes:
+        widest: the number of entries in its largest array.
+        live: the most bytes that are in use at one time.
+        saved: the bytes of all its intermediate values, which a backward pass may keep.
+        effects: whether it prints, makes an ordered callback, or touches a reference.
+    """
+
+    widest: int
+    live: int
+    saved: int
+    effects: bool
 
     @property
     def in_reverse(self) -> "Footprint":
-        """Under reverse mode, where all that is saved is in use at one time."""
+        """The footprint under reverse mode, where all that is saved is in use at one time."""
         return self._replace(live=self.saved)
 
 
-def _numbers(var: Any) -> int:
-    return math.prod(getattr(var.aval, "shape", ()))
+def _bytes_of(variables: Iterable[Var]) -> int:
+    # A token has no dtype, and counts as one word.
+    return sum(size_of(var.aval) * getattr(getattr(var.aval, "dtype", None), "itemsize", 8) for var in variables)
 
 
-def _bytes(variables: Any) -> int:
-    return sum(_numbers(var) * getattr(getattr(var.aval, "dtype", None), "itemsize", 8) for var in variables)
+def _widest(variables: Iterable[Var]) -> int:
+    return max((size_of(var.aval) for var in variables), default=1)
 
 
-def measure(closed: Any, varying: list[bool]) -> Footprint:
-    """The footprint of what depends on the ``varying`` inputs. All else is held once for a whole block."""
-    jaxpr = jaxprs.jaxpr_and_consts(closed)[0]
-    held = {var for var, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-    last_use = {var: j for j, eqn in enumerate(jaxpr.eqns) for var in eqn.invars if not isinstance(var, Literal)}
-    last_use |= {var: len(jaxpr.eqns) for var in jaxpr.outvars if not isinstance(var, Literal)}
-    widest, now = max(map(_numbers, held), default=1), _bytes(held)
-    live = saved = now
-    for j, eqn in enumerate(jaxpr.eqns):
-        flags = [not isinstance(var, Literal) and var in held for var in eqn.invars]
-        if not any(flags):
+def measure(closed: AnyJaxpr, varying: Sequence[bool]) -> Footprint:
+    """Measure what depends on the ``varying`` inputs. All else is held once for a whole block of points.
+
+    This is a liveness analysis, which needs each variable's last use, so it walks the equations itself.
+    """
+    jaxpr = jaxprs.open_jaxpr(closed)
+    last_use: dict[Var, JaxprEqn | None] = {}
+    for eqn in jaxpr.eqns:
+        last_use |= {atom: eqn for atom in eqn.invars if not isinstance(atom, Literal)}
+    last_use |= {atom: None for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+
+    per_point = {var for var, varies in zip(jaxpr.invars, varying, strict=True) if varies}
+    widest = _widest(per_point)
+    in_use = peak = saved = _bytes_of(per_point)
+    for eqn in jaxpr.eqns:
+        varies = [not isinstance(atom, Literal) and atom in per_point for atom in eqn.invars]
+        if not any(varies):
             continue
-        inside = [measure(inner, _inner_flags(eqn, inner, flags)) for inner in jaxprs_in_params(eqn.params)]
-        made = _bytes(eqn.outvars)
-        widest = max(widest, *map(_numbers, eqn.outvars), *(x.widest for x in inside), 1)
-        live = max(live, now + made + sum(x.live for x in inside))
-        saved += made + sum(x.saved for x in inside) * (eqn.params["length"] if eqn.primitive.name == "scan" else 1)
-        done = {var for var, flag in zip(eqn.invars, flags, strict=True) if flag and last_use[var] == j}
-        held.update(var for var in eqn.outvars if var in last_use)
-        now += _bytes(var for var in eqn.outvars if var in last_use) - _bytes(done)
-    return Footprint(widest, live, saved, bool(jaxpr.effects))
+        inside = _measure_inside(eqn, varies)
+        widest = max(widest, _widest(eqn.outvars), *(inner.widest for inner in inside), 1)
+        peak = max(peak, in_use + _bytes_of(eqn.outvars) + sum(inner.live for inner in inside))
+        saved += _bytes_of(eqn.outvars) + sum(inner.saved for inner in inside)
+
+        operands = {atom for atom in eqn.invars if isinstance(atom, Var) and atom in per_point}
+        used_later = [var for var in eqn.outvars if var in last_use]
+        per_point.update(used_later)
+        in_use += _bytes_of(used_later) - _bytes_of(var for var in operands if last_use[var] is eqn)
+    return Footprint(widest, peak, saved, bool(jaxpr.effects))
 
 
-def _inner_flags(eqn: Any, inner: Any, flags: list[bool]) -> list[bool]:
-    """Which inputs of a jaxpr inside the equation vary. Whatever a loop carries is taken to."""
-    name, count = eqn.primitive.name, len(jaxprs.jaxpr_and_consts(inner)[0].invars)
-    if name == "scan":
-        fixed, carried = jaxprs.scan_parts(eqn)
-        return [*flags[:fixed], *[True] * carried, *flags[fixed + carried :]]
-    if name == "while":
-        for_test, for_body, carry = jaxprs.while_parts(eqn.params, flags)
-        is_test = jaxprs.jaxpr_and_consts(inner)[0] is jaxprs.jaxpr_and_consts(eqn.params["cond_jaxpr"])[0]
-        return [*(for_test if is_test else for_body), *[True] * len(carry)]
-    if name == "cond":  # under vmap, a varying condition copies every operand for each point
-        return [flags[0] or flag for flag in flags[1:]]
-    return flags if count == len(flags) else [True] * count
+def _measure_inside(eqn: JaxprEqn, varying: list[bool]) -> list[Footprint]:
+    """Measure each jaxpr in an equation. Whatever a loop carries is assumed to vary."""
+    match primitives.structure_of(eqn):
+        case Structure.SCAN:
+            scan = Scan.of(eqn)
+            consts, carry, xs = scan.split_operands(varying)
+            step = measure(scan.body, [*consts, *[True] * len(carry), *xs])
+            return [step._replace(saved=step.saved * scan.length)]
+        case Structure.WHILE:
+            loop = While.of(eqn)
+            test_consts, body_consts, carry = loop.split_operands(varying)
+            carry = [True] * len(carry)
+            return [measure(loop.test, [*test_consts, *carry]), measure(loop.body, [*body_consts, *carry])]
+    if primitives.name_of(eqn) == "cond":
+        # Under vmap, a varying index gives each point its own copy of every operand.
+        cond = Cond.of(eqn)
+        index, arguments = cond.split_operands(varying)
+        return [measure(branch, [index or varies for varies in arguments]) for branch in cond.branches]
+    footprints = []
+    for inner in jaxprs.inner_jaxprs(eqn):
+        count = len(jaxprs.open_jaxpr(inner).invars)
+        footprints.append(measure(inner, varying if count == len(varying) else [True] * count))
+    return footprints

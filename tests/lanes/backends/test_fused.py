@@ -39,8 +39,8 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_it_gives_the_answer_of_the_others(key, monkeypatch, name):
-    monkeypatch.setattr(fused_sum, "BLOCK", 2**11)
-    monkeypatch.setattr(reductions, "FAN", 2**8)
+    monkeypatch.setattr(fused_sum, "MAX_BLOCK", 2**11)
+    monkeypatch.setattr(reductions, "ROW_LENGTH", 2**8)
     wanted = RUNS[name](key)
     with vr.backend("fused"):
         found = RUNS[name](key)
@@ -86,13 +86,13 @@ def test_the_target_chooses_the_program_and_a_run_of_fixed_size_has_no_branch(ke
         return jax.value_and_grad(lambda x: vr.estimate(key, lambda u: x * u[0], dim=1, n=2**29).mean)(x)
 
     cpu, cuda = (jax.export.export(jax.jit(slope), platforms=[p])(key, 1.0).mlir_module() for p in ("cpu", "cuda"))
-    branch, lanes = r"stablehlo\.(case|if)\b", rf"tensor<\d\d+x{reductions.FAN}xf32>"
+    branch, lanes = r"stablehlo\.(case|if)\b", rf"tensor<\d\d+x{reductions.ROW_LENGTH}xf32>"
     assert re.search(branch, cpu) and not re.search(lanes, cpu)
     assert re.search(lanes, cuda) and not re.search(branch, cuda)
 
 
 def test_two_floats_share_one_operand_under_vmap_in_a_loop_of_blocks(key, monkeypatch):
-    monkeypatch.setattr(fused_sum, "BLOCK", 2**14)
+    monkeypatch.setattr(fused_sum, "MAX_BLOCK", 2**14)
 
     def run(key, rate):
         est = vr.estimate(key, lambda u: jnp.exp(rate * u.sum()), dim=3, n=2**16, sampler=vr.Antithetic())

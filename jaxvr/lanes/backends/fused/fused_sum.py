@@ -1,153 +1,141 @@
-"""The back end for accelerators: plain JAX, in a form that XLA fuses.
+"""A sum over lanes for an accelerator.
 
-The body is traced for one lane and taken apart into numbers (``tracing/scalars.py``). All its sums are then one
-reduction (``reductions.py``).
+The body is traced for one lane and split into scalars (``jaxpr/passes/scalarize``). That program is mapped over a block
+of lanes with ``vmap``, and all its sums are one reduction (``reductions.py``), so that XLA makes one kernel of both.
 """
 
-import dataclasses
-import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from jaxvr.jaxpr import jaxprs
-from jaxvr.jaxpr.passes import scalars
-from jaxvr.jaxpr.passes.footprint import Footprint
+from jaxvr.jaxpr.passes.scalarize import cost
+from jaxvr.jaxpr.passes.scalarize.scalarizer import Packed, Scalarizer
 from jaxvr.lanes.backends import blockwise, one_lane
-from jaxvr.lanes.backends.fused import reductions
-from jaxvr.lanes.backends.one_lane import OneLane
-from jaxvr.lanes.backends.vmap import fusion, portable
+from jaxvr.lanes.backends.fused import bottleneck, kernel_operands, loop_styles, reductions
+from jaxvr.lanes.backends.fused.bottleneck import Scalars
+from jaxvr.lanes.backends.vmap import portable
 from jaxvr.lanes.bodies import Backend, Flat
-from jaxvr.lanes.calls import EACH, Call, Result
-from jaxvr.numerics import balanced_size, ceil_div, tree_where
+from jaxvr.lanes.calls import EACH, Call
+from jaxvr.numerics import balanced_size, ceil_div
 
-BLOCK = 2**25  # lanes, if little of them reaches memory
-_FEW = 2**12  # lanes, which cannot fill a device
-_FUSING = 2**14  # bytes that a point may compute, and still be trusted to stay out of memory
-_SUMS = 96  # numbers; with more, a matrix product over the block is better
-_OPERATIONS = 20_000  # more would take too long to compile
-
-
-@dataclasses.dataclass(frozen=True)
-class _FixedLoops(Backend):
-    """Loops have fixed lengths wherever they can, since the host would decide on each further pass."""
-
-    def repeat(self, step: Any, state: Any, count: Any, limit: int, go: Any = None) -> Any:
-        if self.reverse or go is not None:
-            return super().repeat(step, state, count, limit, go)
-        masked = step if isinstance(count, int) else lambda i, x: tree_where(i < count, step(i, x), x)
-        return lax.fori_loop(np.int32(0), np.int32(limit), masked, state)
-
-    def scan(self, step: Any, state: Any, rows: Any, limits: tuple[int, int]) -> Any:
-        if limits[0] <= limits[1]:
-            return super().scan(step, state, rows, limits)
-        state, first = lax.scan(functools.partial(step, limits[0]), state, jax.tree.map(lambda x: x[:1], rows))
-        state, rest = lax.scan(functools.partial(step, limits[1]), state, jax.tree.map(lambda x: x[1:], rows))
-        return state, jax.tree.map(lambda *x: jnp.concatenate(x), first, rest)
+MAX_BLOCK = 2**25  # The lanes in a block, if little of them reaches memory.
+_FEW_LANES = 2**12  # Fewer cannot fill a device.
+_FUSED_BYTES = 2**14  # A point that computes less than this is trusted to stay out of memory.
+_MAX_SUMS = 96  # With more numbers to sum, a matrix product over the block is better.
 
 
-@dataclasses.dataclass(frozen=True)
-class Unrolled(_FixedLoops, OneLane):
-    """With ``ahead``, the lanes are few: a stretch is long, and a wide kernel of its own draws its uniforms."""
-
-    ahead: bool = False
-
-    def stretch(self, footprint: Footprint) -> int:
-        return max((128 if self.ahead else 64) // footprint.widest, 1)
-
-    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
-        return fusion.in_memory(function, *arrays) if self.ahead else function(*arrays)
-
-
-@dataclasses.dataclass(frozen=True)
-class InArrays(_FixedLoops, portable.Portable):
-    """For a body with many sums, or large arrays. What its lanes give reaches memory, and is summed from there."""
-
-    def keep(self, function: Any, *arrays: Any) -> tuple[Any, ...]:
-        return function(*arrays)
-
-
-@dataclasses.dataclass(frozen=True)
-class InParts(InArrays):
-    """It still takes a lane's small arrays apart. That drops derivative rules, so it serves no derivative."""
-
-    def lanes(self, function: Any, lanes: Any) -> Any:
-        example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), lanes)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-        closed, interpreter = jaxprs.pruned(closed, [True] * len(closed.out_avals)), scalars.Interpreter()
-        if scalars.cost(closed) > _OPERATIONS:
-            return super().lanes(function, lanes)
-
-        def lane(*own: Any) -> list[Any]:
-            return interpreter(closed, own, [True] * len(own), [False] * len(closed.out_avals))
-
-        return jax.tree.unflatten(jax.tree.structure(shapes), jax.vmap(lane, -1, -1)(*jax.tree.leaves(lanes)))
-
-
-def run(call: Call, *operands: Any) -> list[Any]:
-    """The call's results."""
-    (limit, _, _), load, copies = call.extent, call.body.load, max(call.copies, 1)
-    sums = sum(math.prod(result.shape) for result in call.results if result.kind != EACH)
-    unfused = InParts if isinstance(call.body, Flat) else InArrays
-    if not math.isfinite(load.products):  # a sum of sums
+def run(call: Call, *operands: Array) -> list[Array]:
+    """Return the call's results."""
+    load = call.body.load
+    is_sum_of_sums = not math.isfinite(load.products)
+    if is_sum_of_sums:
         return portable.run(call, *operands)
-    if sums > _SUMS or load.footprint.widest > scalars.SMALL:
+    sums = sum(math.prod(result.shape) for result in call.results if result.kind != EACH)
+    unfused = loop_styles.ScalarLanes if isinstance(call.body, Flat) else loop_styles.WholeArrays
+    if sums > _MAX_SUMS or load.footprint.widest > cost.MAX_ENTRIES:
         return portable.run(call, *operands, kind=unfused)
+
     with call.settings.applied():
-        backend = Unrolled(ahead=limit * copies < _FEW and load.points >= _FEW)
-        closed = one_lane.traced(call.body, one_lane.inputs_of(call, operands), backend)[0]
-        wanted = sorted(result.position for result in call.results if result.kind != EACH or call.kept)
-        closed = jaxprs.pruned(closed, [j in wanted for j in range(len(closed.out_avals))])
-        if scalars.cost(closed) > _OPERATIONS:
+        copies = max(call.copies, 1)
+        style = loop_styles.Unrolled(draws_ahead=call.extent.limit * copies < _FEW_LANES and load.points >= _FEW_LANES)
+        closed, _ = one_lane.traced(call.body, one_lane.inputs_of(call, operands), style)
+        positions = _positions_needed(call)
+        closed = jaxprs.prune(closed, [position in positions for position in range(len(closed.out_avals))])
+        if cost.count_operations(closed) > loop_styles.MAX_OPERATIONS:
             return portable.run(call, *operands, kind=unfused)
-        most = portable.room_for(load.footprint, copies * min(load.points, backend.stretch(load.footprint)))
-        if load.points == 1 and load.footprint.saved < _FUSING:
-            most = BLOCK // copies
-        width = balanced_size(limit, max(min(most, BLOCK), 1))
-        fan = reductions.FAN
-        shape = (ceil_div(width, fan), fan) if width > fan and not call.kept else (width,)
-        prepare = functools.partial(_block, call, closed, wanted, shape)
-        return blockwise.run(call, prepare, math.prod(shape), Backend(), operands)
+
+        room = portable.room_for(load.footprint, copies * min(load.points, style.stretch(load.footprint)))
+        if load.points == 1 and load.footprint.saved < _FUSED_BYTES:
+            room = MAX_BLOCK // copies
+        shape = _block_shape(call, room)
+        return blockwise.run(call, lambda: _FusedBlock(call, closed, shape), math.prod(shape), Backend(), operands)
 
 
-def _block(call: Call, closed: Any, wanted: list[int], shape: tuple[int, ...]) -> blockwise.Block:
+def _positions_needed(call: Call) -> list[int]:
+    """Return which of the body's results the call uses, in order."""
+    return sorted(result.position for result in call.results if result.kind != EACH or call.kept)
+
+
+def _block_shape(call: Call, room: int) -> tuple[int, ...]:
     """The lanes are made in the shape in which they are reduced, since XLA does not fuse well across a reshape."""
-    interpreter, varying = scalars.Interpreter(), [*call.lanewise, True, True]
-    apart = [next(x.kind != EACH for x in call.results if x.position == j) for j in wanted]
-    if parts := len(shape) == 2 and wanted and reductions.split(closed, varying):
-        closed, apart = parts.head, [True] * len(parts.dear)
+    width = balanced_size(call.extent.limit, max(min(room, MAX_BLOCK), 1))
+    if call.kept or width <= reductions.ROW_LENGTH:
+        return (width,)
+    return ceil_div(width, reductions.ROW_LENGTH), reductions.ROW_LENGTH
 
-    def arranged(found: list[Any]) -> list[Any]:
-        return [[] if x.kind == EACH else found[wanted.index(x.position)] for x in call.results]
 
-    def terms(inputs: list[Any], lanes: Any) -> list[Any]:
-        every = [*inputs, *lanes(*shape)]
+class _FusedBlock:
+    """The function from a block of lanes to the call's results for them. Create it outside the loop over blocks."""
 
-        def lane(own: dict[int, Array]) -> list[Any]:
-            operands = [
-                (list(own[j].ravel()) if own[j].ndim else [own[j]]) if j in own else x for j, x in enumerate(every)
-            ]
-            return interpreter(closed, operands, varying, apart)
+    def __init__(self, call: Call, program: ClosedJaxpr, shape: tuple[int, ...]):
+        self.call = call
+        self.program = program
+        self.shape = shape
+        self.positions = _positions_needed(call)
+        self.scalarizer = Scalarizer()
+        self.varying = [*call.lanewise, True, True]  # The last two inputs are the lane's number, and if it is live.
+        self.bottleneck = bottleneck.find(program, self.varying) if len(shape) == 2 and self.positions else None
 
-        owned = {j: x for j, x in enumerate(every) if varying[j]}
-        if parts:
-            compact, operands = reductions.compacted(lane, jax.tree.map(lambda x: x[0, 0], owned))
-            found: list[Any] = jax.vmap(jax.vmap(compact))(owned)
-            vectors = reductions.reduced_rows(parts, found, operands, arranged, call.combined)
+    def __call__(self, inputs: list[Array], make_lanes: Callable[..., tuple[Array, Array]]) -> list[Array]:
+        operands = [*inputs, *make_lanes(*self.shape)]
+        per_lane = {place: operand for place, operand in enumerate(operands) if self.varying[place]}
+
+        def arguments_of(one_lane: dict[int, Array]) -> list[Packed]:
+            scalars = {place: list(x.ravel()) if x.ndim else [x] for place, x in one_lane.items()}
+            return [scalars.get(place, operand) for place, operand in enumerate(operands)]
+
+        if self.bottleneck is None:
+            terms, each = self._map_program(arguments_of, per_lane)
         else:
-            found = (jax.vmap(jax.vmap(lane)) if len(shape) == 2 else jax.vmap(lane, -1, -1))(owned)
-            vectors = arranged(found)
+            terms, each = self._reduce_rows(self.bottleneck, arguments_of, per_lane), {}
+        totals = reductions.reduce_in_stages(terms, self.call.combined)
 
-        def whole(result: Result, numbers: list[Array]) -> Array:
+        results = []
+        for result, entries in zip(self.call.results, totals, strict=True):
             if result.kind != EACH:
-                return jnp.array(numbers, result.dtype).reshape(result.shape)
-            unseen = jnp.zeros((*result.shape, math.prod(shape)), result.dtype)
-            return found[wanted.index(result.position)][..., 0, :] if call.kept else unseen
+                results.append(jnp.array(entries, result.dtype).reshape(result.shape))
+            elif self.call.kept:
+                results.append(each[result.position][..., 0, :])  # The body was traced with an axis of one lane.
+            else:
+                results.append(jnp.zeros((*result.shape, math.prod(self.shape)), result.dtype))
+        return results
 
-        return [*map(whole, call.results, reductions.reduced(vectors, call.combined))]
+    def _in_call_order(self, outputs: Scalars) -> Scalars:
+        """Return the terms for each of the call's results. One that is not reduced has none."""
+        by_position = dict(zip(self.positions, outputs, strict=True))
+        return [[] if result.kind == EACH else by_position[result.position] for result in self.call.results]
 
-    return terms
+    def _map_program(
+        self, arguments_of: Callable[[dict[int, Array]], list[Packed]], per_lane: dict[int, Array]
+    ) -> tuple[Scalars, dict[int, Array]]:
+        """Return the terms of every lane, and by position the arrays that the lanes give back one by one."""
+        reduced = {result.position for result in self.call.results if result.kind != EACH}
+        split_results = [position in reduced for position in self.positions]
+
+        def lane(one_lane: dict[int, Array]) -> list[Packed]:
+            return self.scalarizer.evaluate(self.program, arguments_of(one_lane), self.varying, split_results)
+
+        mapped: Callable[..., list] = jax.vmap(jax.vmap(lane)) if len(self.shape) == 2 else jax.vmap(lane, -1, -1)
+        outputs = mapped(per_lane)
+        return self._in_call_order(outputs), dict(zip(self.positions, outputs, strict=True))
+
+    def _reduce_rows(
+        self,
+        cut: bottleneck.Bottleneck,
+        arguments_of: Callable[[dict[int, Array]], list[Packed]],
+        per_lane: dict[int, Array],
+    ) -> Scalars:
+        """Return the totals of each row of lanes."""
+
+        def head(one_lane: dict[int, Array]) -> Scalars:
+            return self.scalarizer.evaluate_to_scalars(cut.head, arguments_of(one_lane), self.varying)
+
+        example = jax.tree.map(lambda x: x[0, 0], per_lane)
+        joined_head, operands = kernel_operands.join_captured_floats(head, example)
+        results = jax.vmap(jax.vmap(joined_head))(per_lane)
+        return reductions.reduce_through_bottleneck(cut, results, operands, self._in_call_order, self.call.combined)

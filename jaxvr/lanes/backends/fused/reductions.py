@@ -1,188 +1,116 @@
-"""The fused back end's sums, in the form in which XLA puts a model and its reduction into one kernel.
+"""The sums over a block of lanes, in the form in which XLA puts a model and its reduction into one kernel."""
 
-XLA's cost model counts a model once for each operand of the reduction that depends on it. With a dozen sums it would
-rather send the model's values through memory. So where all of a lane's terms follow from one or two numbers, those
-enter as a single operand, and the reducer works the terms out. Its running total is never such a raw entry, so the
-compiled loop does that once for each lane.
-
-A kernel has room for 96 operands and results, each distinct constant among them. A model that would overflow it is cut
-off at that single operand, since XLA would cut it at its uniforms.
-"""
-
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxvr.jaxpr import jaxprs
-from jaxvr.jaxpr.passes import scalars
-from jaxvr.numerics import float_dtype, tree_where
+from jaxvr.lanes.backends.fused import kernel_operands
+from jaxvr.lanes.backends.fused.bottleneck import Bottleneck, Scalars
+from jaxvr.numerics import tree_where
+from jaxvr.types import PyTree
 
-FAN = 4096  # terms that one reduction adds
-_DEAR = 16  # operations one after another; a lane's number and whether it is live take fewer
-_TAIL = 256  # operations in a reducer, at most
-_ROOM = 96  # operands and results of a kernel
-_EXPANSION = 24  # constants of a special function, which is lowered to polynomials
-_SPECIAL = {"erf", "erfc", "erf_inv", "lgamma", "digamma", "asinh", "acosh", "atanh", "sinh", "cosh"}
+ROW_LENGTH = 4096  # The terms that one reduction adds. Adding in stages keeps the rounding small on any device.
 
-Numbers = list[list[Array]]  # those of each array
-Combine = Callable[[Numbers, Numbers], Numbers]
+Combine = Callable[[Scalars, Scalars], Scalars]
 
 
-class Split(NamedTuple):
-    """A lane's program as a ``head``, and a ``tail`` from its numbers to the terms. A few of those are ``dear``."""
-
-    head: Any
-    tail: Callable[[Numbers], Numbers]
-    dear: list[bool]
-
-
-def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def split(closed: Any, varying: Sequence[bool]) -> Split | None:
-    """At a late place where one number or two float32s stand between the model and the terms, if there is one."""
-    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
-    depth = {var: 0 for var, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-    costs = [scalars.cost(jaxpr.replace(eqns=[eqn])) for eqn in jaxpr.eqns]
-
-    for eqn, cost in zip(jaxpr.eqns, costs, strict=True):
-        if before := [depth[var] for var in _variables(eqn.invars) if var in depth]:
-            depth |= dict.fromkeys(eqn.outvars, max(before) + cost)
-
-    def is_dear(var: Any) -> bool:
-        return depth.get(var, 0) > _DEAR and math.prod(var.aval.shape) > 0
-
-    def width(needed: Any) -> float:
-        kinds = [var.aval.dtype for var in needed if is_dear(var) for _ in range(math.prod(var.aval.shape))]
-        plain = all(isinstance(var.aval.dtype, np.dtype) for var in needed)
-        return len(kinds) if plain and (len(kinds) == 1 or kinds == [np.float32] * 2) else math.inf
-
-    tail: list[Any] = []
-    cuts: list[Any] = []
-    needed, spent = dict.fromkeys(_variables(jaxpr.outvars)), 0
-    for eqn, cost in zip(jaxpr.eqns[::-1], costs[::-1], strict=True):
-        if spent > _TAIL or (cuts and spent > cuts[0][1] + _DEAR):
-            break
-        if any(is_dear(var) and var in needed for var in eqn.outvars):
-            if math.isfinite(numbers := width(needed)):
-                cuts.append((numbers, spent, needed, tail))
-            needed = {var: None for var in [*needed, *_variables(eqn.invars)] if var not in eqn.outvars}
-            tail, spent = [eqn, *tail], spent + cost
-    if not cuts:
-        return None
-    *_, needed, tail = min(cuts, key=lambda cut: cut[0])
-    unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    rest = jaxpr.replace(constvars=[], invars=list(needed), eqns=tail, debug_info=unnamed)
-
-    def on_numbers(numbers: Numbers) -> Numbers:
-        return scalars.Interpreter()(rest, numbers, [True] * len(needed), [True] * len(rest.outvars))
-
-    examples = [[jax.ShapeDtypeStruct((), var.aval.dtype)] * math.prod(var.aval.shape) for var in needed]
-    flat, shapes = jax.make_jaxpr(on_numbers, return_shape=True)(examples)
-    flat = jaxprs.pruned(flat, [True] * len(flat.out_avals))
-    if not scalars.is_elementwise(flat):
-        return None
-    head = ClosedJaxpr(jaxpr.replace(outvars=list(needed), debug_info=unnamed), consts)
-    return Split(
-        jaxprs.pruned(head, [True] * len(needed)),
-        lambda x: jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.evaluate(flat, *jax.tree.leaves(x))),
-        [*map(is_dear, needed)],
-    )
+def reduce_in_stages(terms: Scalars, combine: Combine) -> Scalars:
+    """Reduce each entry over all the axes of the lanes. Zero must be neutral for ``combine``."""
+    while True:
+        leaves = jax.tree.leaves(terms)
+        if not leaves or leaves[0].ndim == 0:
+            return terms
+        if leaves[0].ndim == 1 and len(leaves[0]) > ROW_LENGTH:
+            terms = jax.tree.map(_in_rows, terms)
+        else:
+            terms = lax.reduce(terms, _scalar_zeros(terms), combine, [leaves[0].ndim - 1])
 
 
-def compacted(lane: Callable[[Any], Numbers], example: Any) -> tuple[Callable[[Any], Numbers], float]:
-    """The function with the floats that it captures in one array, and about how many operands its kernel takes."""
-    closed, shapes = jax.make_jaxpr(lane, return_shape=True)(example)
-    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
-    given = dict(zip(jaxpr.constvars, consts, strict=True))
-    floats = [var for var in given if var.aval.dtype == float_dtype() and var.aval.size <= scalars.SMALL]
-    if floats:
-        joined = lax.optimization_barrier(jnp.concatenate([jnp.ravel(given[var]) for var in floats]))
-        pieces = jnp.split(joined, np.cumsum([var.aval.size for var in floats])[:-1])
-        given |= {var: piece.reshape(var.aval.shape) for var, piece in zip(floats, pieces, strict=True)}
-
-    def compact(own: Any) -> Numbers:
-        found = jax.core.eval_jaxpr(jaxpr, [*given.values()], *jax.tree.leaves(own))
-        return jax.tree.unflatten(jax.tree.structure(shapes), found)
-
-    return compact, _operands(jaxpr, floats)
+def _in_rows(vector: Array) -> Array:
+    return jnp.pad(vector, (0, -len(vector) % ROW_LENGTH)).reshape(-1, ROW_LENGTH)
 
 
-def _operands(jaxpr: Any, joined: list[Any]) -> float:
-    """Of the last kernel: arrays, constants, and words of the cipher that wait to be fused. No loop is ever fused."""
-    needed, constants, names = set(_variables(jaxpr.outvars)), set(), []
-    for eqn in jaxpr.eqns[::-1]:
-        if jaxprs.is_control(eqn):
-            return math.inf
-        if needed.intersection(eqn.outvars) and eqn.primitive.name != "optimization_barrier":
-            needed = needed.difference(eqn.outvars).union(_variables(eqn.invars))
-            constants |= {(str(x.aval), np.asarray(x.val).tobytes()) for x in eqn.invars if isinstance(x, Literal)}
-            names.append(eqn.primitive.name)
-    hidden = _EXPANSION * len(_SPECIAL.intersection(names)) + names.count("bitcast_convert_type")
-    return len(needed.difference(joined)) + 1 + len(constants) + hidden
-
-
-def _zeros(tree: Any) -> Any:
+def _scalar_zeros(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: np.zeros((), x.dtype), tree)
 
 
-def _widened(word: Any, like: Array) -> Array:
-    """JAX would narrow a 64-bit constant again, so it is made from a 32-bit array."""
+class _Item(NamedTuple):
+    """What the reducer combines: either one lane's numbers at the bottleneck, or the total of several lanes' terms.
+
+    A reducer's operands and result must have one type, so an item has room for both.
+    """
+
+    is_lane: Array | np.bool_
+    expensive: Array  # These are packed into one word, so that XLA sees one operand that depends on the model.
+    cheap: Scalars
+    total: Scalars
+
+
+def reduce_through_bottleneck(
+    bottleneck: Bottleneck,
+    head_results: Scalars,
+    head_operands: float,
+    arrange: Callable[[Scalars], Scalars],
+    combine: Combine,
+) -> Scalars:
+    """Reduce the terms along the last axis of the lanes, computing them inside the reducer.
+
+    The reducer asks of both its arguments whether they are lanes. The running total never is, so the compiled loop
+    computes the terms once for each lane.
+
+    Args:
+        head_results: the results of ``bottleneck.head`` for a block of lanes.
+        head_operands: how many operands the head's kernel takes.
+        arrange: puts the results of ``bottleneck.tail`` in the order that ``combine`` takes.
+    """
+    pairs = list(zip(head_results, bottleneck.expensive, strict=True))
+    expensive, expensive_tree = jax.tree.flatten([x if is_expensive else [] for x, is_expensive in pairs])
+    cheap = [[] if is_expensive else x for x, is_expensive in pairs]
+    shape = expensive[0].shape
+
+    def terms_of(expensive: list[Array], cheap: Scalars) -> Scalars:
+        # Each of the head's results is in one of these lists, and has an empty list in its place in the other.
+        merged = [a + b for a, b in zip(jax.tree.unflatten(expensive_tree, expensive), cheap, strict=True)]
+        return arrange(bottleneck.tail(merged))
+
+    def total_of(item: _Item) -> Scalars:
+        return tree_where(item.is_lane, terms_of(_unpack(item.expensive, len(expensive)), item.cheap), item.total)
+
+    def reducer(first: _Item, second: _Item) -> _Item:
+        return _Item(np.False_, first.expensive, _scalar_zeros(cheap), combine(total_of(first), total_of(second)))
+
+    term_shapes = jax.eval_shape(terms_of, _scalar_zeros(expensive), _scalar_zeros(cheap))
+    no_totals = jax.tree.map(lambda x: jnp.zeros(shape, x.dtype), term_shapes)
+    lanes = _Item(jnp.ones(shape, bool), _pack(expensive), cheap, no_totals)
+    if head_operands + len(jax.tree.leaves(lanes)) > kernel_operands.LIMIT:
+        # The kernel must be split. XLA would split it at the uniforms, which are many more bytes.
+        lanes = lanes._replace(expensive=lax.optimization_barrier(lanes.expensive))
+    packed_zero = _pack([jnp.zeros((), x.dtype) for x in expensive])
+    neutral = _Item(np.False_, packed_zero, _scalar_zeros(cheap), _scalar_zeros(no_totals))
+    return lax.reduce(lanes, neutral, reducer, [len(shape) - 1]).total
+
+
+def _as_uint64(word: Array | int, like: Array) -> Array:
+    """JAX would narrow a 64-bit constant again, so even a constant is converted from a 32-bit array."""
     return lax.convert_element_type(jnp.broadcast_to(jnp.asarray(word, np.uint32), like.shape), np.uint64)
 
 
-def _packed(floats: list[Array]) -> Array:
-    if len(floats) == 1:
-        return floats[0]
+def _pack(numbers: list[Array]) -> Array:
+    """Return one number as it is, or the bits of two float32s in one word."""
+    if len(numbers) == 1:
+        return numbers[0]
     with jax.enable_x64(True):
-        high, low = (_widened(x.view(np.uint32), x) for x in floats)
-        return lax.bitwise_or(lax.shift_left(high, _widened(32, high)), low)
+        high, low = (_as_uint64(x.view(np.uint32), x) for x in numbers)
+        return lax.bitwise_or(lax.shift_left(high, _as_uint64(32, high)), low)
 
 
-def _unpacked(packed: Array, count: int) -> list[Array]:
+def _unpack(packed: Array, count: int) -> list[Array]:
     if count == 1:
         return [packed]
     with jax.enable_x64(True):
-        halves = lax.shift_right_logical(packed, _widened(32, packed)), packed
-        return [lax.convert_element_type(x, np.uint32).view(np.float32) for x in halves]
-
-
-def reduced_rows(
-    parts: Split, numbers: Numbers, operands: float, arrange: Callable[[Numbers], Numbers], combine: Combine
-) -> Numbers:
-    """The terms that follow from the head's ``numbers``, put in order by ``arrange`` and reduced along a last axis.
-
-    The head's kernel takes so many ``operands``.
-    """
-    dear, tree = jax.tree.flatten([x if flag else [] for x, flag in zip(numbers, parts.dear, strict=True)])
-    cheap = [[] if flag else x for x, flag in zip(numbers, parts.dear, strict=True)]
-    raw, packed = jnp.ones(dear[0].shape, bool), _packed(dear)
-
-    def terms(dear: list[Array], cheap: Numbers) -> Numbers:
-        return arrange(parts.tail([a + b for a, b in zip(jax.tree.unflatten(tree, dear), cheap, strict=True)]))
-
-    def reducer(*both: Any) -> Any:
-        found = (tree_where(x[0], terms(_unpacked(x[1], len(dear)), x[2]), x[3]) for x in both)
-        return np.False_, both[0][1], _zeros(cheap), combine(*found)
-
-    blank = jax.tree.map(lambda x: jnp.zeros(raw.shape, x.dtype), jax.eval_shape(terms, *_zeros((dear, cheap))))
-    if operands + 2 + len(jax.tree.leaves((cheap, blank))) > _ROOM:
-        packed = lax.optimization_barrier(packed)
-    start = np.False_, _packed([jnp.zeros((), x.dtype) for x in dear]), *_zeros((cheap, blank))
-    return lax.reduce((raw, packed, cheap, blank), start, reducer, [raw.ndim - 1])[3]
-
-
-def reduced(vectors: Numbers, combine: Combine) -> Numbers:
-    """Each number over the block: in stages, which keeps the rounding small on any device."""
-    while (leaves := jax.tree.leaves(vectors)) and leaves[0].ndim:
-        if leaves[0].ndim == 1 and (length := len(leaves[0])) > FAN:
-            vectors = jax.tree.map(lambda x, gap=-length % FAN: jnp.pad(x, (0, gap)).reshape(-1, FAN), vectors)
-        vectors = lax.reduce(vectors, _zeros(vectors), combine, [jax.tree.leaves(vectors)[0].ndim - 1])
-    return vectors
+        high = lax.shift_right_logical(packed, _as_uint64(32, packed))
+        return [lax.convert_element_type(word, np.uint32).view(np.float32) for word in (high, packed)]
