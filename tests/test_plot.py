@@ -38,6 +38,12 @@ def test_methods_draw_each_interval(ax):
     np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 0], est.interval())
 
 
+def test_an_estimate_of_several_numbers_is_not_taken_for_several_trials():
+    for values in (X.T, {"a": X[0], "b": X[1]}, X[0] + 1j * X[1]):
+        with pytest.raises(ValueError, match="one number"):
+            vr.plot.intervals({NAME: vr.summarize(values)}, 0.0, ax=vr.plot.windowless_figure().subplots())
+
+
 def test_convergence_keeps_a_name_as_typed(ax):
     vr.plot.convergence({NAME: [vr.summarize(X[0])] * 2}, ax=ax)
     assert (legend(ax), ax.get_yscale()) == ([NAME], "log")
@@ -84,7 +90,7 @@ def test_without_matplotlib_it_says_what_to_install(monkeypatch):
 
 def test_the_tail_shows_what_the_variance_rests_on():
     values = np.concatenate([np.zeros(996), np.ones(4)])
-    ax = vr.plot.tail(values, ax=vr.plot._detached_axes())
+    ax = vr.plot.tail(values, ax=vr.plot.windowless_figure().subplots())
     counts, shares = ax.lines[0].get_data()
     assert shares[counts == 4] == pytest.approx(0.996)
     assert "about 4" in ax.get_legend().get_texts()[-1].get_text()
