@@ -1,76 +1,104 @@
-"""What a command found, as text or as one JSON object."""
+"""A command's results, as text or as one JSON object."""
 
 import json
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from jaxvr.stats.result import Estimate, format_to_error
 
 
-class Output(NamedTuple):
+class ReportEntry(NamedTuple):
+    """The result for one output.
+
+    Attributes:
+        title: What the estimate is of, ready to print.
+        estimate: The result.
+        fields: Numbers or arrays for ``--json``, which add to or replace those that every estimate has.
+        details: Lines to print below the estimate.
+    """
+
     title: str
-    result: Estimate
-    fields: dict[str, Any]  # for --json, besides those that every result has
+    estimate: Estimate
+    fields: Mapping[str, object]
+    details: tuple[str, ...] = ()
 
 
-class Report(NamedTuple):
-    outputs: list[Output]
+class CommandReport(NamedTuple):
+    entries: list[ReportEntry]
     columns: list[str]
     notes: list[str]
 
     @property
     def warnings(self) -> list[str]:
-        several = len(self.outputs) > 1
-        return [f"{title}: " * several + line for title, result, _ in self.outputs for line in result.warnings]
+        if len(self.entries) == 1:
+            return self.entries[0].estimate.warnings
+        return [f"{entry.title}: {warning}" for entry in self.entries for warning in entry.estimate.warnings]
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _fields(output: Output) -> dict[str, Any]:
-    result = output.result
-    low, high = result.interval()
-    common = {"mean": result.mean, "stderr": result.stderr, "low": low, "high": high, "df": result.df, "n": result.n}
-    return common | output.fields
-
-
-def as_json(report: Report) -> str:
+def to_json(report: CommandReport) -> str:
     """With several outputs, each field of a result is a list in the order of ``columns``."""
-    each, warnings = [_fields(output) for output in report.outputs], report.warnings
-    fields = each[0] if len(each) == 1 else {name: [one[name] for one in each] for name in each[0]}
+    per_entry = [_json_fields(entry) for entry in report.entries]
+    fields = per_entry[0]
+    if len(per_entry) > 1:
+        fields = {name: [each[name] for each in per_entry] for name in fields}
+    warnings = report.warnings
     fields |= {"columns": report.columns, "ok": not warnings, "warnings": warnings, "notes": report.notes}
-    return json.dumps({name: _plain(value) for name, value in fields.items()}, allow_nan=False)
+    return json.dumps({name: _to_json_value(value) for name, value in fields.items()}, allow_nan=False)
 
 
-def as_text(report: Report) -> str:
-    lines = _alone(report) if len(report.outputs) == 1 else _table(report)
+def _json_fields(entry: ReportEntry) -> dict[str, object]:
+    estimate = entry.estimate
+    low, high = estimate.interval()
+    return {
+        "mean": estimate.mean,
+        "stderr": estimate.stderr,
+        "low": low,
+        "high": high,
+        "df": estimate.df,
+        "n": estimate.n,
+        **entry.fields,
+    }
+
+
+def _to_json_value(value: object) -> object:
+    """Arrays become lists. JSON has no NaN or infinity, so those become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list):
+        return [_to_json_value(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def to_text(report: CommandReport) -> str:
+    if len(report.entries) == 1:
+        (entry,) = report.entries
+        lines = [f"Mean of {entry.title}", repr(entry.estimate), *entry.details]
+    else:
+        lines = _format_table(report.entries) + [f"Warning: {warning}" for warning in report.warnings]
     return "\n".join(lines + [f"Note: {note}" for note in report.notes])
 
 
-def _alone(report: Report) -> list[str]:
-    ((title, result, fields),) = report.outputs
-    lines = [f"Mean of {title}", repr(result)]
-    if "alpha" in fields:
-        pairs = zip(report.columns[1:], fields["alpha"], strict=True)
-        lines.append("alpha: " + ", ".join(f"{name!r} {alpha:.5g}" for name, alpha in pairs))
-    return lines
+def _format_row(entry: ReportEntry) -> dict[str, str]:
+    estimate = entry.estimate
+    stderr = float(estimate.stderr)
+    low, high = (format_to_error(float(end), stderr) for end in estimate.interval())
+    row = {
+        "column": entry.title,
+        "mean": format_to_error(float(estimate.mean), stderr),
+        "standard error": format_to_error(stderr, stderr),
+        "95% interval": f"[{low}, {high}]",
+        "n": f"{estimate.n:,}",
+    }
+    if estimate.warmup is not None:
+        row["warm-up"] = f"{estimate.warmup:,.9g}"
+    return row
 
 
-def _row(output: Output) -> dict[str, str]:
-    result, error = output.result, float(output.result.stderr)
-    mean, stderr, low, high = (format_to_error(float(x), error) for x in (result.mean, error, *result.interval()))
-    row = {"column": output.title, "mean": mean, "standard error": stderr, "95% interval": f"[{low}, {high}]"}
-    return row | {"n": f"{result.n:,}"} | ({} if result.warmup is None else {"warm-up": f"{result.warmup:,.9g}"})
-
-
-def _table(report: Report) -> list[str]:
-    rows = [_row(output) for output in report.outputs]
-    cells = [list(rows[0]), *(list(row.values()) for row in rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    lines = ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
-    return lines + [f"Warning: {sentence}" for sentence in report.warnings]
+def _format_table(entries: list[ReportEntry]) -> list[str]:
+    rows = [_format_row(entry) for entry in entries]
+    table = [list(rows[0]), *(list(row.values()) for row in rows)]
+    title_width, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    return ["  ".join([title.ljust(title_width), *map(str.rjust, cells, widths)]) for title, *cells in table]

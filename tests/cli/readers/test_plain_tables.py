@@ -1,31 +1,12 @@
-import io
+"""Text tables as people save them, and what is refused."""
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from jaxvr.cli import columns, tables
-from jaxvr.cli.text import InputError
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *wanted, **options):
-        path = tmp_path / "table"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return tables.read(str(path), wanted, **options)
-
-    return read
-
-
-def values(table):
-    return [column.tolist() for column in table.columns.values()]
-
-
-def npy(array, **options):
-    np.save(buffer := io.BytesIO(), array, **options)
-    return buffer.getvalue()
+from jaxvr.cli.messages import InputError
+from tests.cli.samples import DATES, GAPS, X, Y, noted, npy, rows, values
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
@@ -102,8 +83,8 @@ def test_what_is_wrong_or_ambiguous_is_named_with_its_line(read, content, line, 
 
 
 def test_one_column_with_decimal_commas(read):
-    assert values(read("wait\n2,5\n1,25\n")) == values(read("2,5\n1,25\n", mark=",")) == [[2.5, 1.25]]
-    assert values(read("2,5\n1,25\n", mark=".")) == [[2, 1], [5, 25]]
+    assert values(read("wait\n2,5\n1,25\n")) == values(read("2,5\n1,25\n", decimal_mark=",")) == [[2.5, 1.25]]
+    assert values(read("2,5\n1,25\n", decimal_mark=".")) == [[2, 1], [5, 25]]
 
 
 def test_a_wide_column_may_end_early_but_has_no_gaps(read):
@@ -120,16 +101,29 @@ def test_a_title_is_reported_and_a_missing_or_doubled_name_refused(read):
         read("x,x\n0,1.5\n", "x")
 
 
-def test_an_index_is_never_taken_for_output(read):
-    assert columns.outputs(read("a,b\n5.5,10\n1.5,20\n2.5,30\n"), wide=False)[0] == [0]
-    assert columns.outputs(read("time,a,b\n0.1,5,1\n0.5,1,7\n0.6,2,3\n"), wide=True)[0] == [1, 2]
-    with pytest.raises(InputError, match="looks like an index"):
-        columns.outputs(read("0\n1\n2\n3\n"), wide=False)
-    with pytest.raises(InputError, match="--column"):
-        columns.outputs(read("a,b\n5.5,1\n1.5,7\n2.5,3\n"), wide=False)
+@pytest.mark.parametrize("units", ["s,m/s,-", "[ps],[K],[-]", "min,kg,widgets", ",(m),"])
+def test_a_column_keeps_its_name_above_a_row_of_units(run_whole, units):
+    found = run_whole(f"step,x,weight\n{units}\n" + rows("{i},{0},{i}", X), "mean", "--column", "x")
+    assert found["columns"] == ["x"] and any("--weights" in note for note in found["notes"])
 
 
-def test_a_file_past_the_limit_is_refused_unread(read, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_BYTES", 10)
-    with pytest.raises(InputError, match="past the limit"):
-        read("1.5\n" * 3)
+def test_true_and_false(run_whole):
+    words = np.where(X > 10, ["True", "TRUE", "true"] * 40, ["False", "false", "FALSE"] * 40)
+    for content in ("hit\n" + rows("{0}", words), "hit,y\n" + rows("{0},{1}", words, Y)):
+        assert run_whole(content, "mean", "--column", "hit")["mean"] == pytest.approx(np.mean(X > 10))
+    assert run_whole(content, "mean")["mean"] == pytest.approx(Y.mean())
+    assert run_whole(content, "mean", "--where", "hit=true")["mean"] == pytest.approx(Y[X > 10].mean())
+
+
+def test_dates_with_zones_that_change(run_whole):
+    zoned = [f"{date}Z" if j < 50 else f"{date + 7200}+02:00" for j, date in enumerate(DATES)]
+    spaced = [str(date).replace("T", " ") for date in DATES]
+    for content in ("when,x\n" + rows("{0},{1}", zoned, X), "when x\n" + rows("{0} {1}", spaced, X)):
+        assert run_whole(content, "steady", "--time", "when")["mean"] == pytest.approx(
+            np.average(X[:-1], weights=GAPS[:-1])
+        )
+    assert noted(run_whole("when,x\n" + rows("{0},{1}", zoned, X), "steady"), "--time")
+    assert "line 2" in run_whole("when,x\n2024-01-01T00:00Z,\n" + rows("{0},{1}", zoned, X), "steady")
+    assert "line 122" in run_whole(
+        "when,x\n" + rows("{0},{1}", zoned, X) + "2025-01-01,1\n", "steady", "--time", "when"
+    )

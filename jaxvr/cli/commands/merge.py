@@ -1,11 +1,10 @@
 """``jaxvr merge``: one estimate from the files of several jobs."""
 
-import argparse
-
 import numpy as np
 
 from jaxvr.arrays import to_host
-from jaxvr.cli.reports import Output, Report
+from jaxvr.cli.flags import CommandFlags
+from jaxvr.cli.reports import CommandReport, ReportEntry
 from jaxvr.stats.merging import merge
 from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.storage import load
@@ -47,7 +46,7 @@ def _refuse_strangers(paths: list[str], runs: list[Estimate]) -> None:
             )
 
 
-def pooled(flags: argparse.Namespace) -> Report:
+def run_merge(flags: CommandFlags) -> CommandReport:
     runs = [*map(_loaded, flags.files)]
     result = to_host(merge(*runs))
     _refuse_repeats(flags.files, runs)
@@ -55,6 +54,6 @@ def pooled(flags: argparse.Namespace) -> Report:
     names, (low, high) = result._layout.names(), result.interval()
     each = {"mean": result.mean, "stderr": result.stderr, "low": low, "high": high}
     fields = {name: flatten_outputs(x) if len(names) > 1 else flatten_outputs(x)[0] for name, x in each.items()}
-    return Report(
-        [Output(f"{len(runs):,} run{'s' * (len(runs) > 1)}", result, fields | {"runs": len(runs)})], names, []
+    return CommandReport(
+        [ReportEntry(f"{len(runs):,} run{'s' * (len(runs) > 1)}", result, fields | {"runs": len(runs)})], names, []
     )

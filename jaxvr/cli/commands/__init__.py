@@ -1,0 +1,1 @@
+"""The subcommands. Each goes from its flags to a report."""

@@ -1,0 +1,1 @@
+"""Reading the files of other programs as tables. ``files.read_table`` is the way in."""

@@ -1,0 +1,72 @@
+"""The names of columns: finding a column by its name, and what a name says of a column's purpose."""
+
+import re
+import unicodedata
+from typing import TypeAlias
+
+from jaxvr.cli.messages import InputError, quoted
+
+# For each column, all that the header lines call it, with the name to show first. It may have none.
+Aliases: TypeAlias = list[list[str]]
+
+_RUN = re.compile(
+    r"\W*(run|rep|replica|replicate|replication|repetition|seed|chain|sim|simulation|trial|walker|trajectory|"
+    r"reali[sz]ation)[\W_]*(id|no|nr|num|number|index)?\W*",
+    re.IGNORECASE,
+)
+_WEIGHTS = re.compile(r"(^|[^a-z])(weights?|wts?|wgt|multiplicity|mult)([^a-z]|$)|^w$")
+_TIME = re.compile(r"time|date|clock|epoch|elapsed|(^|[^a-z])(t|ts|sec(ond)?s?|hours?|days?)([^a-z]|$)")
+
+# The ranks of names for a counter, from the surest to the least sure. An index may only number the file's rows.
+CLOCK_RANK, ITERATION_RANK, INDEX_RANK = range(3)
+_COUNTER_WORDS = {
+    CLOCK_RANK: "steps?|ticks?|timestep|time|t",
+    ITERATION_RANK: "iter|iteration|frame|cycle",
+    INDEX_RANK: "index|id|row",
+}
+
+
+def display_names(aliases: Aliases) -> list[str]:
+    """The name of each column, or its number from 1 if it has none."""
+    return [names[0] if names else str(j + 1) for j, names in enumerate(aliases)]
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def find_column(name: str, aliases: Aliases) -> int:
+    """The position of the column with this name, in any letter case, or else with this number from 1."""
+    matches = [j for j, names in enumerate(aliases) if name in names]
+    if not matches:
+        matches = [j for j, names in enumerate(aliases) if _fold(name) in map(_fold, names)]
+    if len(matches) > 1:
+        numbers = [str(j + 1) for j in matches]
+        raise InputError(f"columns {quoted(*numbers)} are all called {name!r}. Give the number instead")
+    if matches:
+        return matches[0]
+    if name.isdecimal() and 1 <= int(name) <= len(aliases):
+        return int(name) - 1
+    raise InputError(
+        f"there is no column {name!r}. The columns are {quoted(*display_names(aliases))}; a number from 1 works too"
+    )
+
+
+def counter_rank(name: str) -> int | None:
+    """How surely the name is that of a counter, or None if it is not."""
+    for rank, words in _COUNTER_WORDS.items():
+        if re.search(rf"(^|[^a-z])({words})([^a-z]|$)", name.lower()):
+            return rank
+    return None
+
+
+def suggests_run(name: str) -> bool:
+    return bool(_RUN.fullmatch(name))
+
+
+def suggests_weights(name: str) -> bool:
+    return bool(_WEIGHTS.search(name.lower()))
+
+
+def suggests_time(name: str) -> bool:
+    return bool(_TIME.search(name.lower()))

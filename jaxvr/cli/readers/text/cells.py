@@ -1,0 +1,50 @@
+"""Splitting a line into cells, and recognising what a cell holds."""
+
+import csv
+import re
+
+# Besides single characters, these can be a table's delimiter.
+WHITESPACE = " "
+NO_DELIMITER = ""  # The table has one column.
+
+NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
+# A number, perhaps with thousands separators.
+NUMBER_LIKE = re.compile(
+    rf"{NUMBER.pattern}|[-+]?\d{{1,3}}([.,'\u00a0\u202f]\d{{3}})+([.,]\d+)?|[-+]?\d{{1,3}}( \d{{3}})+,\d+"
+)
+# What programs and spreadsheets write where they have no finite number.
+NO_VALUE = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|[-?*.]+|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
+DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+BOOLEANS = {"true": 1.0, "false": 0.0}
+
+_QUOTED_REMARK_OR_WORD = re.compile(r'"([^"]*)"|(#[\s].*)|(\S+)')
+_TOKEN = re.compile(r"[^\s,;|]+")
+_PYTHON_SPELLING = str.maketrans({",": ".", "−": "-", "d": "e", "D": "e"})  # Fortran writes exponents with D.
+
+
+def to_float(cell: str) -> float:
+    """The value of a cell that matches ``NUMBER``."""
+    return float(cell.translate(_PYTHON_SPELLING))
+
+
+def split_cells(text: str, delimiter: str) -> list[str]:
+    """The cells of one line, without their quotation marks."""
+    if delimiter == NO_DELIMITER:
+        return [text.strip().strip('"')]
+    if delimiter == WHITESPACE:
+        if '"' not in text and "#" not in text:
+            return text.split()
+        return [quoted or word for quoted, remark, word in _QUOTED_REMARK_OR_WORD.findall(text) if not remark]
+    try:
+        return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:  # It is reported with its line when the rows are read.
+        return [text]
+
+
+def split_tokens(text: str) -> list[str]:
+    """Split at every usual delimiter, for as long as the table's own is not known."""
+    return _TOKEN.findall(text)
+
+
+def has_number(text: str) -> bool:
+    return any(map(NUMBER.fullmatch, split_tokens(text)))

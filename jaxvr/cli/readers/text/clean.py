@@ -1,0 +1,73 @@
+"""Reading a clean table with NumPy, which is many times as fast as going through its rows in Python."""
+
+import io
+import warnings
+
+import numpy as np
+
+from jaxvr.cli.messages import InputError
+from jaxvr.cli.readers.table import Columns, ReadRequest, Table
+from jaxvr.cli.readers.text import blocks
+from jaxvr.cli.readers.text.cells import NO_DELIMITER, WHITESPACE
+from jaxvr.cli.readers.text.lines import is_comment, iterate_lines
+from jaxvr.cli.readers.text.rows import SUMMARY_LABEL, SUMMARY_ROWS
+from jaxvr.cli.readers.text.table_format import TableFormat, detect_format
+
+
+def read_if_clean(data: bytes, request: ReadRequest) -> Table | None:
+    """The table, if every line from its first row on is a plain row of finite numbers and labels.
+
+    For anything else this returns None and reports nothing, so that the general reader can name the cause.
+    """
+    if request.section not in (None, 1) or request.where or request.missing:
+        return None
+    if blocks.find_row_count_cell(iterate_lines(data)) is not None:
+        return None
+    try:
+        table_format = detect_format(iterate_lines(data), request.decimal_mark)
+        requested = request.numeric_columns(table_format.aliases, table_format.numeric)
+    except InputError:
+        return None
+    if not set(requested) <= set(table_format.numeric):
+        return None
+    columns = _load_columns(data, table_format)
+    if columns is None or not _are_all_data(columns, data, table_format):
+        return None
+    return Table({j: columns[j] for j in requested}, columns, table_format.aliases, table_format.notes)
+
+
+def _load_columns(data: bytes, table_format: TableFormat) -> Columns | None:
+    by_whitespace = table_format.delimiter in (WHITESPACE, NO_DELIMITER)
+    if table_format.decimal_mark == "," or (by_whitespace and b'"' in data):
+        return None
+    numeric = set(table_format.numeric)
+    dtype = np.dtype([(str(j), float if j in numeric else object) for j in range(table_format.width)])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            rows = np.loadtxt(
+                io.TextIOWrapper(io.BytesIO(data), "utf-8"),
+                dtype,
+                comments=None,
+                delimiter=None if by_whitespace else table_format.delimiter,
+                quotechar=None if by_whitespace else '"',
+                skiprows=table_format.first_row - 1,
+                ndmin=1,
+            )
+    except (ValueError, Warning):
+        return None
+    columns = {j: rows[str(j)] for j in range(table_format.width)}
+    return {j: column if j in numeric else np.char.strip(column.astype(str)) for j, column in columns.items()}
+
+
+def _are_all_data(columns: Columns, data: bytes, table_format: TableFormat) -> bool:
+    """Whether NumPy skipped no line, and read no comment, row of totals or NaN as data."""
+    line_count = data.count(b"\n") + (not data.endswith(b"\n"))
+    if len(columns[0]) != line_count - table_format.first_row + 1:
+        return False
+    if not all(np.isfinite(columns[j]).all() for j in table_format.numeric):
+        return False
+    labels = [columns[j] for j in columns.keys() - table_format.numeric]
+    if any(SUMMARY_LABEL.fullmatch(label) for column in labels for label in column[-SUMMARY_ROWS:]):
+        return False
+    return 0 in table_format.numeric or not any(map(is_comment, np.unique(columns[0])))

@@ -1,0 +1,51 @@
+"""Choosing a table's delimiter from its opening lines."""
+
+import re
+
+from jaxvr.cli.messages import InputError
+from jaxvr.cli.readers.text.cells import NO_DELIMITER, NO_VALUE, NUMBER, NUMBER_LIKE, WHITESPACE, split_cells
+from jaxvr.cli.readers.text.lines import TextLine, is_comment
+
+_DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, NO_DELIMITER)  # Of two that fit equally, the earlier is taken.
+_TWO_INTEGERS = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
+
+
+def choose_delimiter(opening: list[TextLine], rows: list[TextLine], decimal_mark: str | None) -> str:
+    """The delimiter that makes most cells numbers. ``rows`` are the ``opening`` lines that are not comments."""
+    late_rows = rows[len(rows) // 2 :]  # The earlier ones may be titles.
+    delimiter = max(_DELIMITERS, key=lambda candidate: _score(late_rows, candidate))
+    pairs = [row for row in rows if _TWO_INTEGERS.fullmatch(row.text)]
+    may_be_one_column = all(row in pairs or NUMBER.fullmatch(row.text.strip()) for row in late_rows)
+    if delimiter != "," or not pairs or not may_be_one_column:
+        return delimiter
+    if decimal_mark is not None:
+        return NO_DELIMITER if decimal_mark == "," else ","
+    return _settle_by_header(opening, pairs)
+
+
+def _score(rows: list[TextLine], delimiter: str) -> float:
+    """The sum over the rows of the share of their cells that are numbers."""
+    number = NUMBER_LIKE if delimiter in (";", "\t") else NUMBER
+    score = 0.0
+    for row in rows:
+        cells = split_cells(row.text, delimiter)
+        filled = [cell for cell in cells if cell]
+        if filled and (len(cells) > 1 or delimiter == NO_DELIMITER):
+            score += sum(bool(number.fullmatch(cell) or NO_VALUE.fullmatch(cell)) for cell in filled) / len(filled)
+    return score
+
+
+def _settle_by_header(opening: list[TextLine], pairs: list[TextLine]) -> str:
+    """A row such as "1,5" is two whole numbers or one with a decimal comma. Only a header or the user can tell."""
+    above = [text for number, text in opening if number < pairs[0].number and not NUMBER.fullmatch(text.strip())]
+    if above and len(split_cells(above[-1], ",")) == 2:
+        return ","
+    leading = [int(row.text.partition(",")[0]) for row in pairs]
+    may_count_steps = leading == sorted(set(leading))
+    if above and not is_comment(above[-1]) and not may_count_steps:
+        return NO_DELIMITER
+    raise InputError(
+        f"{pairs[0].text.strip()!r} may be two columns or one number with a decimal comma. "
+        "Pass --decimal point or --decimal comma",
+        pairs[0].number,
+    )

@@ -1,0 +1,96 @@
+"""Reading a text file as a table: from its lines to cells, and from those to numbers."""
+
+import numpy as np
+
+from jaxvr.cli.messages import InputError, counted
+from jaxvr.cli.readers import selection
+from jaxvr.cli.readers.names import display_names
+from jaxvr.cli.readers.table import Columns, ReadRequest, Table
+from jaxvr.cli.readers.text import blocks, cut_rows, logs, rewrites, tagged_logs
+from jaxvr.cli.readers.text.clean import read_if_clean
+from jaxvr.cli.readers.text.lines import TextLine, is_comment, iterate_lines, to_utf8
+from jaxvr.cli.readers.text.numbers import NumberParser
+from jaxvr.cli.readers.text.rows import TextColumns, split_columns
+from jaxvr.cli.readers.text.table_format import TableFormat, detect_format
+
+
+def read_text(data: bytes, request: ReadRequest) -> Table:
+    notes: list[str] = []
+    data = cut_rows.drop_cut_last_line(to_utf8(data), notes)
+    table = read_if_clean(data, request) or _read_any(data, request)
+    table.notes += notes
+    return table
+
+
+def _extract_table(lines: list[TextLine], request: ReadRequest, notes: list[str]) -> list[TextLine]:
+    """Rewrite a program's output as a plain table, with one row to a line. Each step notes what it changes."""
+    lines = rewrites.booleans_to_numbers(lines, notes)
+    lines = rewrites.drop_rules(lines, notes)
+    lines = blocks.flatten_blocks(lines, notes)
+    tagged = tagged_logs.select_tag(lines, request.outputs, request.section, notes)
+    lines = tagged or logs.select_section(lines, request.section, notes)
+    lines = logs.drop_messages(lines, notes)
+    lines = cut_rows.drop_rows_cut_by_restart(lines, notes)
+    lines = rewrites.expand_vectors(lines, notes)
+    return rewrites.join_dates_and_times(lines)
+
+
+def _read_any(data: bytes, request: ReadRequest) -> Table:
+    notes: list[str] = []
+    lines = _extract_table(list(iterate_lines(data)), request, notes)
+    table_format = detect_format(lines, request.decimal_mark)
+    aliases = table_format.aliases
+    numeric = request.numeric_columns(aliases, table_format.numeric)
+    text = split_columns(lines, table_format, [*numeric, *request.conditions(aliases)], request.ragged, notes)
+    if request.where:
+        kept = selection.select_rows(text.cells, aliases, request, notes)
+        text = text._replace(cells={j: cells[kept] for j, cells in text.cells.items()}, lines=text.lines[kept])
+
+    parser = NumberParser(table_format.decimal_mark)
+    requested: Columns = {}
+    for j in numeric:
+        try:
+            requested[j] = _parse_requested(text.cells[j], text.lines, parser, request)
+        except InputError as error:
+            raise InputError(f"in column {display_names(aliases)[j]!r}, {error}", error.line) from None
+    notes += parser.finish()
+    columns = {
+        j: requested[j] if j in requested else _parse_context(text.cells[j], parser.decimal_mark)
+        for j in sorted(text.cells)
+    }
+    if table_format.width == 1 and not request.where:
+        notes += _note_skipped_lines(lines, table_format, text)
+    return Table(requested, columns, aliases, table_format.notes + notes, text.header_count)
+
+
+def _parse_requested(cells: np.ndarray, lines: np.ndarray, parser: NumberParser, request: ReadRequest) -> np.ndarray:
+    """A column that must hold numbers, with NaN where it has a mark for no value."""
+    marked = selection.is_marked(cells, request.missing)
+    length = len(cells)
+    if request.ragged:
+        empty = (cells == "") & ~marked
+        length = int(empty.argmax()) if empty.any() else length
+        if not (empty | marked)[length:].all():
+            raise InputError("the cell is empty, but the column goes on. Mend or remove the row", int(lines[length]))
+    filled = np.flatnonzero(~marked[:length])
+    values = np.full(length, np.nan)
+    values[filled] = parser.parse_column(cells[filled].tolist(), lines[filled])
+    return values
+
+
+def _parse_context(cells: np.ndarray, decimal_mark: str | None) -> np.ndarray:
+    """A column that no flag asks for: as numbers if all its cells are finite ones, and otherwise as text."""
+    texts = cells.tolist()
+    try:
+        values = np.array([text.replace(",", ".") for text in texts] if decimal_mark == "," else texts, float)
+    except ValueError:
+        return np.array(texts, str)
+    return values if np.isfinite(values).all() else np.array(texts, str)
+
+
+def _note_skipped_lines(lines: list[TextLine], table_format: TableFormat, text: TextColumns) -> list[str]:
+    """In a table of one column, a blank line may be a missing value."""
+    last_row = next(line.number for line in reversed(lines) if not is_comment(line.text))
+    later_headers = text.header_count - 1
+    skipped = last_row - table_format.first_row + 1 - later_headers - len(text.lines)
+    return [f"skipped {counted(skipped, 'blank or comment line')} between the rows"] if skipped else []

@@ -1,0 +1,28 @@
+"""Notes on flags that may be needed."""
+
+import numpy as np
+import pytest
+
+from tests.cli.samples import W, X, Y, noted, rows
+
+
+def test_weights(run_whole):
+    content, mean = "weight,x,y\n" + rows("{0},{1},{2}", W, X, Y), np.average(X, weights=W)
+    for command in ("steady", "mean"):
+        assert noted(run_whole(content, command, "--column", "x"), "--weights")
+        assert (report := run_whole(content, command, "--column", "x", "--weights", "weight"))["mean"] == pytest.approx(
+            mean
+        )
+    assert report["stderr"] == pytest.approx(np.sqrt(((W * (X - mean)) ** 2).sum() * 120 / 119) / W.sum())
+    assert "negative" in run_whole(content + "-1,2,3\n", "mean", "--column", "x", "--weights", "weight")
+
+
+def test_ordinary_columns_get_no_note_of_a_mark(run_whole):
+    generator = np.random.default_rng(1)
+    columns = (
+        np.maximum(X - 10, 0),
+        generator.poisson(3, 120) - 1,
+        generator.pareto(1.5, 120),
+        generator.choice([-1, 1], 120),
+    )
+    assert not any(noted(run_whole("x\n" + rows("{0}", x), "mean"), "--missing") for x in columns)
