@@ -121,7 +121,9 @@ def _binomial(u: Array, n: Array, p: Array) -> tuple[Array, Array, Array]:
     return jnp.where(mirrored, n - k, k), jnp.where(mirrored, 1 - part, part), mass
 
 
-def _counted(search: Callable[..., Any], speed: Callable[..., Array]) -> Callable[..., Array]:
+def _counted(
+    search: Callable[..., Any], speed: Callable[..., Array], law: Callable[..., Array]
+) -> Callable[..., Array]:
     """The quantile function. ``speed(k, part, *parameters)`` is the position's derivative in the last parameter."""
 
     def placed(k: Array, part: Array) -> tuple[Array, Array]:
@@ -139,11 +141,16 @@ def _counted(search: Callable[..., Any], speed: Callable[..., Array]) -> Callabl
         return placed(k, part), (jnp.zeros_like(k), moved)
 
     def quantile(u: Array, *parameters: Array) -> Array:
+        u = hints.consumed(u)
         k, position = both(u, *parameters)
-        return hints.stair(lax.stop_gradient(k), position)
+        k = hints.continuous(hints.stop_gradient(k), u, *parameters)
+        position = hints.continuous(position, u, *parameters)
+        return law(hints.stair(k, position), u, *parameters)
 
     return jax.jit(quantile)
 
 
-poisson = _counted(_poisson, lambda k, part, mu: (1 - part) * safe_divide(k, mu) + part)
-binomial = _counted(_binomial, lambda k, part, n, p: (1 - part) * safe_divide(k, p) + part * safe_divide(n - k, 1 - p))
+poisson = _counted(_poisson, lambda k, part, mu: (1 - part) * safe_divide(k, mu) + part, hints.poisson)
+binomial = _counted(
+    _binomial, lambda k, part, n, p: (1 - part) * safe_divide(k, p) + part * safe_divide(n - k, 1 - p), hints.binomial
+)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.jaxpr import hints
 from jaxvr.numerics import float_dtype
 
 
@@ -41,7 +42,7 @@ def checked(name: str, value: Any, domain: Domain) -> Any:
     """``parameter``, but a value that is not traced stays on the host."""
     if checks.is_traced(value):
         value = floats(value)
-        return jnp.where(domain.holds(value), value, jnp.nan)
+        return hints.continuous(jnp.where(domain.holds(value), value, jnp.nan), value)
     with np.errstate(invalid="ignore"):
         if not domain.holds(np.asarray(value, np.float64)).all():
             raise ValueError(f"`{name}` must be {domain.words}, got {value}.")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr.arrays import library_settings
+from jaxvr.jaxpr import hints
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, PROBABILITY, floats, parameter, placed
 
 # With w = −log(4u(1 − u)), Φ⁻¹(u) = (2u − 1)(√(π/2) + w·P(w)/Q(w)). These are our minimax fit over
@@ -39,7 +40,10 @@ def _standard_normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return z, math.sqrt(2 * math.pi) * jnp.exp(z * z / 2) * tangents[0]
 
 
-standard_normal = jax.jit(_standard_normal)  # Φ⁻¹(u)
+@jax.jit
+def standard_normal(u: Array) -> Array:
+    """Φ⁻¹(u)."""
+    return hints.continuous(_standard_normal(u), u)
 
 
 @jax.jit
@@ -47,7 +51,7 @@ def _standard_exponential(u: Array) -> Array:
     """−log(1 − u). The second term is zero on the samplers' grid, and restores what 1 − u rounds off
     elsewhere, with one ``log`` and no ``log1p``."""
     rest = 1 - u
-    return jax.lax.stop_gradient(u - jnp.maximum(1 - jnp.abs(rest), 0)) - jnp.log(rest)
+    return hints.continuous(jax.lax.stop_gradient(u - jnp.maximum(1 - jnp.abs(rest), 0)) - jnp.log(rest), u)
 
 
 def standard_exponential(u: Any) -> Array:
@@ -89,7 +93,7 @@ def triangular(u: Any, c: Any, loc: Any = 0, scale: Any = 1) -> Array:
     side = jnp.sqrt(jnp.where(rising, u * c, (1 - u) * (1 - c)))
     # 1 − side, in a form that does not cancel when u and c are small
     falling = (c + u * (1 - c)) / (1 + side)
-    return placed(jnp.where(rising, side, falling), loc, scale)
+    return placed(hints.continuous(jnp.where(rising, side, falling), u, c), loc, scale)
 
 
 @library_settings()
@@ -104,4 +108,4 @@ def logistic(u: Any, loc: Any = 0, scale: Any = 1) -> Array:
     u = floats(u)
     upper = u > 0.5
     sign = jnp.where(upper, 1, -1)
-    return placed(sign * jnp.log1p(sign * (2 * u - 1) / jnp.where(upper, 1 - u, u)), loc, scale)
+    return placed(hints.continuous(sign * jnp.log1p(sign * (2 * u - 1) / jnp.where(upper, 1 - u, u)), u), loc, scale)

@@ -11,12 +11,16 @@ from scipy import special
 
 from jaxvr import checks
 from jaxvr.arrays import library_settings
+from jaxvr.jaxpr import hints
 from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import POSITIVE, checked, floats, parameter, placed
 from jaxvr.ppf.logconcave import beta_potential, gamma_potential, quantile
 from jaxvr.ppf.tables import Smooth
 
-_quantile = jax.jit(quantile, static_argnums=0)
+
+@functools.partial(jax.jit, static_argnums=0)
+def _quantile(potential: Any, u: Array, *shapes: Array) -> Array:
+    return hints.continuous(quantile(potential, u, *shapes), u, *shapes)
 
 
 def _gamma(a: float) -> tuple[Any, ...]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvr.arrays import library_settings
+from jaxvr.jaxpr import hints
 from jaxvr.numerics import float_dtype, reciprocal_of_power
 from jaxvr.ppf.domain import floats
 
@@ -114,4 +115,4 @@ def _cubics(knots: np.ndarray, quantile: Tail, sign: int, density: Tail) -> tupl
 def _interpolated(table: Smooth, u: Array) -> Array:
     row, t = table.rows.find(u)
     x, a, b, c = (read(column.astype(u.dtype), row) for column in table.coefficients)
-    return _guarded(u, x + t * (a + t * (b + t * c)), table.ends)
+    return hints.continuous(_guarded(u, x + t * (a + t * (b + t * c)), table.ends), u)

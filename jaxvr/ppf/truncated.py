@@ -11,6 +11,7 @@ from jax.scipy.special import log_ndtr
 
 from jaxvr import checks
 from jaxvr.arrays import library_settings
+from jaxvr.jaxpr import hints
 from jaxvr.ppf.domain import floats, placed
 from jaxvr.ppf.elementary import standard_normal
 
@@ -46,4 +47,5 @@ def _standard(u: Array, a: Array, b: Array) -> Array:
     lower, upper = (jnp.logaddexp(_log_below(s * a) + jnp.log1p(-u), _log_below(s * b) + jnp.log(u)) for s in (1, -1))
     x = jnp.where(lower < upper, -1, 1) * _depth(jnp.minimum(lower, upper))
     x = jnp.where(u == 0, a, jnp.where(u == 1, b, x))
-    return jnp.where(a < b, x + jax.lax.stop_gradient(jnp.nan_to_num(jnp.clip(x, a, b) - x)), jnp.nan)
+    x = jnp.where(a < b, x + jax.lax.stop_gradient(jnp.nan_to_num(jnp.clip(x, a, b) - x)), jnp.nan)
+    return hints.continuous(x, u, a, b)

@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from scipy import special
 
 from jaxvr import ppf
-from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr import hints, jaxprs
 from jaxvr.numerics import dot
 from jaxvr.ppf import counts, logconcave
 from jaxvr.sampling.generator import cell_of, uniform_grid
@@ -86,7 +86,7 @@ def _gamma_series() -> np.ndarray:
 def _log_gamma(u: Array, other: Array, a: Array) -> Array:
     """A shape under 1 is that plus 1, times a power of the ``other`` uniform (Stuart 1962)."""
     if u.dtype == np.float64:
-        return jnp.log(a) + logconcave.quantile(logconcave.gamma_potential, u, a)
+        return hints.continuous(jnp.log(a) + logconcave.quantile(logconcave.gamma_potential, u, a), u, other, a)
     small = lax.stop_gradient(a) < 1
     spread = lax.rsqrt(a + small)
     powers = [jnp.ones_like(spread), 2 * spread - 1]
@@ -97,7 +97,7 @@ def _log_gamma(u: Array, other: Array, a: Array) -> Array:
     for j in range(_DEGREES[0], 0, -1):  # Clenshaw's sum
         after, later = series[..., j] + 2 * t * after - later, after
     found = spread * (series[..., 0] + t * after - later) + jnp.log(a + small)
-    return found + jnp.where(small, jnp.log(other) / jnp.where(small, a, 1), 0)
+    return hints.continuous(found + jnp.where(small, jnp.log(other) / jnp.where(small, a, 1), 0), u, other, a)
 
 
 def _gamma(eqn: Any, key: Array, a: Array) -> Array:
