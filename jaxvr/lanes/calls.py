@@ -1,148 +1,164 @@
-"""All that is static about one sum, and the settings under which it was asked for."""
+"""All that is static about one sum over lanes. It is the parameter of the primitive, and the key of compiled code."""
 
-import contextlib
-import contextvars
 import dataclasses
+import enum
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
-import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxvr.arrays import library_settings
-from jaxvr.lanes import devices
-from jaxvr.numerics import exact_exp2, float_dtype
+from jaxvr.lanes.bodies import LeafBody
+from jaxvr.lanes.settings import Settings
+from jaxvr.lanes.settings import backend as backend  # TRANSITIONAL
+from jaxvr.numerics import exact_exp2
+from jaxvr.types import PyTree
 
-SUMMED, LARGEST, EACH, MANTISSA, EXPONENT = range(5)  # the fields of ``Terms``
 MAX_LANES = 2**30
 
-_choice = contextvars.ContextVar("backend", default="auto")
-_stoppable = contextvars.ContextVar("stoppable", default=False)
+
+class TermKind(enum.IntEnum):
+    """How the lanes' values of one result are combined. These are the fields of ``Terms``, in order."""
+
+    SUMMED = 0
+    LARGEST = 1
+    EACH = 2
+    MANTISSA = 3
+    EXPONENT = 4
 
 
-@contextlib.contextmanager
-def backend(name: str) -> Iterator[None]:
-    """Force a back end for the calls that are made or traced inside.
-
-    ``"portable"`` is plain ``vmap``. ``"native"`` is machine code on the CPU's threads, and raises
-    ``NotImplementedError``, naming the cause, for a model that it cannot compile. ``"fused"`` is the program that an
-    accelerator gets, on any device. ``"auto"``, the default, chooses by the platform that a program is compiled for.
-    Exports never hold machine code.
-    """
-    if name not in ("auto", "native", "fused", "portable"):
-        raise ValueError(f'The back end must be "auto", "native", "fused" or "portable", got {name!r}.')
-    with _holding(_choice, name), _holding(devices.accelerating, name == "fused"):
-        yield
-
-
-@contextlib.contextmanager
-def _holding(variable: contextvars.ContextVar, value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-class Settings(NamedTuple):
-    """A sum is differentiated and lowered long after it was asked for, so it takes these along."""
-
-    choice: str
-    x64: bool
-    on_cpu: bool
-    stoppable: bool  # whether Ctrl-C is to end it
-
-    @classmethod
-    def now(cls) -> "Settings":
-        return cls(_choice.get(), float_dtype() == np.float64, devices.on_cpu(), _stoppable.get())
-
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
-        precision = contextlib.nullcontext() if self.x64 == (float_dtype() == np.float64) else jax.enable_x64(self.x64)
-        with (
-            precision,
-            library_settings(),
-            _holding(_choice, self.choice),
-            _holding(_stoppable, self.stoppable),
-            _holding(devices.accelerating, not self.on_cpu),
-        ):
-            yield
+SUMMED, LARGEST, EACH, MANTISSA, EXPONENT = TermKind  # TRANSITIONAL
 
 
 class Extent(NamedTuple):
-    limit: int  # the most lanes
-    kept: int = 0  # how many, from the first, give their ``each``
-    grain: int = MAX_LANES  # a block of more lanes than this would often be mostly idle
+    """How many lanes a sum has.
+
+    Attributes:
+        limit: the most lanes that it can have. The real number may be traced.
+        kept: how many lanes, from the first, give back their ``Terms.each``.
+        grain: a block of more lanes than this would often be mostly idle.
+    """
+
+    limit: int
+    kept: int = 0
+    grain: int = MAX_LANES
 
 
 class Result(NamedTuple):
-    """One leaf of a body's terms. Its shape is without the axis of lanes."""
+    """One leaf of a body's terms.
+
+    Attributes:
+        position: its place among the leaves.
+        shape: without the axis of lanes.
+    """
 
     position: int
-    kind: int
+    kind: TermKind
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: DTypeLike
+
+
+class BatchAxis(NamedTuple):
+    """An axis that ``vmap`` has added to a sum.
+
+    Attributes:
+        mapped: for each operand, whether it has the axis.
+    """
+
+    size: int
+    mapped: tuple[bool, ...]
+
+
+class Shaped(Protocol):
+    """An array, or the type of one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> DTypeLike: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The operands are the number of lanes, then the body's inputs.
+    """A sum over lanes. Its operands are the number of lanes and then the body's inputs, so input j is operand j + 1.
 
-    An input that is ``lanewise`` has a last axis of the kept lanes, and a body gets its block's part. Like ``each``,
-    it counts as zero beyond them. ``batches`` has (size, which operands) for each leading axis, outermost first;
-    every result has all those axes. A sum that is ``vanishing`` is zero, yet has the derivatives of the real one.
+    Attributes:
+        lanewise: for each input, whether it has a last axis of the kept lanes. The body then gets its block's part.
+            Like ``Terms.each``, such an input counts as zero beyond the kept lanes.
+        results: the leaves of the body's terms that are needed.
+        batches: the leading axes, the outermost first. Every result has all of them.
+        vanishing: whether the sum is zero, while it still has the derivatives of the real one.
     """
 
-    body: Any
+    body: LeafBody
     extent: Extent
     lanewise: tuple[bool, ...]
     results: tuple[Result, ...]
     settings: Settings
-    batches: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+    batches: tuple[BatchAxis, ...] = ()
     vanishing: bool = False
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(size for size, _ in self.batches)
+        """The shape of the batch."""
+        return tuple(axis.size for axis in self.batches)
 
     @property
     def copies(self) -> int:
+        """The number of sums in the batch."""
         return math.prod(self.batch)
 
     @property
     def kept(self) -> int:
-        return self.extent.kept if any(self.lanewise) or any(x.kind == EACH for x in self.results) else 0
+        """The number of kept lanes, or 0 if nothing reads or writes them."""
+        has_lane_axis = any(self.lanewise) or any(result.kind == TermKind.EACH for result in self.results)
+        return self.extent.kept if has_lane_axis else 0
 
     def shape_of(self, result: Result) -> tuple[int, ...]:
-        return *self.batch, *result.shape, *[self.extent.kept] * (result.kind == EACH)
+        """Return the whole shape of a result, with the axes of the batch and of the lanes."""
+        lanes = (self.extent.kept,) if result.kind == TermKind.EACH else ()
+        return *self.batch, *result.shape, *lanes
 
     def axes(self, operand: int) -> list[int]:
-        """Which of the batch's axes an operand has."""
-        return [axis for axis, (_, flags) in enumerate(self.batches) if flags[operand]]
+        """Return which of the batch's axes an operand has."""
+        return [number for number, axis in enumerate(self.batches) if axis.mapped[operand]]
 
-    def own_shape(self, operand: int, x: Any) -> tuple[int, ...]:
-        """An operand's shape without the axes of the batch or of lanes."""
-        return x.shape[len(self.axes(operand)) : len(x.shape) - (operand > 0 and self.lanewise[operand - 1])]
+    def input_shape(self, position: int, value: Shaped) -> tuple[int, ...]:
+        """Return the shape of one of the body's inputs, without the axes of the batch or of the lanes."""
+        shape = value.shape[len(self.axes(1 + position)) :]
+        return shape[:-1] if self.lanewise[position] else shape
 
-    def wanted(self, terms: Any) -> list[Any]:
+    def select_results(self, terms: PyTree) -> list[Array]:
+        """Pick this call's results from what its body has returned."""
         leaves = jax.tree.leaves(terms)
         return [leaves[result.position] for result in self.results]
 
-    def combined(self, a: list[Any], b: list[Any]) -> list[Any]:
-        """The results for two sets of lanes as one, but for ``each``. A result may be a list of its numbers."""
-        rules = {SUMMED: lax.add, LARGEST: lax.max, EXPONENT: lax.max}
-        kinds = [result.kind for result in self.results]
-        found = [
-            jax.tree.map(rules[kind], x, y) if kind in rules else x for kind, x, y in zip(kinds, a, b, strict=True)
+    def positions_of(self, kind: TermKind) -> list[int]:
+        """Return which of the results are of one kind."""
+        return [position for position, result in enumerate(self.results) if result.kind == kind]
+
+    def combine(self, first: Sequence[PyTree], second: Sequence[PyTree]) -> list[PyTree]:
+        """Combine the results of two sets of lanes. A result is an array or a list of its numbers.
+
+        Results of the kind ``EACH`` are taken from the first.
+        """
+        operations = {TermKind.SUMMED: lax.add, TermKind.LARGEST: lax.max, TermKind.EXPONENT: lax.max}
+        combined = [
+            jax.tree.map(operations[result.kind], x, y) if result.kind in operations else x
+            for result, x, y in zip(self.results, first, second, strict=True)
         ]
+        pairs = zip(self.positions_of(TermKind.MANTISSA), self.positions_of(TermKind.EXPONENT), strict=True)
+        for mantissa, exponent in pairs:
+            aligned = [jax.tree.map(_rescale, x[mantissa], x[exponent], combined[exponent]) for x in (first, second)]
+            combined[mantissa] = jax.tree.map(lax.add, *aligned)
+        return combined
 
-        def scaled(x: Any, own: Any, common: Any) -> Any:
-            return x * exact_exp2(own - common)
+    wanted = select_results  # TRANSITIONAL
+    combined = combine  # TRANSITIONAL
 
-        for m, e in zip(
-            *([j for j, kind in enumerate(kinds) if kind == part] for part in (MANTISSA, EXPONENT)), strict=True
-        ):
-            found[m] = jax.tree.map(lax.add, *(jax.tree.map(scaled, x[m], x[e], found[e]) for x in (a, b)))
-        return found
+
+def _rescale(mantissa: Array, exponent: Array, new_exponent: Array) -> Array:
+    return mantissa * exact_exp2(exponent - new_exponent)

@@ -3,7 +3,6 @@
 import contextvars
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +13,17 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxvr.arrays import on_host
 from jaxvr.lanes import loop
 from jaxvr.stats import moments
+from jaxvr.types import PyTree
 
-_USUAL_MEMORY = 2**33  # bytes, for a device that does not say
-accelerating = contextvars.ContextVar("accelerating", default=False)  # whether an accelerator is the target
+_DEFAULT_MEMORY = 2**33  # Bytes, for a device that does not report its memory.
+
+# Whether the program is being written for an accelerator, whatever the default device is.
+targets_accelerator = contextvars.ContextVar("targets_accelerator", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
 class Devices:
-    """The devices that share a job: all of a mesh, or just one."""
+    """The devices that share a job: all those of a mesh, or just one."""
 
     mesh: Mesh | None = None
 
@@ -36,75 +38,78 @@ class Devices:
     def size(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def rank(self) -> Any:
-        """This device's number, inside ``spread``."""
-        return 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
+    def spread(
+        self, function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], common: PyTree, local: PyTree = None
+    ) -> tuple[PyTree, PyTree]:
+        """Run ``function(common, local) -> (result, local)`` on each device.
 
-    def anyone(self, flag: Any) -> Any:
-        """Whether the flag holds on any device, inside ``spread``, or for any member of a ``vmap``."""
-        return flag if on_host(flag) else loop.anyone(self.gather(flag).any())
-
-    def copied(self, tree: Any) -> Any:
-        """NumPy values as the ``own`` of ``spread``."""
-        lead = () if self.mesh is None else (self.size,)
-        return jax.tree.map(lambda x: np.broadcast_to(x, (*lead, *np.shape(x))), tree)
-
-    def gather(self, tree: Any) -> Any:
-        """Every device's ``tree`` along a new first axis, inside ``spread``."""
-        if self.mesh is None:
-            return jax.tree.map(lambda leaf: leaf[None], tree)
-        names = self.mesh.axis_names
-        return jax.tree.map(lambda leaf: lax.all_gather(leaf, names) if leaf.size else _copies(leaf, self.size), tree)
-
-    def pool(self, own: moments.Moments, batch_axes: int = 0) -> moments.Moments:
-        """The merged moments of all devices, inside ``spread``."""
-        if self.mesh is None:
-            return own
-        merge = moments.merge
-        for _ in range(batch_axes):
-            merge = jax.vmap(merge, 1)
-        return merge(self.gather(own))
-
-    def spread(self, function: Callable[[Any, Any], tuple[Any, Any]], common: Any, own: Any = None) -> tuple[Any, Any]:
-        """Run ``function(common, own) -> (result, own)`` on each device.
-
-        ``common`` and the result are the same everywhere. ``own`` differs by device; outside, it has a
-        leading axis of devices.
+        ``common`` and the result are the same on all devices. ``local`` differs between them, and outside the function
+        it has a leading axis of devices, if there is a mesh.
         """
         if self.mesh is None:
-            return function(common, own)
+            return function(common, local)
 
-        def local(common: Any, own: Any) -> tuple[Any, Any]:
-            result, own = function(common, jax.tree.map(lambda leaf: leaf[0], own))
-            return result, jax.tree.map(lambda leaf: leaf[None], own)
+        def on_device(common: PyTree, local: PyTree) -> tuple[PyTree, PyTree]:
+            result, local = function(common, jax.tree.map(lambda leaf: leaf[0], local))
+            return result, jax.tree.map(lambda leaf: leaf[None], local)
 
-        # Results typed with an explicit mesh would need jax.set_mesh around every plain call of grad. So
-        # unless the caller already works in those terms, the same devices serve as an automatic mesh.
+        # Results typed with an explicit mesh would need jax.set_mesh around every plain call of grad. So unless the
+        # caller already works in those terms, the same devices serve as an automatic mesh.
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in jax.tree.leaves(common))]
         explicit = any(jax.sharding.AxisType.Explicit in mesh.axis_types for mesh in meshes)
         mesh = self.mesh if explicit else Mesh(self.mesh.devices, self.mesh.axis_names)
         specs = (PartitionSpec(), PartitionSpec(self.mesh.axis_names))
-        return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(common, own)
+        return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(common, local)
+
+    def copied(self, tree: PyTree) -> PyTree:
+        """Return NumPy values with a copy for each device, as the ``local`` of ``spread``."""
+        leading = () if self.mesh is None else (self.size,)
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (*leading, *np.shape(leaf))), tree)
+
+    def rank(self) -> Array | int:
+        """Inside ``spread``, return this device's number."""
+        return 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
+
+    def gather(self, tree: PyTree) -> PyTree:
+        """Inside ``spread``, return every device's ``tree`` along a new first axis."""
+        return jax.tree.map(self._gather_array, tree)
+
+    def _gather_array(self, array: Array) -> Array:
+        if self.mesh is None:
+            return array[None]
+        if array.size == 0:  # There is nothing to send.
+            return jnp.broadcast_to(array, (self.size, *array.shape))
+        return lax.all_gather(array, self.mesh.axis_names)
+
+    def anyone(self, flag: PyTree) -> PyTree:
+        """Inside ``spread``, return whether a flag holds on any device, or for any member of a ``vmap``."""
+        return flag if on_host(flag) else loop.any_in_batch(self.gather(flag).any())
+
+    def pool(self, local: moments.Moments, batch_axes: int = 0) -> moments.Moments:
+        """Inside ``spread``, merge the moments of all devices. They may have some leading ``batch_axes``."""
+        if self.mesh is None:
+            return local
+        merge = moments.merge
+        for _ in range(batch_axes):
+            merge = jax.vmap(merge, 1)
+        return merge(self.gather(local))
 
 
-def _copies(leaf: Array, count: int) -> Array:
-    return jnp.broadcast_to(leaf, (count, *leaf.shape))
-
-
-def _default_device() -> Any:
-    device = jax.config.values["jax_default_device"]
+def _default_device() -> jax.Device:
+    device = jax.config.values["jax_default_device"]  # A device, the name of a platform, or None.
     return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
 
 
 def platform() -> str:
+    """Return the platform of the default device."""
     return _default_device().platform
 
 
 def on_cpu() -> bool:
-    """Whether the default device and the target are CPUs. It chooses sizes and back ends, never points."""
-    return not accelerating.get() and platform() == "cpu"
+    """Whether the default device and the target are CPUs. This chooses sizes and back ends, and never points."""
+    return not targets_accelerator.get() and platform() == "cpu"
 
 
 def memory() -> int:
-    """The bytes that JAX may use on an accelerator."""
-    return (_default_device().memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    """Return how many bytes JAX may use on an accelerator."""
+    return (_default_device().memory_stats() or {}).get("bytes_limit", _DEFAULT_MEMORY)

@@ -3,88 +3,109 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 from jax.interpreters import mlir
+from jaxlib.mlir import ir
 
+from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.lanes.backends.fused import fused_sum
-from jaxvr.lanes.backends.llvm import guards
-from jaxvr.lanes.backends.llvm.code import Unsupported
-from jaxvr.lanes.backends.llvm.machine_code import Compiled
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.native_sum import NativeSum
+from jaxvr.lanes.backends.llvm.passes import guards
 from jaxvr.lanes.backends.vmap import portable
 from jaxvr.lanes.calls import Call
 from jaxvr.tracing import compiling
 
-_PRODUCTS = 2500  # with more for each lane, XLA's matrix products beat summing them in the lanes
+# If each lane adds more products than this to the sums, XLA's matrix products beat summing them in the lanes.
+_MAX_NATIVE_PRODUCTS = 2500
 
 
-def _in_jax(call: Call, *operands: Any) -> list[Any]:
+def _run_in_jax(call: Call, *operands: Operand) -> list[Array]:
+    """Trace the sum as plain JAX: fused for an accelerator, and portable otherwise."""
     if call.vanishing:
         with call.settings.applied():
             return [jnp.zeros(call.shape_of(result), result.dtype) for result in call.results]
-    plain = call.settings.on_cpu or call.settings.choice == "portable" or call.body.load.footprint.effects
-    return (portable.run if plain else fused_sum.run)(call, *operands)
+    if call.settings.on_cpu or call.settings.choice == "portable" or call.body.load.footprint.effects:
+        return portable.run(call, *operands)
+    return fused_sum.run(call, *operands)
 
 
-_compiled = compiling.jit(_in_jax, 1)
-# JAX takes compiler options only outermost. Wide vectors gave 1.3 to 1.9 times on AVX-512, and harm nothing.
-_compiled_for_cpu = compiling.jit(_in_jax, 1, xla_cpu_prefer_vector_width=512)
+_run_jitted = compiling.jit(_run_in_jax, 1)
+# JAX takes compiler options only on an outermost jit. Wide vectors gave 1.3 to 1.9 times the speed on AVX-512.
+_run_jitted_on_cpu = compiling.jit(_run_in_jax, 1, xla_cpu_prefer_vector_width=512)
 
 
-def _elsewhere(x: Any) -> bool:
-    if isinstance(x, jax.core.Tracer):
-        return not jax.typeof(x).sharding.mesh.empty
-    return hasattr(x, "devices") and [device.platform for device in x.devices()] != ["cpu"]
+def _is_on_one_cpu(operand: Operand) -> bool:
+    if isinstance(operand, jax.core.Tracer):
+        return jax.typeof(operand).sharding.mesh.empty
+    return not hasattr(operand, "devices") or [device.platform for device in operand.devices()] == ["cpu"]
 
 
-def native(call: Call, operands: Sequence[Any], insist: bool = False) -> Compiled | None:
-    """The call as machine code, if it is to run so. If the user's choice is to ``insist`` on, an obstacle is raised.
+def compile_natively(call: Call, operands: Sequence[Operand], strict: bool = False) -> NativeSum | None:
+    """Return the call as machine code, or None if another back end is to run it.
 
-    If it is ``guarded``, it has one more result.
+    If the body calls the host in a branch, the machine code has one more result than the call. That comes first, and
+    says whether a lane took the branch, in which case the sum must be run again in JAX. See ``guards``.
+
+    Args:
+        call: the sum.
+        operands: its operands, or their types.
+        strict: whether to raise an error for an obstacle, if the user has chosen the native back end.
     """
-    choice, load = call.settings.choice, call.body.load
-    if choice == "portable" or (load.products > _PRODUCTS and not (choice == "native" and insist)):
+    required = strict and call.settings.choice == "native"
+    if call.settings.choice == "portable" or (call.body.load.products > _MAX_NATIVE_PRODUCTS and not required):
         return None
     try:
         if not call.settings.on_cpu:
             raise Unsupported("a run on an accelerator")
-        if load.footprint.effects:
+        if call.body.load.footprint.effects:
             raise Unsupported("a model with side effects, such as a callback or a reference")
-        if not jax.sharding.get_abstract_mesh().empty or any(map(_elsewhere, operands)):
+        if not jax.sharding.get_abstract_mesh().empty or not all(map(_is_on_one_cpu, operands)):
             raise Unsupported("a run on a mesh, or arrays that are not on one CPU")
-        return Compiled.of(guards.guarded(call, operands) or call, operands)
+        return NativeSum.of(guards.guarded(call, operands) or call, operands)
     except Unsupported as obstacle:
-        if choice == "native" and insist:
+        if required:
             raise NotImplementedError(f"The native back end cannot compile {obstacle}.") from None
         return None
 
 
-def at_once(call: Call, operands: Sequence[Any], insist: bool = False) -> list[Any]:
-    """The results, in NumPy or in JAX."""
-    if not call.vanishing and (compiled := native(call, operands, insist)) is not None:
-        found = compiled.at_once(operands)
-        if len(found) == len(call.results) or not found[0].any():
-            return found[len(found) - len(call.results) :]
-    return (_compiled_for_cpu if call.settings.on_cpu else _compiled)(call, *operands)
+def run_eagerly(call: Call, operands: Sequence[Operand], strict: bool = False) -> list[Operand]:
+    """Return the results now, as arrays of NumPy or of JAX. ``strict`` is as for ``compile_natively``."""
+    native = None if call.vanishing else compile_natively(call, operands, strict)
+    if native is not None:
+        results = native.at_once(operands)
+        if len(results) == len(call.results):
+            return results
+        reached_host, *results = results
+        if not reached_host.any():
+            return results
+    run = _run_jitted_on_cpu if call.settings.on_cpu else _run_jitted
+    return run(call, *operands)
 
 
-def for_accelerator(context: Any, *operands: Any, call: Call) -> Any:
+def lower_for_accelerator(context: mlir.LoweringRuleContext, *operands: ir.Value, call: Call) -> Sequence[ir.Value]:
     call = dataclasses.replace(call, settings=call.settings._replace(on_cpu=False))
-    return mlir.lower_fun(functools.partial(_in_jax, call))(context, *operands)
+    return mlir.lower_fun(functools.partial(_run_in_jax, call))(context, *operands)
 
 
-def for_cpu(context: Any, *operands: Any, call: Call) -> Any:
+def lower_for_cpu(context: mlir.LoweringRuleContext, *operands: ir.Value, call: Call) -> Sequence[ir.Value]:
     module = context.module_context
-    alone = getattr(module.axis_context, "num_devices", 0) == 1 and not module.lowering_parameters.for_export
-    if not alone or call.vanishing or (compiled := native(call, context.avals_in)) is None:
-        return mlir.lower_fun(functools.partial(_in_jax, call))(context, *operands)
-    module.add_keepalive(launch := compiled.launch())
+    on_one_device = getattr(module.axis_context, "num_devices", 0) == 1
+    may_be_native = on_one_device and not module.lowering_parameters.for_export and not call.vanishing
+    native = compile_natively(call, context.avals_in) if may_be_native else None
+    if native is None:
+        return mlir.lower_fun(functools.partial(_run_in_jax, call))(context, *operands)
+    launch = native.launch()
+    module.add_keepalive(launch)
 
-    def staged(*operands: Any) -> list[Any]:
-        if len(found := compiled.staged(launch, *operands)) == len(call.results):
-            return found
-        return jax.lax.cond(found[0].any(), lambda: _in_jax(call, *operands), lambda: found[1:])
+    def run_natively(*operands: Array) -> list[Array]:
+        results = native.staged(launch, *operands)
+        if len(results) == len(call.results):
+            return results
+        reached_host, *results = results
+        return lax.cond(reached_host.any(), lambda: _run_in_jax(call, *operands), lambda: results)
 
-    return mlir.lower_fun(staged)(context, *operands)
+    return mlir.lower_fun(run_natively)(context, *operands)

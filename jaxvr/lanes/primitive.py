@@ -1,169 +1,214 @@
-"""The sum over lanes as a JAX primitive. Each of its rules binds it again, with another body or more axes."""
+"""The sum over lanes as a JAX primitive. Each of its rules binds it again, with another body or with more axes."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from jaxvr.arrays import to_host
 from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import derivatives, lowering
 from jaxvr.lanes.backends import one_lane
 from jaxvr.lanes.backends.vmap import portable
-from jaxvr.lanes.bodies import Body, Cost, Each, Flat, Terms
-from jaxvr.lanes.calls import EACH, LARGEST, MANTISSA, Call, Extent, Result, Settings
+from jaxvr.lanes.bodies import Body, Cost, FlattenedBody, MapBody, Terms
+from jaxvr.lanes.calls import BatchAxis, Call, Extent, Result, TermKind
+from jaxvr.lanes.settings import Settings
 from jaxvr.tracing import shard_types
-from jaxvr.tracing.context import at_top_level, batch_size
+from jaxvr.tracing.context import BatchAxes, at_top_level, batch_axis_size, batch_size
 from jaxvr.tracing.shapes import Shapes
+from jaxvr.types import PyTree, Scalar
 
-_SLOPES = 2**22  # numbers; slopes that would be more are not held, and reverse mode serves
+_MAX_JACOBIAN_SIZE = 2**22  # Jacobians with more numbers than this are not formed.
 
 
 def sum_lanes(
-    body: Body, inputs: Any, extent: Extent, count: Any = None, *, own: Any = None, vanishing: bool = False
+    body: Body,
+    inputs: PyTree,
+    extent: Extent,
+    count: Scalar | None = None,
+    *,
+    batched: PyTree = None,
+    own: PyTree = None,  # TRANSITIONAL: it is now called ``batched``.
+    vanishing: bool = False,
 ) -> Terms:
-    """The body's terms over the first ``count`` lanes, or over all. Outside every transformation they are NumPy's.
+    """Sum a body's terms over lanes.
 
-    With ``own``, there is a sum for each entry along its first axis, and the body takes ``(inputs, entry)``. A sum that
-    is ``vanishing`` is zero and costs nothing, yet has the derivatives of the real one, of every order.
+    Args:
+        body: says what a block of lanes gives.
+        inputs: what the body takes.
+        extent: the most lanes, and how many give back their own values.
+        count: the number of lanes, which may be traced. By default it is the most.
+        batched: if given, there is one sum for each entry along its first axis, and the body takes ``(inputs, entry)``.
+        vanishing: whether to give zero at no cost, yet with the derivatives of the real sum, of every order.
+
+    Returns:
+        The terms for all the lanes. Outside every transformation they are NumPy arrays.
     """
-    leaves, tree = jax.tree.flatten(inputs if own is None else (inputs, own))
-    leaves = _arrays(leaves)
+    batched = own if batched is None else batched  # TRANSITIONAL
+    leaves, tree = jax.tree.flatten(inputs if batched is None else (inputs, batched))
+    leaves = _as_arrays(leaves)
     operands = [np.int32(extent.limit) if count is None else count, *leaves]
-    shared = len(operands) - len(jax.tree.leaves(own))
-    batches = () if own is None else ((len(leaves[-1]), tuple(j >= shared for j in range(len(operands)))),)
-    flat, settings = Flat(body, tree), Settings.now()
-    examples = [*leaves[: shared - 1], *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in operands[shared:])]
-    shapes = one_lane.traced(flat, Shapes.of(examples))[1]
-    parts = [(kind, x) for kind, part in enumerate(shapes) for x in jax.tree.leaves(part)]
-    results = tuple(Result(j, kind, x.shape[: x.ndim - (kind == EACH)], x.dtype) for j, (kind, x) in enumerate(parts))
-    call = Call(flat, extent, (False,) * len(leaves), results, settings, batches, vanishing)
-    if at_top_level():
-        return jax.tree.unflatten(jax.tree.structure(shapes), to_host(lowering.at_once(call, operands, insist=True)))
-    if settings.choice == "native" and not vanishing:
-        lowering.native(call, operands, insist=True)
-    if traced_as_loop(body.load.footprint, operands):
-        grain = max(extent.grain // batch_size(operands), 1)
-        call = dataclasses.replace(call, extent=extent._replace(grain=grain))
-        found = portable.run(call, *operands, reverse=True)
-    else:
-        found = _bind(call, operands)
-    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    num_shared = len(leaves) - len(jax.tree.leaves(batched))
+    entries = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves[num_shared:]]
+    mapped = (False,) * (1 + num_shared) + (True,) * len(entries)
+    batches = () if batched is None else (BatchAxis(len(leaves[-1]), mapped),)
+
+    flat_body = FlattenedBody(body, tree)
+    shapes = one_lane.trace_body(flat_body, Shapes.of([*leaves[:num_shared], *entries])).shapes
+    call = Call(flat_body, extent, (False,) * len(leaves), _results_of(shapes), Settings.now(), batches, vanishing)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _run(call, operands))
 
 
-def traced_as_loop(footprint: Footprint, inputs: Any) -> bool:
+def map_lanes(function: Callable[..., PyTree], inputs: PyTree, count: int, load: Cost, *static: object) -> PyTree:
+    """Return ``function(backend, inputs, j, *static)`` for j in range(count), along a last axis."""
+    return sum_lanes(MapBody(function, load, static), inputs, Extent(count, count)).each
+
+
+def traced_as_loop(footprint: Footprint, inputs: PyTree) -> bool:
     """Whether a sum is traced as a plain loop. The primitive would hide side effects, and types that name a mesh."""
     return footprint.effects or any(shard_types.explicitly_sharded(jax.typeof(x)) for x in jax.tree.leaves(inputs))
 
 
-def map_lanes(function: Any, inputs: Any, count: int, load: Cost, *static: Any) -> Any:
-    """``function(backend, inputs, j, *static)`` for j in range(count), along a last axis."""
-    return sum_lanes(Each(function, load, static), inputs, Extent(count, count)).each
+def _results_of(shapes: Terms) -> tuple[Result, ...]:
+    results: list[Result] = []
+    for kind, field in zip(TermKind, shapes, strict=True):
+        for leaf in jax.tree.leaves(field):
+            shape = leaf.shape[:-1] if kind == TermKind.EACH else leaf.shape
+            results.append(Result(len(results), kind, shape, leaf.dtype))
+    return tuple(results)
 
 
-def _arrays(operands: Sequence[Any]) -> list[Any]:
-    """Where ``jit`` is switched off, Python's numbers come this far."""
+def _run(call: Call, operands: list[Operand]) -> list[Operand]:
+    if at_top_level():
+        return to_host(lowering.run_eagerly(call, operands, strict=True))
+    if call.settings.choice == "native" and not call.vanishing:
+        lowering.compile_natively(call, operands, strict=True)  # An obstacle is raised here, at the user's call.
+    if not traced_as_loop(call.body.load.footprint, operands):
+        return _bind(call, operands)
+    grain = max(call.extent.grain // batch_size(operands), 1)
+    return portable.run(dataclasses.replace(call, extent=call.extent._replace(grain=grain)), *operands, reverse=True)
+
+
+def _as_arrays(operands: Sequence[Operand]) -> list[Operand]:
+    """Convert Python's numbers, which come this far where ``jit`` is switched off."""
     return [np.asarray(x, jnp.result_type(x)) if isinstance(x, int | float | complex) else x for x in operands]
 
 
-def _bind(call: Call, operands: Sequence[Any]) -> list[Any]:
-    return _total.bind(*operands, call=call) if call.results else []
+def _bind(call: Call, operands: Sequence[Operand]) -> list[Array]:
+    return _sum_p.bind(*operands, call=call) if call.results else []
 
 
-def _types(*avals: Any, call: Call) -> list[Any]:
-    return [jax.core.ShapedArray(call.shape_of(result), result.dtype) for result in call.results]
+def _abstract_eval(*avals: ShapedArray, call: Call) -> list[ShapedArray]:
+    return [ShapedArray(call.shape_of(result), result.dtype) for result in call.results]
 
 
-def _evaluate(*operands: Any, call: Call) -> list[Any]:
+def _impl(*operands: Array, call: Call) -> list[Array]:
     with call.settings.applied():
-        return jax.device_put(lowering.at_once(call, [*map(jnp.asarray, operands)]))
+        return jax.device_put(lowering.run_eagerly(call, [jnp.asarray(operand) for operand in operands]))
 
 
-def _batch(operands: Any, axes: Any, *, call: Call) -> Any:
+def _batch(operands: Sequence[Array], axes: BatchAxes, *, call: Call) -> tuple[list[Array], BatchAxes]:
+    new_axis = BatchAxis(batch_axis_size(operands, axes), tuple(axis is not None for axis in axes))
     operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
-    size = next(len(x) for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    batches = ((size, tuple(axis is not None for axis in axes)), *call.batches)
-    return _bind(dataclasses.replace(call, batches=batches), operands), [0] * len(call.results)
+    results = _bind(dataclasses.replace(call, batches=(new_axis, *call.batches)), operands)
+    return results, [0] * len(results)
 
 
-def _by_slopes(call: Call, primals: Any, tangents: dict[int, Any], smooth: list[Result]) -> tuple[Any, Any] | None:
-    """With few parameters, one pass gives the values and their slopes, and serves either mode."""
-    sizes = [math.prod(call.own_shape(1 + j, x)) for j, x in tangents.items()]
-    held = sum(sizes) * sum(math.prod(call.shape_of(result)) for result in smooth)
-    unfit = any(call.lanewise[j] or jnp.iscomplexobj(x) for j, x in tangents.items())
-    if unfit or not 0 < sum(sizes) <= call.body.load.forward or (held > _SLOPES and sum(sizes) > 1):
+def _jvp(primals: Sequence[Array], tangents: Sequence[Operand], *, call: Call) -> tuple[list[Array], list[Operand]]:
+    primals = _as_arrays(primals)
+    input_tangents = {
+        position: tangent
+        for position, tangent in enumerate(_as_arrays(tangents[1:]))
+        if not isinstance(tangent, ad.Zero) and tangent.dtype != jax.dtypes.float0
+    }
+    differentiable = [result for result in call.results if input_tangents and _has_derivative(result)]
+    with call.settings.applied():
+        jacobian_call = _cheap_jacobian_call(call, primals, input_tangents, differentiable)
+        if jacobian_call is None:
+            values = _bind(call, primals)
+            jvp_call = derivatives.jvp_call(call, list(input_tangents), differentiable)
+            output_tangents = _bind(jvp_call, [*primals, *input_tangents.values()])
+        else:
+            outputs = _bind(jacobian_call, primals)
+            output_tangents = derivatives.apply_jacobians(call, outputs[: len(differentiable)], input_tangents)
+            values = _bind(call, primals) if call.vanishing else outputs[len(differentiable) :]
+    by_result = dict(zip(differentiable, output_tangents, strict=True))
+    zeros = [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
+    return values, [by_result.get(result, zero) for result, zero in zip(call.results, zeros, strict=True)]
+
+
+def _has_derivative(result: Result) -> bool:
+    return result.kind != TermKind.LARGEST and jnp.issubdtype(result.dtype, jnp.inexact)
+
+
+def _cheap_jacobian_call(
+    call: Call, primals: Sequence[Array], tangents: Mapping[int, Array], results: list[Result]
+) -> Call | None:
+    """With few parameters, return the call whose one pass gives values and Jacobians, and so serves either mode."""
+    if not results or any(call.lanewise[j] or jnp.iscomplexobj(tangent) for j, tangent in tangents.items()):
         return None
-    sloped = derivatives.sloped(call, list(tangents), smooth, sum(sizes))
-    if jaxprs.contains_primitive(one_lane.traced(sloped.body, one_lane.inputs_of(call, primals))[0], "custom_lin"):
-        return None  # the model has a rule for reverse mode alone
-    found, depth = _bind(sloped, primals), len(call.batch)
-
-    def spread(j: int, size: int) -> Any:
-        shape = [n if axis in call.axes(1 + j) else 1 for axis, n in enumerate(call.batch)]
-        return jnp.broadcast_to(tangents[j].reshape(*shape, size), (*call.batch, size))
-
-    moves = jnp.concatenate([spread(j, size) for j, size in zip(tangents, sizes, strict=True)], -1)
-    changes = [
-        (x * jnp.expand_dims(moves, range(depth + 1, x.ndim))).sum(depth).astype(x.dtype) for x in found[: len(smooth)]
-    ]
-    return _bind(call, primals) if call.vanishing else found[len(smooth) :], changes
+    size = sum(math.prod(call.input_shape(j, tangent)) for j, tangent in tangents.items())
+    if not 0 < size <= call.body.load.forward:
+        return None
+    if size > 1 and size * sum(math.prod(call.shape_of(result)) for result in results) > _MAX_JACOBIAN_SIZE:
+        return None
+    jacobian_call = derivatives.jacobian_call(call, list(tangents), results, size)
+    traced = one_lane.trace_body(jacobian_call.body, one_lane.input_shapes(call, primals))
+    if jaxprs.contains_primitive(traced.jaxpr, "custom_lin"):
+        return None  # The model has a ``custom_vjp``, which has no forward mode.
+    return jacobian_call
 
 
-def _differentiate(primals: Any, tangents: Any, *, call: Call) -> Any:
-    primals, tangents = _arrays(primals), _arrays(tangents)
-    moving = {j: x for j, x in enumerate(tangents[1:]) if not isinstance(x, ad.Zero) and x.dtype != jax.dtypes.float0}
-    smooth = [x for x in call.results if moving and x.kind != LARGEST and jnp.issubdtype(x.dtype, jnp.inexact)]
-    with call.settings.applied():
-        values, changes = (smooth and _by_slopes(call, primals, moving, smooth)) or (
-            _bind(call, primals),
-            _bind(derivatives.pushed(call, list(moving), smooth), [*primals, *moving.values()]),
-        )
-    found = dict(zip(smooth, changes, strict=True))
-    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in values]
-    return values, [found.get(result, zero) for result, zero in zip(call.results, zeros, strict=True)]
-
-
-def _transpose(cotangents: Any, count: Any, *inputs: Any, call: Call) -> list[Any]:
-    unknown = [j for j, x in enumerate(inputs) if ad.is_undefined_primal(x)]
-    given = {result: x for result, x in zip(call.results, cotangents, strict=True) if not isinstance(x, ad.Zero)}
-    if not isinstance(call.body, derivatives.JVPBody | derivatives.VJPBody) or unknown[0] < call.body.inputs:
+def _transpose(cotangents: Sequence[Operand], count: Array, *inputs: Operand, call: Call) -> list[Array | None]:
+    body = call.body
+    linear = [position for position, x in enumerate(inputs) if ad.is_undefined_primal(x)]
+    if not isinstance(body, derivatives.JVPBody | derivatives.VJPBody) or linear[0] < body.num_inputs:
         raise NotImplementedError("A run is not linear in its arguments, so it cannot be transposed. Use jax.vjp.")
-    if not given:
-        return [None] * (1 + len(inputs))
-    types = [x.aval if ad.is_undefined_primal(x) else x for x in _arrays(inputs)]
+    nonzero = {result: x for result, x in zip(call.results, cotangents, strict=True) if not isinstance(x, ad.Zero)}
+    operand_cotangents: list[Array | None] = [None] * (1 + len(inputs))
+    if not nonzero:
+        return operand_cotangents
+    types = [x.aval if ad.is_undefined_primal(x) else x for x in _as_arrays(inputs)]
     with call.settings.applied():
-        other = derivatives.transposed(call, types, unknown, list(given))
-        found = dict(zip(unknown, _bind(other, [count, *inputs[: call.body.inputs], *given.values()]), strict=True))
-        lacking = {j: tuple(set(range(len(call.batch))) - set(call.axes(1 + j))) for j in unknown}
-        return [None, *(found[j].sum(lacking[j]) if j in found else None for j in range(len(inputs)))]
+        transposed = derivatives.transposed_call(call, body, types, linear, list(nonzero))
+        results = _bind(transposed, [count, *inputs[: body.num_inputs], *nonzero.values()])
+        for position, cotangent in zip(linear, results, strict=True):
+            broadcast_axes = tuple(axis for axis in range(len(call.batch)) if axis not in call.axes(1 + position))
+            operand_cotangents[1 + position] = cotangent.sum(broadcast_axes)
+    return operand_cotangents
 
 
-def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    eqn = rest[-1]  # newer JAX passes more before it
+def _drop_unused_results(used: list[bool], *rest: Operand) -> tuple[list[bool], JaxprEqn | None]:
+    """The rule for dead-code elimination. The equation comes last, since newer JAX passes more before it."""
+    eqn: JaxprEqn = rest[-1]
+    call: Call = eqn.params["call"]
     if not any(used):
         return [False] * len(eqn.invars), None
-    if any(result.kind == MANTISSA for result in eqn.params["call"].results):  # they go in pairs
-        return [True] * len(eqn.invars), eqn
-    call, kept = eqn.params["call"], [j for j, flag in enumerate(used) if flag]
-    call = dataclasses.replace(call, results=tuple(call.results[j] for j in kept))
-    return [True] * len(eqn.invars), eqn.replace(outvars=[eqn.outvars[j] for j in kept], params={"call": call})
+    if not call.positions_of(TermKind.MANTISSA):  # Mantissas and exponents must stay in pairs.
+        call = dataclasses.replace(call, results=tuple(itertools.compress(call.results, used)))
+        eqn = eqn.replace(outvars=list(itertools.compress(eqn.outvars, used)), params={"call": call})
+    return [True] * len(eqn.invars), eqn
 
 
-_total = Primitive("jaxvr_total")
-_total.multiple_results = True
-_total.def_impl(_evaluate)
-_total.def_abstract_eval(_types)
-mlir.register_lowering(_total, lowering.for_accelerator)
-mlir.register_lowering(_total, lowering.for_cpu, platform="cpu")
-ad.primitive_jvps[_total] = _differentiate
-ad.primitive_transposes[_total] = _transpose
-batching.primitive_batchers[_total] = _batch
-pe.dce_rules[_total] = _prune
+_sum_p = Primitive("jaxvr_total")
+_sum_p.multiple_results = True
+_sum_p.def_impl(_impl)
+_sum_p.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(_sum_p, lowering.lower_for_accelerator)
+mlir.register_lowering(_sum_p, lowering.lower_for_cpu, platform="cpu")
+ad.primitive_jvps[_sum_p] = _jvp
+ad.primitive_transposes[_sum_p] = _transpose
+batching.primitive_batchers[_sum_p] = _batch
+pe.dce_rules[_sum_p] = _drop_unused_results

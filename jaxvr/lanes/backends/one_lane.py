@@ -1,49 +1,74 @@
-"""A body traced for a block of one lane, which is where both fast back ends start."""
+"""A body traced for a block of one lane, which is where the native and the fused back ends start."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 
 from jaxvr.jaxpr.passes.footprint import Footprint
-from jaxvr.lanes.bodies import Backend
-from jaxvr.lanes.calls import Call
+from jaxvr.lanes.bodies import Backend, LeafBody
+from jaxvr.lanes.calls import Call, Shaped
 from jaxvr.tracing.shapes import Shapes
+from jaxvr.types import PyTree
+
+# A lane holds up to this many points at once, and up to this many numbers in their largest array.
+_STRETCH_POINTS = 64
+_STRETCH_NUMBERS = 512
 
 
 @dataclasses.dataclass(frozen=True)
 class OneLane(Backend):
-    """For blocks of one lane."""
+    """The loops of a body, for blocks of one lane."""
 
-    def lanes(self, function: Callable[[Any], Any], lanes: Any) -> Any:
-        found = function(jax.tree.map(lambda x: lax.squeeze(x, [-1]), lanes))
-        return jax.tree.map(lambda x: lax.expand_dims(x, [-1]), found)
+    def lanes(self, function: Callable[[PyTree], PyTree], lanes: PyTree) -> PyTree:
+        results = function(jax.tree.map(lambda x: lax.squeeze(x, [-1]), lanes))
+        return jax.tree.map(lambda x: lax.expand_dims(x, [-1]), results)
 
-    def each(self, function: Callable[[Any], Any], items: Any) -> Any:
-        # A pair goes through the model side by side, so that what its points have in common is shared.
-        if (count := len(jax.tree.leaves(items)[0])) == 1:
-            return jax.tree.map(lambda x: lax.expand_dims(x, [0]), function(jax.tree.map(lambda x: x[0], items)))
-        return jax.vmap(function)(items) if count == 2 else lax.map(function, items)
+    def each(self, function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+        count = len(jax.tree.leaves(items)[0])
+        if count == 1:
+            result = function(jax.tree.map(lambda x: x[0], items))
+            return jax.tree.map(lambda x: lax.expand_dims(x, [0]), result)
+        if count == 2:  # A pair goes through the model side by side, so that what its points have in common is shared.
+            return jax.vmap(function)(items)
+        return lax.map(function, items)
 
     def stretch(self, footprint: Footprint) -> int:
-        return min(max(512 // footprint.widest, 1), 64)
+        return min(max(_STRETCH_NUMBERS // footprint.widest, 1), _STRETCH_POINTS)
 
 
-_PLAIN = OneLane()
+_ONE_LANE = OneLane()
+
+
+class TracedBody(NamedTuple):
+    """A jaxpr from the body's inputs, the lane's number and whether it is live; and the shapes of what it returns."""
+
+    jaxpr: ClosedJaxpr
+    shapes: PyTree
 
 
 @functools.lru_cache(maxsize=256)
-def traced(body: Any, inputs: Shapes, backend: Backend = _PLAIN) -> tuple[Any, Any]:
-    """The body for one lane, as a jaxpr and the shapes of its terms."""
-    place = jax.ShapeDtypeStruct((1,), np.int32), jax.ShapeDtypeStruct((1,), bool)
-    return jax.make_jaxpr(functools.partial(body, backend), return_shape=True)(inputs.examples(), *place)
+def trace_body(body: LeafBody, inputs: Shapes, backend: Backend = _ONE_LANE) -> TracedBody:
+    """Trace a body for one lane."""
+    lane = jax.ShapeDtypeStruct((1,), np.int32)
+    live = jax.ShapeDtypeStruct((1,), bool)
+    make_jaxpr = jax.make_jaxpr(functools.partial(body, backend), return_shape=True)
+    return TracedBody(*make_jaxpr(inputs.examples(), lane, live))
 
 
-def inputs_of(call: Call, operands: Sequence[Any]) -> Shapes:
-    """Of the inputs that the body gets for one lane."""
-    shapes = [(*call.own_shape(j, x), *[1] * call.lanewise[j - 1]) for j, x in enumerate(operands[1:], 1)]
-    return Shapes.of([jax.ShapeDtypeStruct(shape, x.dtype) for shape, x in zip(shapes, operands[1:], strict=True)])
+def input_shapes(call: Call, operands: Sequence[Shaped]) -> Shapes:
+    """Return the types of the inputs that a call's body gets for one lane."""
+    examples = []
+    for position, operand in enumerate(operands[1:]):
+        lane_axis = (1,) if call.lanewise[position] else ()
+        examples.append(jax.ShapeDtypeStruct((*call.input_shape(position, operand), *lane_axis), operand.dtype))
+    return Shapes.of(examples)
+
+
+traced = trace_body  # TRANSITIONAL
+inputs_of = input_shapes  # TRANSITIONAL
