@@ -108,10 +108,10 @@ def test_compiled_code_is_freed_when_its_cache_lets_go():
     """With room for 3 programs in each cache, more models take no more memory maps."""
     code = """
         import functools
-        from jaxvr.lanes import machine_code
+        from jaxvr.lanes.backends.llvm import native_sum
         from jaxvr.tracing import compiling
         compiling._jitted = functools.lru_cache(3)(compiling._jitted.__wrapped__)
-        machine_code._kernel = functools.lru_cache(3)(machine_code._kernel.__wrapped__)
+        native_sum.cached_kernel = functools.lru_cache(3)(native_sum.cached_kernel.__wrapped__)
         maps = []
         for i in range(2, 9):
             mean = lambda s: vr.estimate(key, lambda u: s * ((u[0] * 1e6).astype(int) % i), dim=1, n=256).mean

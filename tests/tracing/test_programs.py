@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.lanes.backends.llvm import machine_code
+from jaxvr.lanes.backends.llvm import native_sum
 from jaxvr.sources.preparation import trace_model
 from tests.support import hit
 
@@ -26,11 +26,11 @@ def test_new_keys_args_and_captured_values_compile_nothing(key, backend, caplog)
         return vr.estimate(key, model, dim=2, n=100, args=(scale, {"shift": np.float32(shift)})).mean
 
     run(key, 1.0, 0, 7.5, np.array([1.0, 2.0]))
-    other, kernels = jax.random.key(1), machine_code._kernel.cache_info().misses
+    other, kernels = jax.random.key(1), native_sum.cached_kernel.cache_info().misses
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         found = run(other, 3.0, 5, 2.5, np.array([4.0, -1.0]))
     assert "Compiling" not in caplog.text
-    assert machine_code._kernel.cache_info().misses == kernels
+    assert native_sum.cached_kernel.cache_info().misses == kernels
     u = np.float64(vr.uniforms(other, dim=2, n=100)[:, 0])
     assert found == pytest.approx((u @ [14.5, -0.5]).mean() + 5)
 

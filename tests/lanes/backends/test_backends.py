@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.lanes.backends.llvm import machine, machine_code, threads
+from jaxvr.lanes.backends.llvm import native_sum
+from jaxvr.lanes.backends.llvm.errors import Unsupported
 from jaxvr.lanes.backends.llvm.kernel import Kernel
+from jaxvr.lanes.backends.llvm.runtime import machine, threads
 from tests.support import assert_near, hit
 
 
@@ -110,7 +112,7 @@ def test_forcing_native_names_what_it_cannot_compile(key, model, words):
 
 def test_a_machine_without_llvm_gets_the_portable_back_end(key, monkeypatch, calls):
     def missing():
-        raise machine.Unsupported("this processor")
+        raise Unsupported("this processor")
 
     monkeypatch.setattr(machine, "processor", missing)
     assert_near(vr.estimate(key, lambda u: u[0] ** 7, dim=1, n=1000), 1 / 8)
@@ -138,12 +140,12 @@ def test_results_do_not_depend_on_the_threads_or_on_who_else_is_running(key, mon
 
 
 def test_a_kernel_is_freed_when_its_cache_lets_go(key, monkeypatch):
-    machine_code._kernel.cache_clear()
+    native_sum.cached_kernel.cache_clear()
     gc.collect()
     freed, free = [], machine._free
     monkeypatch.setattr(machine, "_free", lambda engine, context: (free(engine, context), freed.append(engine.closed)))
     vr.estimate(key, lambda u: u[0] ** 11, dim=1, n=10)
-    machine_code._kernel.cache_clear()
+    native_sum.cached_kernel.cache_clear()
     gc.collect()
     assert freed == [True]
 
