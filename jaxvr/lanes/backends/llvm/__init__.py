@@ -1,6 +1,6 @@
 """The native back end: a function of one lane, compiled from its jaxpr to a vector loop on the CPU's threads.
 
-``native_sum`` writes a sum over lanes as such a function, and ``kernel`` takes it through the four folders:
+``native_sum`` writes a sum over lanes as such a function, and ``compiler`` takes it through the four folders:
 
 - ``passes/`` simplifies the jaxpr, and flattens it to a graph of operations.
 - ``rules/`` has a rule for each operation, which says how an entry of its result is computed.

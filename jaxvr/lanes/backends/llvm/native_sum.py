@@ -1,15 +1,16 @@
-"""The native back end: the body for one lane, in a loop of turns, compiled by ``jaxvr.native``.
+"""A sum over lanes as a kernel.
 
-A kernel has a fixed number of *slots*, whatever the machine, and slot j takes lanes j, j + slots, and so on. The slots'
-sums are added afterwards.
+The sum's lanes are divided among a number of *slots*, and slot j adds up lanes j, j + slots, and so on, one in each
+*round*. That number does not depend on the machine, so the order of the additions does not either. One lane of the
+kernel's grid is one slot of one member of the batch. The slots' sums are added afterwards.
 """
 
 import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,139 +19,208 @@ from jax import Array, lax
 
 from jaxvr.arrays import xp
 from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.lanes.backends import one_lane
+from jaxvr.lanes.backends.llvm.compiler import MAX_WIDTH, compile_kernel
 from jaxvr.lanes.backends.llvm.errors import Unsupported
-from jaxvr.lanes.backends.llvm.kernel import Kernel
-from jaxvr.lanes.backends.llvm.passes.graph import raw
+from jaxvr.lanes.backends.llvm.passes.graph import to_numpy
 from jaxvr.lanes.backends.llvm.runtime import ffi, threads
+from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel
 from jaxvr.lanes.bodies import Backend
 from jaxvr.lanes.calls import EACH, LARGEST, SUMMED, Call, Extent
 from jaxvr.numerics import ceil_div, compensated_add
 from jaxvr.tracing.compiling import CAPACITY
 from jaxvr.tracing.shapes import Shapes
+from jaxvr.types import NDArray
 
-_PLAIN = 64  # turns whose terms are added plainly; such sums are then added with compensation
-_SLOTS = 4096
-_NUMBERS = 2**20  # that the slots give back, unless the kept lanes need more
-_ACROSS = 16  # with a batch of so many, a vector holds its members rather than slots
+_ROUNDS_PER_CHUNK = 64  # a chunk's terms are added plainly, and the chunks' sums with compensation
+_MAX_SLOTS = 4096  # over the whole batch
+_MIN_LANES_PER_SLOT = 8
+_MAX_OUTPUT_ENTRIES = 2**20  # over all slots, unless the kept lanes need more
+_MIN_BATCH_IN_VECTOR = 16  # from this size of batch on, a vector holds members of the batch in place of slots
+
+# How a slot takes a lane's term in. A NaN shows in the sums, so the largest need not pay for passing it on.
+_COMBINE: dict[int, Callable[[Array, Array], Array]] = {
+    SUMMED: operator.add,
+    LARGEST: lambda old, term: jnp.where(term > old, term, old),
+    EACH: lambda old, term: term,
+}
 
 
-def _slot(call: Call, across: bool, row: Array, column: Array, first: Array, slots: Array, *operands: Any) -> list[Any]:
-    member, slot, first = (column, row, row) if across else (row, column, first)
-    closed, kinds = (
-        one_lane.traced(call.body, one_lane.inputs_of(call, operands))[0],
-        [result.kind for result in call.results],
-    )
-    index = [
-        lax.rem(lax.div(member, np.int32(math.prod(call.batch[j + 1 :]))), np.int32(n))
-        for j, n in enumerate(call.batch)
-    ]
-    count, *inputs = (
-        functools.reduce(lambda x, axis: lax.dynamic_index_in_dim(x, index[axis], 0, False), call.axes(j), x)
-        for j, x in enumerate(operands)
-    )
+def _operands_of_member(call: Call, member: Array, operands: Sequence[Array]) -> list[Array]:
+    """The operands for one member of the batch, which is numbered in row-major order."""
+    index = []
+    for axis, size in enumerate(call.batch):
+        stride = math.prod(call.batch[axis + 1 :])
+        index.append(lax.rem(lax.div(member, np.int32(stride)), np.int32(size)))
+    selected = []
+    for position, x in enumerate(operands):
+        for axis in call.axes(position):
+            x = lax.dynamic_index_in_dim(x, index[axis], 0, keepdims=False)
+        selected.append(x)
+    return selected
 
-    def terms(turn: Any) -> list[Any]:
-        lane = slot + turn * slots
 
-        def part(x: Any) -> Any:
-            seen = lane < jnp.minimum(count, x.shape[-1])
-            return jnp.where(seen, lax.dynamic_slice_in_dim(x, lane, 1, -1), np.zeros((), x.dtype))
+def _entry_of_lane(x: Array, lane: Array, count: Array) -> Array:
+    """A lane's part of an input that has an axis of lanes. Beyond the end of that axis it is zero."""
+    exists = lane < jnp.minimum(count, x.shape[-1])
+    return jnp.where(exists, lax.dynamic_slice_in_dim(x, lane, 1, -1), np.zeros((), x.dtype))
 
-        own = [part(x) if lanewise else x for x, lanewise in zip(inputs, call.lanewise, strict=True)]
-        place = jnp.minimum(lane, jnp.maximum(count - 1, 0))[None], (lane < count)[None]
-        return [*map(jnp.asarray, call.wanted(jaxprs.evaluate(closed, *own, *place)))]
 
-    # A NaN shows in the sums, so the largest need not pay for passing it on.
-    rules = {SUMMED: operator.add, LARGEST: lambda old, x: jnp.where(x > old, x, old), EACH: lambda old, x: x}
-    zeros = [np.zeros((*x.shape, *[1] * (x.kind == EACH)), x.dtype) for x in call.results]
+class _Totals(NamedTuple):
+    """The state of a slot's loop over chunks of rounds. ``compensation`` has an entry for each result that is a sum."""
+
+    rounds_left: Array
+    results: list[NDArray]
+    compensation: list[NDArray]
+
+
+def _accumulate_rounds(call: Call, terms_of_round: Callable[[Array], list[Array]], num_rounds: Array) -> list[Array]:
+    """Combine a slot's terms. The rounds go downward, so the ``each`` that remains is that of round 0, a kept lane."""
+    kinds = [result.kind for result in call.results]
     sums = [j for j, kind in enumerate(kinds) if kind == SUMMED]
+    zeros: list[NDArray] = [
+        np.zeros((*result.shape, 1) if result.kind == EACH else result.shape, result.dtype) for result in call.results
+    ]
 
-    def stretch(carry: Any) -> Any:
-        """The turns go downward, so that the last ``each`` is that of a kept lane."""
-        end, before, lost = carry
+    def add_chunk(before: _Totals) -> _Totals:
+        def add_round(i: Array, state: list[Operand]) -> list[Operand]:
+            terms = terms_of_round(before.rounds_left - 1 - i)
+            return [_COMBINE[kind](old, term) for kind, old, term in zip(kinds, state, terms, strict=True)]
 
-        def turn(i: Array, state: list[Any]) -> list[Any]:
-            return [rules[kind](old, x) for kind, old, x in zip(kinds, state, terms(end - 1 - i), strict=True)]
+        start = [zeros[j] if j in sums else x for j, x in enumerate(before.results)]
+        chunk = Backend().repeat(
+            add_round, start, jnp.minimum(before.rounds_left, _ROUNDS_PER_CHUNK), _ROUNDS_PER_CHUNK
+        )
+        totals, compensation = compensated_add(
+            [before.results[j] for j in sums], before.compensation, [chunk[j] for j in sums]
+        )
+        results = [totals[sums.index(j)] if j in sums else x for j, x in enumerate(chunk)]
+        return _Totals(before.rounds_left - _ROUNDS_PER_CHUNK, results, compensation)
 
-        start = [zeros[j] if j in sums else x for j, x in enumerate(before)]
-        after = Backend().repeat(turn, start, jnp.minimum(end, _PLAIN), _PLAIN)
-        totals, lost = compensated_add([before[j] for j in sums], lost, [after[j] for j in sums])
-        return end - _PLAIN, [totals[sums.index(j)] if j in sums else x for j, x in enumerate(after)], lost
+    init = _Totals(num_rounds, zeros, [zeros[j] for j in sums])
+    return list(map(jnp.asarray, lax.while_loop(lambda totals: totals.rounds_left > 0, add_chunk, init).results))
 
-    if set(kinds) == {EACH}:
-        found = terms(0)
+
+def _sum_slot(
+    call: Call,
+    batch_in_vector: bool,
+    row: Array,
+    column: Array,
+    first_column: Array,
+    num_slots: Array,
+    *operands: Array,
+) -> list[Array]:
+    """The function that the kernel computes: the results of one slot, for one member of the batch."""
+    member, slot = (column, row) if batch_in_vector else (row, column)
+    lowest_slot_in_vector = row if batch_in_vector else first_column
+    body, _ = one_lane.traced(call.body, one_lane.inputs_of(call, operands))
+    count, *inputs = _operands_of_member(call, member, operands)
+
+    def terms_of_round(round_number: Array | int) -> list[Array]:
+        lane = slot + round_number * num_slots
+        lane_inputs = [
+            _entry_of_lane(x, lane, count) if lanewise else x for x, lanewise in zip(inputs, call.lanewise, strict=True)
+        ]
+        lanes = jnp.minimum(lane, jnp.maximum(count - 1, 0))[None]
+        live = (lane < count)[None]
+        return [jnp.asarray(x) for x in call.wanted(jaxprs.evaluate(body, *lane_inputs, lanes, live))]
+
+    if all(result.kind == EACH for result in call.results):
+        totals = terms_of_round(0)
     else:
-        turns = lax.div(count - first + slots - 1, slots)
-        found = lax.while_loop(lambda carry: carry[0] > 0, stretch, (turns, zeros, [zeros[j] for j in sums]))[1]
+        # All slots of a vector make as many rounds as its lowest, so that their loop does not diverge.
+        num_rounds = lax.div(count - lowest_slot_in_vector + num_slots - 1, num_slots)
+        totals = _accumulate_rounds(call, terms_of_round, num_rounds)
     return [
-        jnp.where(slot < count, x[..., 0], np.zeros((), x.dtype)) if kind == EACH else x
-        for x, kind in zip(found, kinds, strict=True)
+        jnp.where(slot < count, x[..., 0], np.zeros((), x.dtype)) if result.kind == EACH else x
+        for x, result in zip(totals, call.results, strict=True)
     ]
 
 
 @functools.lru_cache(maxsize=CAPACITY)
-def cached_kernel(call: Call, operands: Shapes, across: bool, widest: int) -> Kernel | str:
-    """The kernel, or what stands in its way."""
-    place = [jax.ShapeDtypeStruct((), np.int32)] * 4
-    closed = jax.make_jaxpr(functools.partial(_slot, call, across))(*place, *operands.examples())
+def cached_kernel(call: Call, operands: Shapes, batch_in_vector: bool, max_width: int) -> Kernel | str:
+    """The kernel, or the obstacle to it, which is worth remembering too."""
+    integers = [jax.ShapeDtypeStruct((), np.int32)] * 4
+    closed = jax.make_jaxpr(functools.partial(_sum_slot, call, batch_in_vector))(*integers, *operands.examples())
     try:
-        return Kernel(closed, widest)
+        return compile_kernel(closed, max_width)
     except Unsupported as obstacle:
         return str(obstacle)
 
 
+def _choose_num_slots(call: Call, batch_in_vector: bool) -> int:
+    """Enough slots to keep many cores busy, and few enough that their results are quickly added."""
+    if all(result.kind == EACH for result in call.results):
+        return call.kept
+    entries_per_slot = call.copies * sum(math.prod(result.shape) for result in call.results)
+    most = min(
+        call.extent.limit // _MIN_LANES_PER_SLOT,
+        _MAX_SLOTS // max(call.copies, 1),
+        _MAX_OUTPUT_ENTRIES // max(entries_per_slot, 1),
+    )
+    multiple = min(call.extent.limit, 1 if batch_in_vector else MAX_WIDTH)
+    return max(call.kept, most // multiple * multiple, multiple)
+
+
 class NativeSum(NamedTuple):
-    """A call as machine code."""
+    """A sum that has been compiled to machine code."""
 
     call: Call
     kernel: Kernel
-    slots: int
-    across: bool
+    num_slots: int
+    batch_in_vector: bool
 
     @classmethod
-    def of(cls, call: Call, operands: Sequence[Any]) -> "NativeSum":
-        """For operands of these types. Raises ``Unsupported`` if it cannot be compiled."""
-        copies, across = call.copies, call.copies >= _ACROSS
-        numbers = copies * sum(math.prod(result.shape) for result in call.results)
-        wanted = min(call.extent.limit // 8, _SLOTS // max(copies, 1), _NUMBERS // max(numbers, 1))
-        least = min(call.extent.limit, 1 if across else 64)
-        summing = any(result.kind != EACH for result in call.results)
-        slots = max(call.kept, wanted // least * least, least) if summing else call.kept
-        rows, columns = (slots, copies) if across else (copies, slots)
-        if not 0 < rows * columns < 2**30:
+    def of(cls, call: Call, operands: Sequence[Operand]) -> "NativeSum":
+        """Compile for operands of these types, or raise ``Unsupported``."""
+        batch_in_vector = call.copies >= _MIN_BATCH_IN_VECTOR
+        num_slots = _choose_num_slots(call, batch_in_vector)
+        grid_size = num_slots * call.copies
+        if not 0 < grid_size < 2**30:
             raise Unsupported("a batch of this size")
-        # Vectors narrow until every core has one.
-        widest = 1 << (min(ceil_div(rows * columns, threads.cores()), columns, 64) - 1).bit_length()
-        general = dataclasses.replace(
-            call, extent=Extent(0), settings=call.settings._replace(choice="", stoppable=False)
-        )
+        # On a small grid, vectors narrow until every core has one. Their width is a power of two.
+        columns = call.copies if batch_in_vector else num_slots
+        useful_width = min(ceil_div(grid_size, threads.cores()), columns, MAX_WIDTH)
+        max_width = 1 << (useful_width - 1).bit_length()
+        # The code depends on none of these, so one kernel serves every n.
+        settings = call.settings._replace(choice="", stoppable=False)
+        general_call = dataclasses.replace(call, extent=Extent(0), settings=settings)
         with call.settings.applied():
             types = Shapes.of([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands])
-            kernel = cached_kernel(general, types, across, widest)
+            kernel = cached_kernel(general_call, types, batch_in_vector, max_width)
         if isinstance(kernel, str):
             raise Unsupported(kernel)
-        return cls(call, kernel, slots, across)
+        return cls(call, kernel, num_slots, batch_in_vector)
 
     @property
     def grid(self) -> tuple[int, int]:
-        return (self.slots, self.call.copies) if self.across else (self.call.copies, self.slots)
+        return (self.num_slots, self.call.copies) if self.batch_in_vector else (self.call.copies, self.num_slots)
 
-    def _gathered(self, found: list[Any]) -> list[Any]:
+    def _combine_slots(self, outputs: Sequence[NDArray]) -> list[Operand]:
         results = []
-        for result, x in zip(self.call.results, found, strict=True):
-            x = x.swapaxes(-1, -2) if self.across else x
-            x = x[..., : self.call.kept] if result.kind == EACH else x.sum(-1) if result.kind == SUMMED else x.max(-1)
-            results.append(xp.moveaxis(x, len(result.shape), 0).reshape(self.call.shape_of(result)))
+        for result, x in zip(self.call.results, outputs, strict=True):
+            if self.batch_in_vector:
+                x = x.swapaxes(-1, -2)
+            if result.kind == EACH:
+                x = x[..., : self.call.kept]
+            elif result.kind == SUMMED:
+                x = x.sum(-1)
+            else:
+                x = x.max(-1)
+            batch_axis = len(result.shape)
+            results.append(xp.moveaxis(x, batch_axis, 0).reshape(self.call.shape_of(result)))
         return results
 
-    def at_once(self, operands: Sequence[Any]) -> list[np.ndarray]:
-        return self._gathered(self.kernel(self.grid, [np.int32(self.slots), *map(raw, operands)]))
+    def at_once(self, operands: Sequence[Operand]) -> list[np.ndarray]:
+        """Run the sum now, on Python's threads."""
+        return self._combine_slots(self.kernel(self.grid, [np.int32(self.num_slots), *map(to_numpy, operands)]))
 
     def launch(self) -> ffi.Launch:
+        """What ``staged`` needs. It must be kept alive until the program is compiled."""
         return ffi.Launch.of(self.kernel, self.grid, self.call.settings.stoppable)
 
-    def staged(self, launch: ffi.Launch, *operands: Any) -> list[Any]:
-        """The same, as part of a JAX program."""
+    def staged(self, launch: ffi.Launch, *operands: Array) -> list[Array]:
+        """Add the sum to the JAX program that is being traced. It will run on XLA's threads."""
         with self.call.settings.applied():
-            return self._gathered(launch.call(self.kernel, [np.int32(self.slots), *operands]))
+            return self._combine_slots(launch.call(self.kernel, [np.int32(self.num_slots), *operands]))

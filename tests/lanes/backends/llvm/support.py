@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxvr.lanes.backends.llvm.kernel import Kernel
+from jaxvr.lanes.backends.llvm.compiler import compile_kernel
 
 
 def natively(function, *columns, shared=()):
@@ -13,7 +13,7 @@ def natively(function, *columns, shared=()):
         return function(*(column[j] for column in columns), *shared)
 
     closed, shapes = jax.make_jaxpr(lane, return_shape=True)(*np.int32([0, 0, 0]), columns, shared)
-    results = Kernel(closed)((1, len(columns[0])), [*columns, *shared])
+    results = compile_kernel(closed)((1, len(columns[0])), [*columns, *shared])
     return jax.tree.unflatten(jax.tree.structure(shapes), [np.moveaxis(x[..., 0, :], -1, 0) for x in results])
 
 

@@ -1,183 +1,222 @@
 """An array for each lane, as a function from an index to a ``Value``.
 
-Small arrays are held in registers. Large ones are formulas until something needs them in memory, so a
-chain of elementwise operations becomes one loop. Loops run over the long axes and unroll the short
-ones, where an index is a plain ``int`` and equal work is shared.
+Small arrays are held in registers. Large ones are lazy until something needs them in memory, so that a chain of
+elementwise operations becomes one loop. Loops run over the long axes and unroll the short ones, where an index is a
+Python integer and equal work is shared.
 """
 
+import abc
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from jaxvr.lanes.backends.llvm.codegen import bounds, loops, memory
 from jaxvr.lanes.backends.llvm.codegen.code import Code, Scope
+from jaxvr.lanes.backends.llvm.codegen.indexing import Index, add_indices, fold_offset, ravel_index
 from jaxvr.lanes.backends.llvm.codegen.memory import Buffer, Offset
-from jaxvr.lanes.backends.llvm.codegen.values import INDEX, Value, constant, select
+from jaxvr.lanes.backends.llvm.codegen.values import Value, constant, select
 
-Index = tuple[Offset, ...]
-Shape = tuple[int, ...]
+EntryFunction: TypeAlias = Callable[[Index], Value]
 
-SMALL = 4  # elements that are held in registers
-CHEAP = 6  # operations that are better repeated than stored
-
-
-def plain(offset: Offset) -> Offset:
-    """An ``int`` if it is known."""
-    return int(offset.constant) if isinstance(offset, Value) and offset.constant is not None else offset
+MAX_REGISTER_ENTRIES = 4  # an array of up to this size is held in registers
+MAX_RECOMPUTED_COST = 6  # an entry of up to so many operations is better computed again than stored
+UNROLL = 4  # entries that one iteration of a loop handles, unless there is a reason for another number
 
 
-def flat(index: Sequence[Offset], shape: Sequence[int]) -> Offset:
-    """The place in row-major order."""
-    offset: Offset = 0
-    for i, size in zip(index, shape, strict=True):
-        offset = offset * size + i
-    return plain(offset)
+class HasShapeAndDtype(Protocol):
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
-def unflat(offset: Offset, shape: Sequence[int]) -> Index:
-    return tuple(offset // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape))
+class Tensor(abc.ABC):
+    """An array whose entries are read by indexing, which emits the code for them.
 
-
-class Tensor:
-    """``scope`` is the innermost loop that it depends on, and ``cost`` the operations that one entry takes."""
+    Attributes:
+        varying: Whether its entries may differ between lanes.
+        scope: The innermost loop that it depends on.
+        cost: About how many operations it takes to compute one entry.
+    """
 
     cost = 0
 
-    def __init__(self, shape: Shape, dtype: np.dtype, varying: bool, scope: Scope):
-        self.shape, self.dtype, self.varying, self.scope = shape, dtype, varying, scope
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, varying: bool, scope: Scope):
+        self.shape = shape
+        self.dtype = dtype
+        self.varying = varying
+        self.scope = scope
         self.size = math.prod(shape)
 
-    def __getitem__(self, index: Iterable[Offset]) -> Value:
-        if self.size == 0:  # only code that never runs, or whose result is thrown away, asks
-            return constant(self.scope.code, 0, self.dtype)
-        return self._at(tuple(0 if size == 1 else plain(i) for i, size in zip(index, self.shape, strict=True)))
+    @property
+    def code(self) -> Code:
+        return self.scope.code
 
-    def _at(self, index: Index) -> Value:
-        raise NotImplementedError
+    def __getitem__(self, index: Iterable[Offset]) -> Value:
+        if self.size == 0:  # only code that never runs, or whose result is thrown away, reads an empty array
+            return constant(self.code, 0, self.dtype)
+        # An axis of length 1 broadcasts.
+        return self._entry(tuple(0 if size == 1 else fold_offset(i) for i, size in zip(index, self.shape, strict=True)))
+
+    @abc.abstractmethod
+    def _entry(self, index: Index) -> Value: ...
 
     def entries(self) -> list[Value]:
+        """All entries in row-major order, with no loop."""
         return [self[index] for index in np.ndindex(self.shape)]
 
 
-class Formula(Tensor):
-    def __init__(self, like: Any, varying: bool, scope: Scope, cost: int, function: Callable[[Index], Value]):
+class LazyTensor(Tensor):
+    """An array whose entries are computed where they are read."""
+
+    def __init__(self, like: HasShapeAndDtype, varying: bool, scope: Scope, cost: int, function: EntryFunction):
         super().__init__(like.shape, like.dtype, varying, scope)
-        self.cost, self.function = cost, function
-        self.known: dict[Index, Value] = {}
+        self.cost = cost
+        self._function = function
+        self._computed: dict[Index, Value] = {}
 
-    def _at(self, index: Index) -> Value:
-        if index not in self.known:
-            self.known[index] = self.function(index)
-        return self.known[index]
+    def _entry(self, index: Index) -> Value:
+        if index not in self._computed:
+            self._computed[index] = self._function(index)
+        return self._computed[index]
 
 
-class Stored(Tensor):
-    def __init__(self, shape: Shape, buffer: Buffer):
+class StoredTensor(Tensor):
+    """An array in memory, in row-major order."""
+
+    def __init__(self, shape: tuple[int, ...], buffer: Buffer):
         super().__init__(shape, buffer.dtype, buffer.varying, buffer.scope)
         self.buffer = buffer
 
-    def _at(self, index: Index) -> Value:
-        return self.buffer.load(flat(index, self.shape))
+    def _entry(self, index: Index) -> Value:
+        return self.buffer.load(ravel_index(index, self.shape))
 
 
-class Held(Tensor):
-    def __init__(self, like: Any, varying: bool, scope: Scope, values: Sequence[Value]):
+class RegisterTensor(Tensor):
+    """A small array, as one value for each entry."""
+
+    def __init__(self, like: HasShapeAndDtype, varying: bool, scope: Scope, values: Sequence[Value]):
         super().__init__(like.shape, like.dtype, varying, scope)
-        self.values = list(values)
+        self._values = list(values)
 
-    def _at(self, index: Index) -> Value:
-        offset = flat(index, self.shape)
+    def _entry(self, index: Index) -> Value:
+        offset = ravel_index(index, self.shape)
         if not isinstance(offset, Value):
-            return self.values[offset]
-        if not offset.varying and len(set(self.values)) > 2:
+            return self._values[offset]
+        # One load beats several selections, unless the lanes have different offsets and the load would be a gather.
+        if not offset.varying and len(set(self._values)) > 2:
             return self._spilled[index]
-        found = self.values[0]
-        for j, value in enumerate(self.values[1:], 1):
-            found = select(offset.eq(j), value, found)
-        return found
+        entry = self._values[0]
+        for j, value in enumerate(self._values[1:], 1):
+            entry = select(offset.eq(j), value, entry)
+        return entry
 
     @functools.cached_property
-    def _spilled(self) -> Stored:
-        with self.scope.code.at(self.scope):
-            return stored(self)
+    def _spilled(self) -> StoredTensor:
+        with self.code.inside(self.scope):
+            return materialize(self)
 
 
-def nest(
+def _unroll_factors(shape: Sequence[int], unroll: int, split_axes: bool) -> list[int]:
+    """How many indices of each axis one iteration handles. Their product is at most ``unroll``."""
+    factors = [1] * len(shape)
+    for axis in sorted(range(len(shape)), key=shape.__getitem__):
+        room = unroll // math.prod(factors)
+        if shape[axis] <= room or split_axes:
+            factors[axis] = max(factor for factor in range(1, room + 1) if shape[axis] % factor == 0)
+    return factors
+
+
+def fold_indices(
     code: Code,
     shape: Sequence[int],
     unroll: int,
-    carry: list[Value],
+    init: list[Value],
     body: Callable[[list[Index], list[Value]], list[Value]],
-    split: bool = False,
+    split_axes: bool = False,
 ) -> list[Value]:
-    """``carry = body(indices, carry)`` over every index of ``shape``, up to ``unroll`` of them at a time.
+    """Nested loops of ``carry = body(indices, carry)`` over every index of ``shape``, up to ``unroll`` at a time.
 
-    The shortest axes are unrolled whole. With ``split``, so is a part of the next, if a part divides it.
+    The shortest axes are unrolled whole. With ``split_axes``, longer ones are unrolled by a factor that divides them.
     """
     if 0 in shape:
+        return init
+    factors = _unroll_factors(shape, unroll, split_axes)
+
+    def loop_over_next_axis(starts: list[Offset], carry: list[Value]) -> list[Value]:
+        axis = len(starts)
+        if axis == len(shape):
+            return body([add_indices(starts, offsets) for offsets in itertools.product(*map(range, factors))], carry)
+        if factors[axis] == shape[axis]:
+            return loop_over_next_axis([*starts, 0], carry)
+
+        def iterate(i: Value, carry: list[Value]) -> list[Value]:
+            return loop_over_next_axis([*starts, i * factors[axis]], carry)
+
+        return loops.for_range(code, shape[axis] // factors[axis], carry, iterate)
+
+    return loop_over_next_axis([], init)
+
+
+def for_indices(
+    code: Code, shape: Sequence[int], unroll: int, body: Callable[[list[Index]], None], split_axes: bool = False
+) -> None:
+    """``fold_indices`` for a body that only stores, and carries nothing."""
+
+    def iterate(indices: list[Index], carry: list[Value]) -> list[Value]:
+        body(indices)
         return carry
-    steps = [1] * len(shape)
-    for axis in sorted(range(len(shape)), key=shape.__getitem__):
-        room = unroll // math.prod(steps)
-        if shape[axis] <= room or split:
-            steps[axis] = max(step for step in range(1, room + 1) if shape[axis] % step == 0)
 
-    def over(starts: list[Offset], carry: list[Value]) -> list[Value]:
-        if (axis := len(starts)) == len(shape):
-            offsets = itertools.product(*map(range, steps))
-            return body([tuple(a + b for a, b in zip(starts, offset, strict=True)) for offset in offsets], carry)
-        if steps[axis] == shape[axis]:
-            return over([*starts, 0], carry)
-        return loops.counted(code, shape[axis] // steps[axis], carry, lambda i, c: over([*starts, i * steps[axis]], c))
-
-    return over([], carry)
+    fold_indices(code, shape, unroll, [], iterate, split_axes)
 
 
 def unroll_for(*tensors: Tensor) -> int:
-    """How many entries to work out in one pass of a loop: more if each is little work."""
-    return 16 if sum(tensor.cost for tensor in tensors) <= CHEAP else 4
+    """How many entries of these arrays to read in one iteration of a loop: more if each is little work."""
+    return 4 * UNROLL if sum(tensor.cost for tensor in tensors) <= MAX_RECOMPUTED_COST else UNROLL
 
 
-def copy(source: Tensor, buffer: Buffer, place: Callable[[Index], Offset] | None = None) -> list[Value]:
-    """Store each entry at ``place(index)``, or in order. Returns the values that stand for all entries."""
-    seen: list[Value] = []
+def copy_into(source: Tensor, buffer: Buffer, offset_of: Callable[[Index], Offset] | None = None) -> list[Value]:
+    """Store each entry at ``offset_of(index)``, or in row-major order.
 
-    def write(indices: list[Index], carry: list[Value]) -> list[Value]:
+    Returns the values that the loop stores, whose bounds together cover all the entries.
+    """
+    stored_values = []
+
+    def store(indices: list[Index]) -> None:
         for index in indices:
-            seen.append(source[index])
-            buffer.store(flat(index, source.shape) if place is None else place(index), seen[-1])
-        return carry
+            value = source[index]
+            buffer.store(ravel_index(index, source.shape) if offset_of is None else offset_of(index), value)
+            stored_values.append(value)
 
-    nest(buffer.scope.code, source.shape, unroll_for(source), [], write)
-    return seen
+    for_indices(source.code, source.shape, unroll_for(source), store)
+    return stored_values
 
 
-def stored(source: Tensor, varying: bool = False) -> Stored:
-    """A copy in a buffer of its own."""
-    buffer = memory.allocate(source.scope.code, source.size, source.dtype, varying or source.varying)
-    return Stored(source.shape, buffer.now(bounds.union(x.bounds for x in copy(source, buffer))))
+def materialize(source: Tensor, varying: bool = False) -> StoredTensor:
+    """A copy in a new buffer. With ``varying``, each lane gets a copy even of an array that they share."""
+    buffer = memory.allocate(source.code, source.size, source.dtype, varying or source.varying)
+    stored_values = copy_into(source, buffer)
+    return StoredTensor(source.shape, buffer.snapshot(bounds.union(value.bounds for value in stored_values)))
 
 
 def tabulate(
-    code: Code, like: Any, varying: bool, compute: Callable[[list[Index]], list[Value]], split: bool = False
+    code: Code,
+    like: HasShapeAndDtype,
+    varying: bool,
+    compute: Callable[[list[Index]], list[Value]],
+    split_axes: bool = False,
 ) -> Tensor:
     """The array whose entries ``compute`` gives, a few at a time so that they can share its loops."""
-    if math.prod(like.shape) <= SMALL:
-        return Held(like, varying, code.current, compute(list(np.ndindex(like.shape))))
-    buffer = memory.allocate(code, math.prod(like.shape), like.dtype, varying)
+    size = math.prod(like.shape)
+    if size <= MAX_REGISTER_ENTRIES:
+        return RegisterTensor(like, varying, code.current, compute(list(np.ndindex(like.shape))))
+    buffer = memory.allocate(code, size, like.dtype, varying)
 
-    def write(indices: list[Index], carry: list[Value]) -> list[Value]:
+    def store(indices: list[Index]) -> None:
         for index, value in zip(indices, compute(indices), strict=True):
-            buffer.store(flat(index, like.shape), value)
-        return carry
+            buffer.store(ravel_index(index, like.shape), value)
 
-    nest(code, like.shape, 4, [], write, split)
-    return Stored(like.shape, buffer.now())
-
-
-def index_value(code: Code, offset: Offset) -> Value:
-    return offset if isinstance(offset, Value) else constant(code, offset, INDEX)
+    for_indices(code, like.shape, UNROLL, store, split_axes)
+    return StoredTensor(like.shape, buffer.snapshot())

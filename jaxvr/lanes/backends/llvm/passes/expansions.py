@@ -1,222 +1,177 @@
-"""The table of operations that are rewritten in simpler ones: sorts, small factorisations, and other libraries' own.
+"""Operations that have no rule for emitting code, and are rewritten in JAX in terms of ones that have.
 
-Each takes an equation, and gives a function of its operands; or None if it is too large to do in a lane.
+An expansion takes an equation, and returns a function of its operands; or None, if the equation is to stay as it is.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr import interpreter, jaxprs, primitives
+from jaxvr.jaxpr.control_flow import Cond, While
+from jaxvr.lanes.backends.llvm.passes import linear_algebra
+from jaxvr.lanes.backends.llvm.passes.sorting import sort_vectors
+from jaxvr.types import PyTree
 
-_LONGEST = 2**12  # entries that are sorted
-_LARGEST = 32  # rows of a matrix that is factorised
-_WRITTEN_OUT = 8  # entries that are sorted with no loop
+Expansion: TypeAlias = Callable[..., PyTree]
 
-
-@functools.lru_cache(maxsize=32)
-def _network(n: int) -> np.ndarray:
-    """The pairs that Batcher's merge exchange compares (Knuth, volume 3, algorithm 5.2.2M)."""
-    pairs, top = list[tuple[int, int]](), 1 << max((n - 1).bit_length() - 1, 0)
-    for p in (top >> j for j in range(top.bit_length())):
-        rounds = [(p, 0), *((q - p, p) for q in (top >> j for j in range(top.bit_length())) if q > p)]
-        pairs += [(i, i + d) for d, r in rounds for i in range(n - d) if i & p == r]
-    return np.array(pairs, np.int32).reshape(-1, 2)
+# Beyond these sizes the operation is left to XLA, and so the model to the portable back end.
+_MAX_SORT_LENGTH = 2**12
+_MAX_MATRIX_SIDE = 32
 
 
-def _precedes(a: Sequence[Array], b: Sequence[Array]) -> Array:
-    """In the order of words, with NaN last."""
-    x, y = a[0], b[0]
-    less, same = (
-        ((x < y) | ((y != y) & (x == x)), (x == y) | ((x != x) & (y != y))) if x.dtype.kind == "f" else (x < y, x == y)
-    )
-    return less if len(a) == 1 else less | (same & _precedes(a[1:], b[1:]))
+def _map_leading_axes(function: Expansion, rank: int) -> Expansion:
+    """Extend a function of arrays of this rank to operands with more leading axes, which it takes in a loop."""
 
-
-def _sorted_line(lines: Sequence[Array], keys: int) -> list[Array]:
-    """A network does the same in every lane. Each entry's place breaks ties, which makes it stable."""
-    n = len(lines[0])
-    lines = [*lines[:keys], jnp.arange(n, dtype=np.int32), *lines[keys:]]
-
-    def ordered(a: list[Array], b: list[Array]) -> list[list[Array]]:
-        swap = _precedes(b[: keys + 1], a[: keys + 1])
-        return [[lax.select(swap, y, x) for x, y in zip(*pair, strict=True)] for pair in ((a, b), (b, a))]
-
-    def exchange(lines: list[Array], pair: Array) -> tuple[list[Array], None]:
-        rows = ordered(
-            *([lax.dynamic_index_in_dim(x, j, 0, False, allow_negative_indices=False) for x in lines] for j in pair)
-        )
-        for j, row in zip(pair, rows, strict=True):
-            lines = [
-                lax.dynamic_update_index_in_dim(x, y, j, 0, allow_negative_indices=False)
-                for x, y in zip(lines, row, strict=True)
-            ]
-        return lines, None
-
-    if n > _WRITTEN_OUT:
-        lines = lax.scan(exchange, lines, jnp.asarray(_network(n)))[0]
-    else:
-        rows = [[x[j] for x in lines] for j in range(n)]
-        for i, j in _network(n):
-            rows[i], rows[j] = ordered(rows[i], rows[j])
-        lines = [jnp.stack(x) for x in zip(*rows, strict=True)]
-    return [*lines[:keys], *lines[keys + 1 :]]
-
-
-def _over_batches(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
-    """For operands that have the same axes before their last ``rank``, which are taken one after another."""
-
-    def mapped(*operands: Array) -> Any:
-        if not (batch := operands[0].shape[: operands[0].ndim - rank]):
+    def mapped(*operands: Array) -> PyTree:
+        batch = operands[0].shape[: operands[0].ndim - rank]
+        if not batch:
             return function(*operands)
-        found = lax.map(lambda x: function(*x), [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in operands])
-        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+        flattened = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in operands]
+        results = lax.map(lambda members: function(*members), flattened)
+        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
     return mapped
 
 
-def _sorted(operands: Sequence[Array], axis: int, keys: int) -> list[Array]:
-    found = _over_batches(lambda *lines: _sorted_line(lines, keys), 1)(*(jnp.moveaxis(x, axis, -1) for x in operands))
-    return [jnp.moveaxis(x, -1, axis) for x in found]
+def _sort_along(operands: Sequence[Array], axis: int, num_keys: int) -> list[Array]:
+    sort_last_axis = _map_leading_axes(functools.partial(sort_vectors, num_keys=num_keys), rank=1)
+    ordered = sort_last_axis(*(jnp.moveaxis(x, axis, -1) for x in operands))
+    return [jnp.moveaxis(x, -1, axis) for x in ordered]
 
 
-def _sort(eqn: Any) -> Any:
-    axis, aval = eqn.params["dimension"], eqn.invars[0].aval
-    return (lambda *x: _sorted(x, axis, eqn.params["num_keys"])) if aval.size and aval.shape[axis] <= _LONGEST else None
+def _can_sort(eqn: JaxprEqn, axis: int) -> bool:
+    aval = jaxprs.in_avals(eqn)[0]
+    return aval.size > 0 and aval.shape[axis] <= _MAX_SORT_LENGTH
 
 
-def _top_k(eqn: Any) -> Any:
-    axis, aval = eqn.params.get("axis", -1) % eqn.invars[0].aval.ndim, eqn.invars[0].aval
-
-    def largest(x: Array) -> list[Array]:
-        word: Any = x
-        if x.dtype.kind == "f":  # in the total order, which tells −0 from 0 and has NaN at both ends
-            word = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
-            word = jnp.where(word < 0, word ^ np.iinfo(word.dtype).max, word)
-        found = _sorted([~word, x, lax.broadcasted_iota(np.int32, x.shape, axis)], axis, 1)[1:]
-        return [lax.slice_in_dim(y, 0, eqn.params["k"], axis=axis) for y in found]
-
-    return largest if aval.size and aval.shape[axis] <= _LONGEST else None
-
-
-def _cholesky(a: Array) -> Array:
-    places = jnp.arange(len(a))
-
-    def column(j: Array, lower: Array) -> Array:
-        rest = a[:, j] - (lower * lower[j]).sum(1)
-        root = jnp.sqrt(jnp.where(rest[j] > 0, rest[j], jnp.nan))
-        return jnp.where(places == j, jnp.where(places < j, 0, rest / root)[:, None], lower)
-
-    lower = lax.fori_loop(0, len(a), column, jnp.zeros_like(a))
-    return jnp.where(jnp.isnan(lower[-1, -1]), jnp.nan, lower)
-
-
-def _lu(a: Array) -> tuple[Array, Array, Array]:
-    rows, columns = (jnp.arange(n, dtype=np.int32) for n in a.shape)
-
-    def eliminate(state: Any, j: Array) -> Any:
-        pivot = jnp.argmax(jnp.where(rows < j, -1, abs(state[0][:, j]))).astype(np.int32)
-        a, order = (x[jnp.where(rows == j, pivot, jnp.where(rows == pivot, j, rows))] for x in state)
-        factors = jnp.where(rows > j, a[:, j] / jnp.where(a[j, j] == 0, 1, a[j, j]), a[:, j])[:, None]
-        rest = jnp.where((rows[:, None] > j) & (columns > j), a - factors * a[j], a)
-        return (jnp.where(columns == j, factors, rest), order), pivot
-
-    (a, order), pivots = lax.scan(eliminate, (a, rows), rows[: min(a.shape)])
-    return a, pivots, order
-
-
-def _triangular_solve(params: dict[str, Any], a: Array, b: Array) -> Array:
-    turned = params["transpose_a"] == params["left_side"]
-    a, b, lower = a.T if turned else a, b if params["left_side"] else b.T, params["lower"] != turned
-    places = jnp.arange(len(a))
-
-    def row(x: Array, j: Array) -> tuple[Array, None]:
-        known = jnp.where((places < j if lower else places > j)[:, None], a[j][:, None] * x, 0).sum(0)
-        return jnp.where(places[:, None] == j, (b[j] - known) / (1 if params["unit_diagonal"] else a[j, j]), x), None
-
-    x = lax.scan(row, jnp.zeros_like(b), places, reverse=not lower)[0]
-    return x if params["left_side"] else x.T
-
-
-def _small(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def rule(eqn: Any) -> Any:
-        aval = eqn.invars[0].aval
-        fits = aval.dtype.kind == "f" and aval.size and max(aval.shape[-2:]) <= _LARGEST
-        return _over_batches(function(eqn.params), 2) if fits else None
-
-    return rule
-
-
-def _linear_solve(eqn: Any) -> Any:
-    """Its constants come in the order of its four functions, and the third solves."""
-    ends = [0, *itertools.accumulate(eqn.params["const_lengths"])]
-    return lambda *x: jaxprs.evaluate(eqn.params["jaxprs"].solve, *x[ends[2] : ends[3]], *x[ends[4] :])
-
-
-def _running_log_sum(eqn: Any) -> Any:
-    def running(x: Array) -> Array:
-        x = jnp.moveaxis(x, eqn.params["axis"], 0)
-        start = jnp.full(x.shape[1:], -jnp.inf, x.dtype)
-        found = lax.scan(lambda total, y: (jnp.logaddexp(total, y),) * 2, start, x, reverse=eqn.params["reverse"])[1]
-        return jnp.moveaxis(found, 0, eqn.params["axis"])
-
-    return running
-
-
-def _for_a_cpu(eqn: Any) -> Any:
-    if (platforms := eqn.params.get("branches_platforms")) is None:
+def _sort(eqn: JaxprEqn) -> Expansion | None:
+    axis = eqn.params["dimension"]
+    if not _can_sort(eqn, axis):
         return None
-    chosen = next((j for j, names in enumerate(platforms) if names is None or "cpu" in names), None)
-    return None if chosen is None else lambda _, *x: jaxprs.evaluate(eqn.params["branches"][chosen], *x)
+    return lambda *operands: _sort_along(operands, axis, eqn.params["num_keys"])
 
 
-def _unset(eqn: Any) -> Any:
-    """What a branch gives in place of another's residuals."""
-    return lambda *_: lax.full(eqn.outvars[0].aval.shape, 0, eqn.outvars[0].aval.dtype)
+def _top_k(eqn: JaxprEqn) -> Expansion | None:
+    axis = eqn.params.get("axis", -1) % jaxprs.in_avals(eqn)[0].ndim
+
+    def top_k(x: Array) -> list[Array]:
+        rank = x
+        if x.dtype.kind == "f":  # an integer in the total order, which tells −0 from 0 and has NaN at both ends
+            bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+            rank = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+        _, *descending = _sort_along([~rank, x, lax.broadcasted_iota(np.int32, x.shape, axis)], axis, num_keys=1)
+        return [lax.slice_in_dim(y, 0, eqn.params["k"], axis=axis) for y in descending]
+
+    return top_k if _can_sort(eqn, axis) else None
 
 
-def _one_test(eqn: Any) -> Any:
-    return (lambda *x: jaxprs.rebuild(eqn, list(x), jaxprs.evaluate)) if jaxprs.has_batched_predicate(eqn) else None
+def _for_small_matrices(function: Expansion, eqn: JaxprEqn) -> Expansion | None:
+    aval = jaxprs.in_avals(eqn)[0]
+    if aval.dtype.kind != "f" or aval.size == 0 or max(aval.shape[-2:]) > _MAX_MATRIX_SIDE:
+        return None
+    return _map_leading_axes(function, rank=2)
 
 
-_RULES: dict[str, Callable[[Any], Any]] = {
+def _triangular_solve(eqn: JaxprEqn) -> Expansion | None:
+    options = {name: eqn.params[name] for name in ("left_side", "lower", "transpose_a", "unit_diagonal")}
+    return _for_small_matrices(functools.partial(linear_algebra.triangular_solve, **options), eqn)
+
+
+def _custom_linear_solve(eqn: JaxprEqn) -> Expansion:
+    """The operands are the constants of four functions, of which the third solves, and then the right-hand sides."""
+    _, start, stop, right_sides = itertools.accumulate(eqn.params["const_lengths"])
+    solve = eqn.params["jaxprs"].solve
+    return lambda *operands: jaxprs.evaluate(solve, *operands[start:stop], *operands[right_sides:])
+
+
+def _cumlogsumexp(eqn: JaxprEqn) -> Expansion:
+    axis = eqn.params["axis"]
+
+    def accumulate(total: Array, term: Array) -> tuple[Array, Array]:
+        total = jnp.logaddexp(total, term)
+        return total, total
+
+    def cumlogsumexp(x: Array) -> Array:
+        x = jnp.moveaxis(x, axis, 0)
+        _, totals = lax.scan(accumulate, jnp.full(x.shape[1:], -jnp.inf, x.dtype), x, reverse=eqn.params["reverse"])
+        return jnp.moveaxis(totals, 0, axis)
+
+    return cumlogsumexp
+
+
+def _choose_cpu_branch(eqn: JaxprEqn) -> Expansion | None:
+    """For ``lax.platform_dependent``."""
+    branch = Cond.of(eqn).branch_for("cpu")
+    if branch is None:
+        return None
+    return lambda _, *operands: jaxprs.evaluate(branch, *operands)
+
+
+def _unbatch_while_test(eqn: JaxprEqn) -> Expansion | None:
+    """A while loop under ``vmap`` has a test for each member. It is rebuilt with one test for all."""
+    if not While.of(eqn).is_batched:
+        return None
+    return lambda *operands: interpreter.rebuild(eqn, operands)
+
+
+def _zeros(eqn: JaxprEqn) -> Expansion:
+    """For an uninitialised array, which a differentiated branch gives in place of another branch's residuals."""
+    (aval,) = jaxprs.out_avals(eqn)
+    return lambda *_: lax.full(aval.shape, 0, aval.dtype)
+
+
+def _lower_high_level_primitive(eqn: JaxprEqn) -> Expansion:
+    """Newer versions of JAX wrap functions such as ``searchsorted`` and ``einsum`` in a primitive."""
+    return functools.partial(eqn.primitive.to_lojax, **eqn.params)
+
+
+_EXPANSIONS: dict[str, Callable[[JaxprEqn], Expansion | None]] = {
     "sort": _sort,
     "top_k": _top_k,
-    "cholesky": _small(lambda _: _cholesky),
-    "lu": _small(lambda _: _lu),
-    "triangular_solve": _small(lambda params: functools.partial(_triangular_solve, params)),
-    "custom_linear_solve": _linear_solve,
-    "cumlogsumexp": _running_log_sum,
-    "cond": _for_a_cpu,
-    "while": _one_test,
-    "empty": _unset,
-    "empty2": _unset,
-    # Newer JAX has this for searchsorted and einsum.
-    "call_hi_primitive": lambda eqn: functools.partial(eqn.primitive.to_lojax, **eqn.params),
+    "cholesky": functools.partial(_for_small_matrices, linear_algebra.cholesky),
+    "lu": functools.partial(_for_small_matrices, linear_algebra.lu),
+    "triangular_solve": _triangular_solve,
+    "custom_linear_solve": _custom_linear_solve,
+    "cumlogsumexp": _cumlogsumexp,
+    "cond": _choose_cpu_branch,
+    "while": _unbatch_while_test,
+    "empty": _zeros,
+    "empty2": _zeros,
+    "call_hi_primitive": _lower_high_level_primitive,
 }
 
 
-def expanded(eqn: Any) -> Any:
-    """A jaxpr that does the equation's work in other operations, or None."""
-    name, avals = eqn.primitive.name, [x.aval for x in eqn.invars]
-    if eqn.effects and name not in ("cond", "while"):
-        return None
-    if name in _RULES:
-        return None if (function := _RULES[name](eqn)) is None else jax.make_jaxpr(function)(*avals)
-    # Another library's primitive is what its own rule of evaluation does, if that is written in JAX.
-    rule = eqn.primitive.impl
-    if getattr(getattr(rule, "func", rule), "__module__", "jax").partition(".")[0] in ("jax", "jaxvr"):
+def _trace_implementation(eqn: JaxprEqn) -> ClosedJaxpr | None:
+    """Another library's primitive means what its rule of evaluation does, if that rule is written in JAX."""
+    implementation = eqn.primitive.impl
+    module = getattr(getattr(implementation, "func", implementation), "__module__", "jax")
+    if module.partition(".")[0] in ("jax", "jaxvr"):  # these rules compile and run the primitive itself
         return None
     try:
-        closed = jax.make_jaxpr(functools.partial(rule, **eqn.params))(*avals)
-    except Exception:  # it needs real arrays, and may say so in any way
+        closed = jax.make_jaxpr(functools.partial(implementation, **eqn.params))(*jaxprs.in_avals(eqn))
+    except Exception:  # the rule needs concrete arrays, and may say so with any exception
         return None
-    fits = [(x.shape, x.dtype) for x in closed.out_avals] == [(x.aval.shape, x.aval.dtype) for x in eqn.outvars]
-    return closed if fits and not jaxprs.contains_primitive(closed, name) else None
+    traced_types = [(aval.shape, aval.dtype) for aval in closed.out_avals]
+    declared_types = [(aval.shape, aval.dtype) for aval in jaxprs.out_avals(eqn)]
+    is_recursive = any(inner.primitive is eqn.primitive for inner in jaxprs.all_equations(closed))
+    return closed if traced_types == declared_types and not is_recursive else None
+
+
+def expand(eqn: JaxprEqn) -> ClosedJaxpr | None:
+    """A jaxpr that does the equation's work in other operations, or None."""
+    name = primitives.name_of(eqn)
+    if eqn.effects and name not in ("cond", "while"):
+        return None
+    if not name:
+        return _trace_implementation(eqn)
+    expansion = _EXPANSIONS[name](eqn) if name in _EXPANSIONS else None
+    return None if expansion is None else jax.make_jaxpr(expansion)(*jaxprs.in_avals(eqn))

@@ -1,157 +1,137 @@
-"""A jaxpr as a flat list of the operations that its results need, with every call written out."""
+"""The form in which a program is compiled: a flat list of operations, in which only loops and branches nest.
+
+Unlike a jaxpr it has no calls, its constants are NumPy arrays, and its keys are integers.
+"""
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.core import AbstractValue
+from jax.extend.core import JaxprEqn
 
-from jaxvr.jaxpr import jaxprs, origins
-from jaxvr.lanes.backends.llvm.codegen.code import MAX_INSTRUCTIONS
-from jaxvr.lanes.backends.llvm.codegen.values import ELEMENTS
-from jaxvr.lanes.backends.llvm.errors import Unsupported
-from jaxvr.lanes.backends.llvm.passes.expansions import expanded
+from jaxvr.jaxpr import origins, primitives
+from jaxvr.jaxpr.control_flow import Scan, While
+from jaxvr.jaxpr.interpreter import Enclosing
+from jaxvr.jaxpr.jaxprs import Operand
 
-KEY = np.dtype(np.uint64)  # a Threefry key is held as one number, so that arrays of keys need no rules of their own
-_IDENTITIES = ("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "random_clone", "device_put")
-_INNER = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
+# A Threefry key is held as one number with its first word on top, so that arrays of keys need no rules of their own.
+KEY = np.dtype(np.uint64)
 
 
-def _holds_keys(aval: Any) -> bool:
+def holds_threefry_keys(aval: AbstractValue) -> bool:
     dtype = getattr(aval, "dtype", None)
     return dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and dtype.name == "key<fry>"
 
 
+def to_numpy(x: Operand) -> np.ndarray:
+    """An array as a kernel reads it, with each key packed into one number."""
+    if not (isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)):
+        return np.asarray(x)
+    words = np.asarray(jax.random.key_data(x), KEY)
+    return np.asarray(words[..., 0] << KEY.type(32) | words[..., 1])
+
+
 @dataclasses.dataclass(eq=False)
-class Var:
+class Variable:
+    """An array in one lane. ``constant`` is its value, if that is known while compiling."""
+
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
     constant: np.ndarray | None = None
 
     @classmethod
-    def of(cls, aval: Any, constant: Any = None) -> "Var":
-        dtype = getattr(aval, "dtype", None)
-        if _holds_keys(aval):
-            return cls(aval.shape, KEY, None if constant is None else raw(constant))
-        return cls(getattr(aval, "shape", ()), dtype, None if constant is None else np.asarray(constant, dtype))
+    def of(cls, aval: AbstractValue, value: Operand = None) -> "Variable":
+        """Any type is taken here, even a token. One that cannot be compiled is refused only if something reads it."""
+        shape = getattr(aval, "shape", ())
+        if holds_threefry_keys(aval):
+            return cls(shape, KEY, None if value is None else to_numpy(value))
+        dtype = getattr(aval, "dtype", np.dtype(np.void))
+        return cls(shape, dtype, None if value is None else np.asarray(value, dtype))
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
 
+class SourceEquation(NamedTuple):
+    """The equation that an operation came from, and those around it."""
+
+    eqn: JaxprEqn
+    enclosing: tuple[Enclosing, ...]
+
+    def describe(self) -> str:
+        """Name the operation for a message, with the user's line and the library function that it calls there."""
+        name = self.eqn.primitive.name
+        traceback = origins.user_traceback(self.eqn, self.enclosing)
+        description = f"the operation `{name}`"
+        for outer in self.enclosing:
+            if outer.eqn.source_info.traceback is traceback and primitives.name_of(outer.eqn) == "jit":
+                function = outer.eqn.params["name"].strip("_")
+                if function != name:
+                    description += f" in `{function}`"
+                break
+        return f"{description}, at {origins.line_of(traceback)}"
+
+
 @dataclasses.dataclass(eq=False)
 class Op:
+    """One operation.
+
+    Attributes:
+        name: The name of JAX's primitive, or an empty string for one that is not JAX's.
+        graphs: A scan's body, a while loop's test and body, or the branches of a cond.
+    """
+
     name: str
-    params: dict[str, Any]
-    inputs: list[Var]
-    outputs: list[Var]
-    graphs: list["Graph"]
-    source: Any = None  # the equation that stands for it in the user's code
+    params: Mapping[str, Any]
+    inputs: list[Variable]
+    outputs: list[Variable]
+    source: SourceEquation
+    graphs: Sequence["Graph"] = ()
 
     @property
-    def result(self) -> Var:
+    def result(self) -> Variable:
         return self.outputs[0]
 
     @property
-    def open_ended(self) -> bool:
-        """Whether it holds a while loop."""
-        return self.name == "while" or any(op.open_ended for graph in self.graphs for op in graph.ops)
+    def contains_while(self) -> bool:
+        return isinstance(self, WhileOp) or any(op.contains_while for graph in self.graphs for op in graph.ops)
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class ScanOp(Op):
+    loop: Scan  # for its length, its direction and the roles of the operands; the body is in ``graphs``
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class WhileOp(Op):
+    loop: While  # for the roles of the operands
 
 
 @dataclasses.dataclass(eq=False)
 class Graph:
-    inputs: list[Var]
+    inputs: list[Variable]
     ops: list[Op]
-    outputs: list[Var]
+    outputs: list[Variable]
 
-    @classmethod
-    def needing(cls, inputs: list[Var], ops: list[Op], outputs: list[Var]) -> "Graph":
-        """With only the operations that the outputs need."""
-        needed, kept = set(outputs), []
-        for op in reversed(ops):
+    def pruned(self) -> "Graph":
+        """The graph with only the operations that its outputs need."""
+        needed = set(self.outputs)
+        kept = []
+        for op in reversed(self.ops):
             if not needed.isdisjoint(op.outputs):
                 needed.update(op.inputs)
                 kept.append(op)
-        return cls(inputs, kept[::-1], outputs)
+        return Graph(self.inputs, kept[::-1], self.outputs)
 
-    def varying(self, flags: Sequence[bool]) -> list[bool]:
-        """Which results may differ between lanes, given which inputs do."""
-        found = {var for var, flag in zip(self.inputs, flags, strict=True) if flag}
+    def varying_outputs(self, varying_inputs: Sequence[bool]) -> list[bool]:
+        """Which outputs may differ between lanes, given which inputs do."""
+        varying = {var for var, varies in zip(self.inputs, varying_inputs, strict=True) if varies}
         for op in self.ops:
-            if not found.isdisjoint(op.inputs):
-                found.update(op.outputs)
-        return [var in found for var in self.outputs]
-
-
-def raw(x: Any) -> np.ndarray:
-    """An input as a kernel takes it."""
-    if not (isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)):
-        return np.asarray(x)
-    words = np.asarray(jax.random.key_data(x), np.uint64)
-    return np.asarray(words[..., 0] << np.uint64(32) | words[..., 1])
-
-
-def described(name: str, source: Any) -> str:
-    """An operation, with the function and the line by which the user knows it."""
-    function = source.params.get("name", "").strip("_") if source.primitive.name == "jit" else ""
-    within = f" in `{function}`" * bool(function and function != name)
-    return f"the operation `{name}`{within}, at {origins.line_of(source.source_info.traceback)}"
-
-
-def graph_of(closed: Any, caller: Any = None) -> Graph:
-    inputs, ops = [Var.of(var.aval) for var in jaxprs.jaxpr_and_consts(closed)[0].invars], list[Op]()
-    outputs = _inline(closed, inputs, ops, caller)
-    graph = Graph.needing(inputs, ops, outputs)
-    for var in (*outputs, *(var for op in graph.ops for var in op.inputs)):
-        if var.dtype not in ELEMENTS or var.size >= 2**31:
-            raise Unsupported(f"arrays of type {var.dtype}" if var.size < 2**31 else "arrays of 2³¹ entries or more")
-    return graph
-
-
-def _inline(closed: Any, arguments: list[Var], ops: list[Op], caller: Any) -> list[Var]:
-    """``caller`` is the user's call into the library that holds this jaxpr, if one does."""
-    jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
-
-    def apply(eqn: Any, inputs: list[Var]) -> list[Var]:
-        name, params = eqn.primitive.name, eqn.params
-        if name in jaxprs.CALLS:
-            return _inline(jaxprs.callee(eqn), inputs, ops, caller or (eqn if origins.is_shared(eqn) else None))
-        if (simpler := expanded(eqn)) is not None:
-            return _inline(simpler, inputs, ops, caller or eqn)
-        if name in _IDENTITIES:
-            return inputs
-        if eqn.effects or params.get("branches_platforms") is not None:
-            raise Unsupported(described(name, caller or eqn) + (", which has side effects" if eqn.effects else ""))
-        if name in ("reduce_sum", "reduce_max") and all(inputs[0].shape[axis] == 1 for axis in params["axes"]):
-            name = "squeeze"
-        if name == "scan":
-            params = params | dict(zip(("fixed", "carried"), jaxprs.scan_parts(eqn), strict=True))
-        if name == "gather" and params["fill_value"] and _holds_keys(eqn.outvars[0].aval):
-            params = params | {"fill_value": KEY.type(params["fill_value"] * (2**32 + 1))}  # it fills both words
-        if name.startswith("random_"):
-            with eqn.ctx.manager:
-                params = params | {"partitionable": jax.config.values["jax_threefry_partitionable"]}
-        inner = params["branches"] if name == "cond" else [params[part] for part in _INNER.get(name, ())]
-        ops.append(
-            Op(
-                name,
-                params,
-                inputs,
-                [Var.of(var.aval) for var in eqn.outvars],
-                [graph_of(x, caller) for x in inner],
-                caller or eqn,
-            )
-        )
-        if len(ops) > MAX_INSTRUCTIONS:
-            raise Unsupported(f"a body of more than {MAX_INSTRUCTIONS:,} operations")
-        return ops[-1].outputs
-
-    def literal(atom: Literal) -> Var:
-        return Var.of(atom.aval, atom.val)
-
-    known = [Var.of(var.aval, value) for var, value in zip(jaxpr.constvars, consts, strict=True)]
-    return jaxprs.replay(jaxpr, known, arguments, apply, literal)
+            if not varying.isdisjoint(op.inputs):
+                varying.update(op.outputs)
+        return [var in varying for var in self.outputs]

@@ -1,79 +1,87 @@
 """Machine code for a body that calls the host only in a branch, as the checks of Equinox and Diffrax do.
 
-The body is run without those calls, and says whether any lane came to one. If so, the portable back end runs it again.
+The body is run without those callbacks, and reports whether any lane reached one. If so, its results mean nothing, and
+the portable back end runs the sum again.
 """
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import JaxprEqn
 
-from jaxvr.jaxpr import jaxprs, stateful
+from jaxvr.jaxpr import jaxprs, primitives
+from jaxvr.jaxpr.interpreter import Evaluator
+from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
+from jaxvr.jaxpr.primitives import Structure
 from jaxvr.lanes.backends import one_lane
-from jaxvr.lanes.bodies import Backend, Cost
+from jaxvr.lanes.bodies import Backend, Body, Cost
 from jaxvr.lanes.calls import LARGEST, Call, Result
 from jaxvr.numerics import float_dtype
+from jaxvr.tracing.shapes import Shapes
 
 
-def _calls_back(eqn: Any) -> bool:
-    return "callback" in eqn.params or any(_calls_back(x) for inner in jaxprs_in_params(eqn.params) for x in inner.eqns)
+def _contains_callback(jaxpr: AnyJaxpr) -> bool:
+    return any(map(primitives.is_callback, jaxprs.all_equations(jaxpr)))
 
 
-def _run(in_branch: bool, closed: Any, reached: Array, *arguments: Any) -> tuple[Array, list[Any]]:
-    def apply(eqn: Any, operands: list[Any]) -> list[Any]:
-        nonlocal reached
-        name = eqn.primitive.name
-        if "callback" in eqn.params and in_branch and not eqn.effects:
-            reached = jnp.ones((), bool)
-            return [jnp.zeros(x.aval.shape, x.aval.dtype) for x in eqn.outvars]
-        if not _calls_back(eqn) or not (name in jaxprs.CALLS or jaxprs.is_control(eqn)):
-            return jaxprs.bind(eqn, operands)
-        inner = functools.partial(_run, in_branch or name == "cond")
-        if jaxprs.has_batched_predicate(eqn):
-            single = jax.make_jaxpr(lambda *x: jaxprs.rebuild(eqn, list(x), jaxprs.evaluate))(*operands)
-            reached, results = inner(single, reached, *operands)
-        elif name in jaxprs.CALLS:
-            reached, results = inner(jaxprs.callee(eqn), reached, *operands)
-        else:  # what follows a call that was left out means nothing, and might never end
-            reached, results = stateful.control(eqn, inner, reached, operands, jnp.logical_not)
-        return results
+class _CallbackRemover(Evaluator[Array]):
+    """Puts zeros in place of each pure callback in a branch. The state says whether one has been reached."""
 
-    results = jaxprs.replay(*jaxprs.jaxpr_and_consts(closed), arguments, apply)
-    return reached, results
+    def default(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        in_branch = any(primitives.structure_of(outer.eqn) is Structure.COND for outer in self.enclosing)
+        if primitives.is_callback(eqn) and in_branch and not eqn.effects:
+            self.state = jnp.ones((), bool)
+            return [jnp.zeros(aval.shape, aval.dtype) for aval in jaxprs.out_avals(eqn)]
+        return jaxprs.bind(eqn, operands)
+
+    def enters(self, eqn: JaxprEqn) -> bool:
+        return any(map(_contains_callback, jaxprs.inner_jaxprs(eqn)))
+
+    def may_continue(self) -> Array:
+        """A loop that works on those zeros might never end."""
+        return jnp.logical_not(self.state)
+
+    # The body has been differentiated by now, so neither custom rules nor checkpoints matter any more.
+    def custom_call(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        return self.call(eqn, operands)
+
+    def checkpoint(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        return self.call(eqn, operands)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Guarded:
-    """For blocks of one lane. It gives 1 if the lane came to a call, and then the body's own terms."""
+class _GuardedBody:
+    """A body for blocks of one lane. It gives 1 if the lane reached a callback, and then the original body's terms."""
 
-    body: Any
+    body: Body
 
     @property
     def load(self) -> Cost:
         return self.body.load
 
-    def __call__(self, backend: Backend, inputs: list[Any], lanes: Array, live: Array) -> list[Any]:
+    def __call__(self, backend: Backend, inputs: list[Operand], lanes: Array, live: Array) -> list[Array]:
         closed = jax.make_jaxpr(functools.partial(self.body, backend))(inputs, lanes, live)
-        reached, results = _run(False, closed, jnp.zeros((), bool), *inputs, lanes, live)
-        return [reached.astype(float_dtype()), *results]
+        remover = _CallbackRemover(jnp.zeros((), bool))
+        terms = remover.run(closed, [*inputs, lanes, live])
+        return [remover.state.astype(float_dtype()), *terms]
 
 
 @functools.lru_cache(maxsize=256)
-def _has_calls(body: Any, inputs: Any) -> bool:
-    return any(map(_calls_back, one_lane.traced(body, inputs)[0].eqns))
+def _body_has_callback(body: Hashable, inputs: Shapes) -> bool:
+    closed, _ = one_lane.traced(body, inputs)
+    return _contains_callback(closed)
 
 
-def guarded(call: Call, operands: Any) -> Call | None:
-    """The call with that flag as its first result, if its body calls the host."""
+def guarded(call: Call, operands: Sequence[Operand]) -> Call | None:
+    """The call with that flag as one more result in front, or None if its body has no callback."""
     with call.settings.applied():
-        if not _has_calls(call.body, one_lane.inputs_of(call, operands)):
+        if not _body_has_callback(call.body, one_lane.inputs_of(call, operands)):
             return None
+        flag = Result(0, LARGEST, (), np.dtype(float_dtype()))
         results = [result._replace(position=result.position + 1) for result in call.results]
-        return dataclasses.replace(
-            call, body=_Guarded(call.body), results=(Result(0, LARGEST, (), np.dtype(float_dtype())), *results)
-        )
+        return dataclasses.replace(call, body=_GuardedBody(call.body), results=(flag, *results))

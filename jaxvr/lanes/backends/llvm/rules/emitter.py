@@ -1,176 +1,152 @@
-"""From a graph to code: finding each operation's rule, and choosing which arrays reach memory."""
+"""From a graph to code: applying each operation's rule, and choosing where its results are held."""
 
-import collections
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxvr.lanes.backends.llvm.codegen import memory
 from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert
-from jaxvr.lanes.backends.llvm.codegen.code import Code, innermost
+from jaxvr.lanes.backends.llvm.codegen.code import Code, Scope, innermost
+from jaxvr.lanes.backends.llvm.codegen.indexing import Index
 from jaxvr.lanes.backends.llvm.codegen.memory import Buffer
 from jaxvr.lanes.backends.llvm.codegen.tensors import (
-    CHEAP,
-    SMALL,
-    Formula,
-    Held,
-    Index,
-    Stored,
+    MAX_RECOMPUTED_COST,
+    MAX_REGISTER_ENTRIES,
+    EntryFunction,
+    LazyTensor,
+    RegisterTensor,
+    StoredTensor,
     Tensor,
-    index_value,
-    stored,
+    materialize,
 )
-from jaxvr.lanes.backends.llvm.codegen.values import BOOL, ELEMENTS, POINTER, Value, constant, emit
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, LLVM_TYPES, Value, constant
 from jaxvr.lanes.backends.llvm.errors import Unsupported
-from jaxvr.lanes.backends.llvm.passes.graph import Graph, Op, Var, described
-from jaxvr.lanes.backends.llvm.rules import elementwise, updates
-from jaxvr.lanes.backends.llvm.rules.control import CONTROL
-from jaxvr.lanes.backends.llvm.rules.keys import KEYS
-from jaxvr.lanes.backends.llvm.rules.reductions import REDUCTIONS
-from jaxvr.lanes.backends.llvm.rules.views import VIEWS, keeps_order
+from jaxvr.lanes.backends.llvm.passes.graph import Graph, Op, Variable
+from jaxvr.lanes.backends.llvm.rules import control, elementwise, keys, reductions, reuse, updates, views
 
-_DEEPEST = 130  # operations in one formula; working it out recurses about three times as deep
-_CIPHER = 100  # operations in Threefry
-_JOINS = ("concatenate", "stack")
-
-
-def _interleaves(op: Op) -> bool:
-    """Whether it joins arrays along an axis that will be unrolled, so that one loop can fill it."""
-    return op.name in _JOINS and op.result.shape[op.params["axis" if op.name == "stack" else "dimension"]] <= 2
-
-
-def _rereads(op: Op, position: int) -> bool:
-    """Whether the operation may read an entry of this operand more than once, or in no order."""
-    if op.name == "scan":
-        return position < op.params["fixed"]
-    if op.name == "reshape":
-        return not keeps_order(op)
-    if op.name in ("broadcast_in_dim", "tile", "pad") or op.name in elementwise.COSTS or op.name in KEYS:
-        return op.inputs[position].size < op.result.size
-    return op.name in ("gather", "dynamic_slice", "dot_general", "while", "cond")
-
-
-def _shared(graph: Graph) -> set[Var]:
-    """The arrays whose entries would be worked out more than once, were they left as formulas."""
-    readers: dict[Var, set[Any]] = collections.defaultdict(set)
-    for position, var in enumerate(graph.outputs):
-        readers[var].add(position)
-    for op in reversed(graph.ops):
-        fused = op.name in elementwise.COSTS and op.result.size > SMALL and len(readers[op.result]) == 1
-        for position, var in enumerate(op.inputs):
-            readers[var] |= (
-                readers[op.result]
-                if fused
-                else {op if _interleaves(op) or op.name in elementwise.COSTS else (op, position)}
-            )
-            if _rereads(op, position) or (len(op.outputs) > 1 and op.name not in CONTROL):
-                readers[var].add(None)
-    return {var for var, found in readers.items() if len(found) > 1}
-
-
-def _overwritable(graph: Graph) -> set[Op]:
-    """The updates after which nothing refers to the old array. Small results hold no reference."""
-    later, lasting, found = set(graph.outputs), collections.Counter[Var](), set()
-    for op in graph.ops:
-        if any(var.size > SMALL for var in op.outputs):
-            lasting.update(op.inputs)
-    for op in reversed(graph.ops):
-        if op.name in updates.UPDATES and op.inputs[0] not in later and lasting[op.inputs[0]] == 1:
-            found.add(op)
-        later.update(op.inputs)
-    return found
+# Reading an entry of a lazy array recurses in Python, about three frames for each operation.
+_MAX_LAZY_COST = 130
 
 
 class Emitter:
-    """``tables`` collects the constant arrays, which the kernel passes after its inputs."""
+    """Writes the code of a kernel's graphs.
 
-    def __init__(self, code: Code, inputs: int):
-        self.code, self.inputs = code, inputs
+    Attributes:
+        tables: The large constant arrays that the code reads. They are passed to the kernel after its inputs.
+    """
+
+    def __init__(self, code: Code, num_inputs: int):
+        self.code = code
         self.tables: list[np.ndarray] = []
+        self._num_inputs = num_inputs
 
-    def input(self, position: int, var: Var) -> Tensor:
-        if var.dtype not in ELEMENTS:  # so nothing reads it
-            var = Var((0,), BOOL)
-        slot = memory.element(memory.argument(self.code, "%inputs"), "ptr", position)
-        pointer = emit(f"load ptr, {slot.typed}", [slot], POINTER, False)
-        return Stored(var.shape, Buffer(pointer, var.dtype, False, self.code.root))
+    def kernel_input(self, position: int, var: Variable) -> Tensor:
+        if var.dtype not in LLVM_TYPES:  # nothing reads it, or the graph would have been refused
+            var = Variable((0,), BOOL)
+        pointer = memory.load_pointer(memory.element_address(memory.argument(self.code, "%inputs"), "ptr", position))
+        return StoredTensor(var.shape, Buffer(pointer, var.dtype, False, self.code.root))
 
-    def _constant(self, var: Var) -> Tensor:
+    def _constant(self, var: Variable) -> Tensor:
         assert var.constant is not None
-        if var.size <= SMALL:
-            return Held(var, False, self.code.root, [constant(self.code, x, var.dtype) for x in var.constant.flat])
+        if var.size <= MAX_REGISTER_ENTRIES:
+            entries = [constant(self.code, x, var.dtype) for x in var.constant.flat]
+            return RegisterTensor(var, False, self.code.root, entries)
         self.tables.append(np.array(var.constant, order="C"))
-        return self.input(self.inputs + len(self.tables) - 1, var)
+        return self.kernel_input(self._num_inputs + len(self.tables) - 1, var)
 
-    def run(self, graph: Graph, inputs: list[Tensor], active: Value, own: Sequence[Var] = ()) -> list[Tensor]:
-        """Emit the graph, and give its results. Each operation goes in the outermost loop that has its operands."""
-        shared, overwritable, owned = _shared(graph), _overwritable(graph), set(own)
-        known: dict[Var, Tensor] = {}
+    def emit_graph(
+        self, graph: Graph, inputs: list[Tensor], active: Value, donated: Sequence[Variable] = ()
+    ) -> list[Tensor]:
+        """Emit the graph for the ``active`` lanes, and return its outputs. It may overwrite the ``donated`` inputs."""
+        repeatedly_read = reuse.repeatedly_read(graph)
+        final_updates = reuse.final_updates(graph)
+        writable = set(donated)
+        tensors: dict[Variable, Tensor] = {}
 
-        def keep(variables: Sequence[Var], tensors: Sequence[Tensor]) -> None:
-            for var, x in zip(variables, tensors, strict=True):
-                if x.size <= SMALL and not isinstance(x, Held):
-                    x = Held(x, x.varying, x.scope, x.entries())
-                elif x.cost > (CHEAP if var in shared else _DEEPEST):
-                    with self.code.at(x.scope):
-                        x = stored(x)
-                known[var] = x
+        def define(variables: Sequence[Variable], values: Sequence[Tensor]) -> None:
+            for var, x in zip(variables, values, strict=True):
+                tensors[var] = self._choose_storage(x, var in repeatedly_read)
 
-        def read(var: Var) -> Tensor:
-            return known[var] if var in known else self._constant(var)
+        def read(var: Variable) -> Tensor:
+            return tensors[var] if var in tensors else self._constant(var)
 
-        keep(graph.inputs, inputs)
+        define(graph.inputs, inputs)
         for op in graph.ops:
             operands = [read(var) for var in op.inputs]
-            # A while loop may end only for the lanes that reach it, so it stays where it is.
-            scope = self.code.current if op.open_ended else innermost(self.code.root, *(x.scope for x in operands))
+            scope = self._scope_for(op, operands)
             for var, x in zip(op.inputs, operands, strict=True):
-                if x.cost > CHEAP and x.scope is not scope:  # the same in every pass of the loops between
-                    with self.code.at(x.scope):
-                        known[var] = stored(known[var]) if known[var] is x else known[var]
-            operands = [known.get(var, x) for var, x in zip(op.inputs, operands, strict=True)]
-            with self.code.at(scope):
-                if op.name in updates.UPDATES:
-                    results = [updates.update(self.code, op, operands, op in overwritable and op.inputs[0] in owned)]
-                    owned.add(op.result)
-                elif op.name in CONTROL:
-                    lanes = active if op.open_ended else active.like(True)
-                    results = CONTROL[op.name](self.code, op, operands, lanes, self.run)
+                # An expensive operand from an outer loop would be computed again in every iteration of the inner ones.
+                if x.cost > MAX_RECOMPUTED_COST and x.scope is not scope and tensors[var] is x:
+                    tensors[var] = self._materialize_in_own_scope(x)
+            operands = [tensors.get(var, x) for var, x in zip(op.inputs, operands, strict=True)]
+            with self.code.inside(scope):
+                if op.name in updates.COMBINERS:
+                    in_place = op in final_updates and op.inputs[0] in writable
+                    results = [updates.update(self.code, op, operands, in_place)]
+                    writable.add(op.result)
                 else:
-                    results = self._apply(op, operands)
-                keep(op.outputs, results)
+                    results = self._apply_rule(op, operands, active)
+                define(op.outputs, results)
         return [read(var) for var in graph.outputs]
 
-    def _apply(self, op: Op, operands: list[Tensor]) -> list[Tensor]:
-        code, name, cost = self.code, op.name, 0
-        picks: Any
-        if name in REDUCTIONS:
-            return [REDUCTIONS[name](code, op, *operands)]
-        if name in _JOINS and op.result.size > SMALL and not _interleaves(op):
-            return [updates.joined(code, op, operands)]
-        if name == "reshape" and isinstance(operands[0], Stored) and op.params["dimensions"] is None:
-            return [Stored(op.result.shape, operands[0].buffer)]
-        if name in elementwise.COSTS:
-            function, cost = elementwise.function_of(op), elementwise.COSTS[name]
+    def _scope_for(self, op: Op, operands: list[Tensor]) -> Scope:
+        """The outermost loop that has the operands. A while loop stays put, as it may end only for the active lanes."""
+        if op.contains_while:
+            return self.code.current
+        return innermost(self.code.root, *(x.scope for x in operands))
 
-            def picks(index: Index) -> Value:
-                return function(*[x[index if x.shape else ()] for x in operands])
+    def _materialize_in_own_scope(self, x: Tensor) -> Tensor:
+        with self.code.inside(x.scope):
+            return materialize(x)
 
-        elif name == "iota":
+    def _choose_storage(self, x: Tensor, is_read_repeatedly: bool) -> Tensor:
+        """A small array goes to registers, and a large one stays lazy unless it would cost too much."""
+        if x.size <= MAX_REGISTER_ENTRIES and not isinstance(x, RegisterTensor):
+            return RegisterTensor(x, x.varying, x.scope, x.entries())
+        if x.cost > (MAX_RECOMPUTED_COST if is_read_repeatedly else _MAX_LAZY_COST):
+            return self._materialize_in_own_scope(x)
+        return x
 
-            def picks(index: Index) -> Value:
-                return convert(index_value(code, index[op.params["dimension"]]), op.result.dtype)
+    def _apply_rule(self, op: Op, operands: list[Tensor], active: Value) -> list[Tensor]:
+        if op.name in control.RULES:
+            # One with no while loop inside may have been moved out of the scope in which ``active`` is defined.
+            return control.RULES[op.name](self, op, operands, active if op.contains_while else active.like(True))
+        if op.name in reductions.RULES:
+            return [reductions.RULES[op.name](self.code, op, *operands)]
+        if op.name in views.JOINS and op.result.size > MAX_REGISTER_ENTRIES:
+            if reuse.is_interleaving(op):
+                return [materialize(x) for x in self._lazy_results(op, operands)]
+            return [updates.join_in_memory(self.code, op, operands)]
+        if op.name == "reshape" and isinstance(operands[0], StoredTensor) and op.params["dimensions"] is None:
+            return [StoredTensor(op.result.shape, operands[0].buffer)]
+        return self._lazy_results(op, operands)
 
-        elif name in VIEWS:
-            picks, cost = VIEWS[name](op, *operands), int(name in ("gather", "pad"))
-        elif name in KEYS:
-            picks, cost = KEYS[name](op, *operands), 1 if "wrap" in name else _CIPHER
-        else:
-            raise Unsupported(described(name, op.source))
-        varying, cost = any(x.varying for x in operands), cost + max([x.cost for x in operands], default=0)
-        picks = picks if isinstance(picks, list) else [picks]
-        found: list[Tensor] = [
-            Formula(v, varying, code.current, cost, f) for v, f in zip(op.outputs, picks, strict=True)
+    def _lazy_results(self, op: Op, operands: list[Tensor]) -> list[Tensor]:
+        functions, own_cost = self._entry_functions(op, operands)
+        varying = any(x.varying for x in operands)
+        cost = own_cost + max((x.cost for x in operands), default=0)
+        return [
+            LazyTensor(var, varying, self.code.current, cost, function)
+            for var, function in zip(op.outputs, functions, strict=True)
         ]
-        return [stored(found[0])] if name in _JOINS and op.result.size > SMALL else found
+
+    def _entry_functions(self, op: Op, operands: list[Tensor]) -> tuple[list[EntryFunction], int]:
+        """For each result, the function from an index to that entry; and what the operation costs for an entry."""
+        if op.name in elementwise.COSTS:
+            scalar_rule = elementwise.rule_for(op)
+
+            def elementwise_entry(index: Index) -> Value:
+                return scalar_rule(*[x[index if x.shape else ()] for x in operands])
+
+            return [elementwise_entry], elementwise.COSTS[op.name]
+        if op.name == "iota":
+
+            def iota_entry(index: Index) -> Value:
+                return convert(memory.offset_value(self.code, index[op.params["dimension"]]), op.result.dtype)
+
+            return [iota_entry], 0
+        for rules, costs in ((views.RULES, views.COSTS), (keys.RULES, keys.COSTS)):
+            if op.name in rules:
+                functions = rules[op.name](op, *operands)
+                return functions if isinstance(functions, list) else [functions], costs[op.name]
+        raise Unsupported(op.source.describe())

@@ -1,7 +1,9 @@
-"""The table of operations that write into an array."""
+"""Rules for operations that write into an array: scatters, dynamic updates and large concatenations."""
 
+import functools
 import operator
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from jax import lax
@@ -9,27 +11,27 @@ from jax import lax
 from jaxvr.lanes.backends.llvm.codegen import bounds, memory
 from jaxvr.lanes.backends.llvm.codegen.arithmetic import maximum, minimum
 from jaxvr.lanes.backends.llvm.codegen.code import Code
-from jaxvr.lanes.backends.llvm.codegen.memory import Offset
+from jaxvr.lanes.backends.llvm.codegen.indexing import Index, add_indices, insert_axes, ravel_index
+from jaxvr.lanes.backends.llvm.codegen.memory import Offset, offset_value
 from jaxvr.lanes.backends.llvm.codegen.tensors import (
-    SMALL,
-    Held,
-    Index,
-    Stored,
+    MAX_REGISTER_ENTRIES,
+    UNROLL,
+    RegisterTensor,
+    StoredTensor,
     Tensor,
-    copy,
-    flat,
-    index_value,
-    nest,
-    stored,
+    copy_into,
+    for_indices,
+    materialize,
 )
-from jaxvr.lanes.backends.llvm.codegen.values import Value, select
-from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.codegen.values import BOOL, Value, constant, select
 from jaxvr.lanes.backends.llvm.passes.graph import Op
-from jaxvr.lanes.backends.llvm.rules.views import everywhere, spread, start_within, window_corner, without
+from jaxvr.lanes.backends.llvm.rules.views import IndexedWindows, join_axis, slice_corner
 
-Target = Callable[[Index], tuple[Offset, Value]]  # where an update goes, and whether it is made
+# From the index of an update: the offset that it goes to, and whether it is applied.
+Destination: TypeAlias = Callable[[Index], tuple[Offset, Value]]
 
-_COMBINE: dict[str, Callable[[Value, Value], Value]] = {
+# For each operation, the new entry from the old one and the update.
+COMBINERS: dict[str, Callable[[Value, Value], Value]] = {
     "dynamic_update_slice": lambda old, new: new,
     "scatter": lambda old, new: new,
     "scatter-add": operator.add,
@@ -38,68 +40,87 @@ _COMBINE: dict[str, Callable[[Value, Value], Value]] = {
     "scatter-min": minimum,
     "scatter-max": maximum,
 }
-UPDATES = tuple(_COMBINE)
 
 
-def _slice_target(op: Op, x: Tensor, new: Tensor, *starts: Tensor) -> tuple[Tensor, Target]:
-    corner = [start_within(s[()], n - m)[0] for s, n, m in zip(starts, x.shape, new.shape, strict=True)]
-    return new, lambda index: (flat([*map(operator.add, corner, index)], x.shape), everywhere(x.scope.code, []))
+def _slice_updates(x: Tensor, updates: Tensor, *starts: Tensor) -> tuple[Tensor, Destination]:
+    corner = slice_corner(x, starts, updates.shape)
+    return updates, lambda index: (ravel_index(add_indices(corner, index), x.shape), constant(x.code, True, BOOL))
 
 
-def _scatter_target(op: Op, x: Tensor, indices: Tensor, new: Tensor) -> tuple[Tensor, Target]:
+def _scatter_updates(op: Op, x: Tensor, indices: Tensor, updates: Tensor) -> tuple[Tensor, Destination]:
     numbers = op.params["dimension_numbers"]
-    window, dropped = numbers.update_window_dims, [*numbers.inserted_window_dims, *numbers.operand_batching_dims]
-    sizes = [int(size) for size in spread([new.shape[axis] for axis in window], dropped, [1] * len(dropped))]  # type: ignore[arg-type]
-    axes = numbers.scatter_dims_to_operand_dims, numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
+    collapsed_axes = [*numbers.inserted_window_dims, *numbers.operand_batching_dims]
+    window_shape = [updates.shape[axis] for axis in numbers.update_window_dims]
+    windows = IndexedWindows(
+        x,
+        indices,
+        sizes=insert_axes(window_shape, collapsed_axes, [1] * len(collapsed_axes)),
+        window_axes=numbers.update_window_dims,
+        collapsed_axes=collapsed_axes,
+        indexed_axes=numbers.scatter_dims_to_operand_dims,
+        operand_batching_axes=numbers.operand_batching_dims,
+        indices_batching_axes=numbers.scatter_indices_batching_dims,
+    )
+    clips = op.params["mode"] == lax.GatherScatterMode.CLIP
 
-    def target(index: Index) -> tuple[Offset, Value]:
-        corner, inside = window_corner(x, indices, without(index, window), sizes, *axes)
-        offsets = spread([index[axis] for axis in window], dropped, [0] * len(dropped))
-        clips = op.params["mode"] == lax.GatherScatterMode.CLIP
-        return flat([*map(operator.add, corner, offsets)], x.shape), inside | clips
+    def destination(index: Index) -> tuple[Offset, Value]:
+        target_index, in_range = windows.locate(index)
+        return ravel_index(target_index, x.shape), in_range | clips
 
-    return new, target
+    return updates, destination
 
 
-def update(code: Code, op: Op, inputs: list[Tensor], in_place: bool) -> Tensor:
+def update(code: Code, op: Op, operands: list[Tensor], in_place: bool) -> Tensor:
     """The updated array. ``in_place`` says that nothing will read the old one again."""
-    x, combine, varying = inputs[0], _COMBINE[op.name], any(tensor.varying for tensor in inputs)
-    if op.name == "scatter" and op.params["update_jaxpr"] is not None:
-        raise Unsupported("`.at[].apply`")
-    new, target = (_slice_target if op.name == "dynamic_update_slice" else _scatter_target)(op, *inputs)
-    if x.size <= SMALL and (new.size <= SMALL or x.size == 0):
-        values = x.entries()
-        for index in np.ndindex(new.shape) if values else ():
-            offset, made = target(index)
-            hits = [made & index_value(code, offset).eq(j) for j in range(x.size)]
-            values = [select(hit, combine(old, new[index]), old) for hit, old in zip(hits, values, strict=True)]
-        return Held(x, varying, code.current, values)
-    reusable = in_place and isinstance(x, Stored) and x.scope is code.current and x.varying == varying
-    buffer = x.buffer if reusable and isinstance(x, Stored) else stored(x, varying).buffer
+    x = operands[0]
+    combine = COMBINERS[op.name]
+    varying = any(operand.varying for operand in operands)
+    if op.name == "dynamic_update_slice":
+        updates, destination = _slice_updates(*operands)
+    else:
+        updates, destination = _scatter_updates(op, *operands)
 
-    def write(indices: list[Index], carry: list[Value]) -> list[Value]:
+    if x.size == 0:
+        return RegisterTensor(x, varying, code.current, [])
+    if max(x.size, updates.size) <= MAX_REGISTER_ENTRIES:
+        entries = x.entries()
+        for index in np.ndindex(updates.shape):
+            offset, applied = destination(index)
+            hits = [applied & offset_value(code, offset).eq(j) for j in range(x.size)]
+            entries = [select(hit, combine(old, updates[index]), old) for hit, old in zip(hits, entries, strict=True)]
+        return RegisterTensor(x, varying, code.current, entries)
+
+    # An array from outside the current loop is needed again by the next iteration.
+    if in_place and isinstance(x, StoredTensor) and x.scope is code.current and x.varying == varying:
+        buffer = x.buffer
+    else:
+        buffer = materialize(x, varying).buffer
+
+    def store(indices: list[Index]) -> None:
         for index in indices:
-            offset, made = target(index)
-            old = buffer.now().load(offset)
-            buffer.store(offset, select(made, combine(old, new[index]), old))
-        return carry
+            offset, applied = destination(index)
+            old = buffer.snapshot().load(offset)
+            buffer.store(offset, select(applied, combine(old, updates[index]), old))
 
-    nest(code, new.shape, 4, [], write)
-    return Stored(x.shape, buffer.now())
+    for_indices(code, updates.shape, UNROLL, store)
+    return StoredTensor(x.shape, buffer.snapshot())
 
 
-def joined(code: Code, op: Op, parts: list[Tensor]) -> Tensor:
+def join_in_memory(code: Code, op: Op, parts: list[Tensor]) -> Tensor:
     """A concatenation or a stack, with each part written by a loop of its own."""
-    result, stacked = op.result, op.name == "stack"
-    axis = op.params["axis" if stacked else "dimension"]
+    result = op.result
+    stacks = op.name == "stack"
+    axis = join_axis(op)
     buffer = memory.allocate(code, result.size, result.dtype, any(part.varying for part in parts))
-    seen, start = [], 0
 
-    def place(index: Index) -> Offset:
-        along, after = (start, index[axis:]) if stacked else (index[axis] + start, index[axis + 1 :])
-        return flat((*index[:axis], along, *after), result.shape)
+    def offset_of(start: int, index: Index) -> Offset:
+        if stacks:
+            return ravel_index((*index[:axis], start, *index[axis:]), result.shape)
+        return ravel_index((*index[:axis], index[axis] + start, *index[axis + 1 :]), result.shape)
 
+    stored_values = []
+    start = 0
     for part in parts:
-        seen += copy(part, buffer, place)
-        start += 1 if stacked else part.shape[axis]
-    return Stored(result.shape, buffer.now(bounds.union(value.bounds for value in seen)))
+        stored_values += copy_into(part, buffer, functools.partial(offset_of, start))
+        start += 1 if stacks else part.shape[axis]
+    return StoredTensor(result.shape, buffer.snapshot(bounds.union(value.bounds for value in stored_values)))

@@ -1,153 +1,222 @@
-"""The table of operations that only pick entries: for each, a function from an index of the result to its value."""
+"""Rules for operations that only rearrange entries, and so copy nothing.
+
+A rule takes the operation and its operands. For each result it returns a function from an index to that entry.
+"""
 
 import functools
-import operator
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax import lax
 
-from jaxvr.lanes.backends.llvm.codegen.arithmetic import clamp, convert
-from jaxvr.lanes.backends.llvm.codegen.code import Code
-from jaxvr.lanes.backends.llvm.codegen.memory import Offset
-from jaxvr.lanes.backends.llvm.codegen.tensors import Index, Tensor, flat, index_value, unflat
-from jaxvr.lanes.backends.llvm.codegen.values import BOOL, INDEX, Value, constant, select
+from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert
+from jaxvr.lanes.backends.llvm.codegen.indexing import (
+    Index,
+    add_indices,
+    clamp_start,
+    drop_axes,
+    insert_axes,
+    ravel_index,
+    unravel_index,
+)
+from jaxvr.lanes.backends.llvm.codegen.memory import Offset, offset_value
+from jaxvr.lanes.backends.llvm.codegen.tensors import EntryFunction, Tensor
+from jaxvr.lanes.backends.llvm.codegen.values import Value, all_of, constant, select
 from jaxvr.lanes.backends.llvm.passes.graph import Op
 
-Pick = Callable[[Index], Value]
+LazyRule: TypeAlias = Callable[..., EntryFunction | list[EntryFunction]]
+
+JOINS = ("concatenate", "stack")
 
 
-def start_within(start: Value, most: int) -> tuple[Value, Value]:
-    """A start index clamped to 0 … ``most``, and whether it was there already."""
-    start = convert(start, INDEX) if start.dtype.itemsize < INDEX.itemsize else start
-    return convert(clamp(0, start, most), INDEX), (start >= 0) & (start <= most)
+def join_axis(op: Op) -> int:
+    return op.params["axis" if op.name == "stack" else "dimension"]
 
 
-def everywhere(code: Code, flags: Sequence[Value]) -> Value:
-    return functools.reduce(operator.and_, flags, constant(code, True, BOOL))
-
-
-def without(index: Sequence[Any], axes: Sequence[int]) -> list[Any]:
-    return [i for axis, i in enumerate(index) if axis not in axes]
-
-
-def spread(index: Sequence[Offset], axes: Sequence[int], others: Sequence[Offset]) -> list[Offset]:
-    """``others`` at ``axes``, with ``index`` filling the places between."""
-    rest, given = iter(index), dict(zip(axes, others, strict=True))
-    return [given[axis] if axis in given else next(rest) for axis in range(len(index) + len(axes))]
-
-
-def keeps_order(op: Op) -> bool:
+def only_changes_unit_axes(op: Op) -> bool:
     """Whether a reshape only adds or drops axes of length 1."""
     return [n for n in op.inputs[0].shape if n != 1] == [n for n in op.result.shape if n != 1]
 
 
-def _reshape(op: Op, x: Tensor) -> Pick:
-    order = op.params.get("dimensions") if op.name == "reshape" else None
-    if order is not None:
-        turned = [x.shape[axis] for axis in order]
-        return lambda index: x[spread([], order, unflat(flat(index, op.result.shape), turned))]
-    if not keeps_order(op):
-        return lambda index: x[unflat(flat(index, op.result.shape), x.shape)]
-    old, new = ([axis for axis, n in enumerate(shape) if n == 1] for shape in (x.shape, op.result.shape))
-    return lambda index: x[spread(without(index, new), old, [0] * len(old))]
+def _unpermute(index: Index, permutation: Sequence[int]) -> list[Offset]:
+    """The index into an array, from the index into its transpose."""
+    return insert_axes([], permutation, index)
 
 
-def _slice(op: Op, x: Tensor) -> Pick:
-    starts, strides = op.params["start_indices"], op.params["strides"] or [1] * len(x.shape)
-    return lambda index: x[(i * int(b) + int(a) for i, a, b in zip(index, starts, strides, strict=True))]
+def _broadcast_in_dim(op: Op, x: Tensor) -> EntryFunction:
+    return lambda index: x[(index[axis] for axis in op.params["broadcast_dimensions"])]
 
 
-def _split(op: Op, x: Tensor) -> list[Pick]:
-    axis, starts = op.params["axis"], np.cumsum([0, *op.params["sizes"][:-1]]).tolist()
-    return [lambda index, a=a: x[(*index[:axis], index[axis] + a, *index[axis + 1 :])] for a in starts]  # type: ignore[misc]
+def _transpose(op: Op, x: Tensor) -> EntryFunction:
+    return lambda index: x[_unpermute(index, op.params["permutation"])]
 
 
-def _unstack(op: Op, x: Tensor) -> list[Pick]:
-    return [lambda index, j=j: x[spread(index, [op.params["axis"]], [j])] for j in range(len(op.outputs))]  # type: ignore[misc]
+def _reverse(op: Op, x: Tensor) -> EntryFunction:
+    axes = op.params["dimensions"]
+    return lambda index: x[(x.shape[axis] - 1 - i if axis in axes else i for axis, i in enumerate(index))]
 
 
-def _pad(op: Op, x: Tensor, padding: Tensor) -> Pick:
-    code = x.scope.code
-
-    def pick(index: Index) -> Value:
-        places, inside = [], []
-        for i, size, (low, _, gap) in zip(index, x.shape, op.params["padding_config"], strict=True):
-            place, within = start_within(index_value(code, i - int(low)), (size - 1) * (int(gap) + 1))
-            places.append(place // (int(gap) + 1))
-            inside += [within, (place % (int(gap) + 1)).eq(0)]
-        return select(everywhere(code, inside), x[places], padding[()])
-
-    return pick if x.size else lambda index: padding[()]
+def _tile(op: Op, x: Tensor) -> EntryFunction:
+    return lambda index: x[(i % size for i, size in zip(index, x.shape, strict=True))]
 
 
-def _dynamic_slice(op: Op, x: Tensor, *starts: Tensor) -> Pick:
-    corner = [start_within(s[()], n - m)[0] for s, n, m in zip(starts, x.shape, op.result.shape, strict=True)]
-    return lambda index: x[map(operator.add, corner, index)]
+def _reshape(op: Op, x: Tensor) -> EntryFunction:
+    shape = op.result.shape
+    permutation = op.params.get("dimensions") if op.name == "reshape" else None
+    if permutation is not None:
+        permuted_shape = [x.shape[axis] for axis in permutation]
+        return lambda index: x[_unpermute(unravel_index(ravel_index(index, shape), permuted_shape), permutation)]
+    if not only_changes_unit_axes(op):
+        return lambda index: x[unravel_index(ravel_index(index, shape), x.shape)]
+    dropped = [axis for axis, n in enumerate(x.shape) if n == 1]
+    added = [axis for axis, n in enumerate(shape) if n == 1]
+    return lambda index: x[insert_axes(drop_axes(index, added), dropped, [0] * len(dropped))]
 
 
-def window_corner(
-    x: Tensor, indices: Tensor, batch: Sequence[Offset], sizes: Sequence[int], axes: Any, own: Any, theirs: Any
-) -> tuple[list[Offset], Value]:
-    """Where the window of a gather or a scatter starts, and whether it lay inside x before it was clamped.
+def _slice(op: Op, x: Tensor) -> EntryFunction:
+    starts = [int(start) for start in op.params["start_indices"]]
+    strides = [int(stride) for stride in op.params["strides"] or [1] * len(x.shape)]
+    return lambda index: x[(i * stride + start for i, start, stride in zip(index, starts, strides, strict=True))]
 
-    ``indices[batch]`` gives the start on ``axes``. The axes ``own`` of x go along with ``theirs`` of the indices.
+
+def _split(op: Op, x: Tensor) -> list[EntryFunction]:
+    axis = op.params["axis"]
+
+    def entry(start: int, index: Index) -> Value:
+        return x[(*index[:axis], index[axis] + start, *index[axis + 1 :])]
+
+    starts = itertools.accumulate(op.params["sizes"][:-1], initial=0)
+    return [functools.partial(entry, int(start)) for start in starts]
+
+
+def _unstack(op: Op, x: Tensor) -> list[EntryFunction]:
+    def entry(position: int, index: Index) -> Value:
+        return x[insert_axes(index, [op.params["axis"]], [position])]
+
+    return [functools.partial(entry, position) for position in range(len(op.outputs))]
+
+
+def _pad(op: Op, x: Tensor, padding: Tensor) -> EntryFunction:
+    if x.size == 0:
+        return lambda index: padding[()]
+
+    def entry(index: Index) -> Value:
+        source_index = []
+        conditions = []
+        for i, size, (low, _, interior) in zip(index, x.shape, op.params["padding_config"], strict=True):
+            spacing = int(interior) + 1
+            position, in_range = clamp_start(offset_value(x.code, i - int(low)), (size - 1) * spacing)
+            source_index.append(position // spacing)
+            conditions += [in_range, (position % spacing).eq(0)]
+        return select(all_of(x.code, conditions), x[source_index], padding[()])
+
+    return entry
+
+
+def slice_corner(x: Tensor, starts: Sequence[Tensor], sizes: Sequence[int]) -> list[Value]:
+    """Where a dynamic slice starts. As in XLA, it is moved until it lies inside x."""
+    return [clamp_start(start[()], n - size)[0] for start, n, size in zip(starts, x.shape, sizes, strict=True)]
+
+
+def _dynamic_slice(op: Op, x: Tensor, *starts: Tensor) -> EntryFunction:
+    corner = slice_corner(x, starts, op.result.shape)
+    return lambda index: x[add_indices(corner, index)]
+
+
+class IndexedWindows(NamedTuple):
+    """The windows of an array that a gather reads or a scatter writes. The terms are those of XLA's semantics.
+
+    Attributes:
+        sizes: A window's size along each axis of ``operand``.
+        window_axes: The axes of the gathered result, or of the updates, that run within a window.
+        collapsed_axes: The axes of ``operand`` along which a window has size 1, and which it therefore lacks.
+        indexed_axes: The axes of ``operand`` for which the last axis of ``indices`` holds a start.
+        operand_batching_axes: The axes of ``operand`` that go along with ``indices_batching_axes``.
     """
-    corner: list[Offset] = [0] * len(x.shape)
-    inside = []
-    for j, axis in enumerate(axes):
-        corner[axis], within = start_within(indices[(*batch, j)], x.shape[axis] - sizes[axis])
-        inside.append(within)
-    for axis, other in zip(own, theirs, strict=True):
-        corner[axis] = batch[other]
-    return corner, everywhere(x.scope.code, inside)
+
+    operand: Tensor
+    indices: Tensor
+    sizes: Sequence[int]
+    window_axes: Sequence[int]
+    collapsed_axes: Sequence[int]
+    indexed_axes: Sequence[int]
+    operand_batching_axes: Sequence[int]
+    indices_batching_axes: Sequence[int]
+
+    def corner(self, index: Index) -> tuple[list[Offset], Value]:
+        """Where the window of this entry starts once it is clamped, and whether it lay inside the operand before."""
+        batch = drop_axes(index, self.window_axes)
+        corner: list[Offset] = [0] * len(self.operand.shape)
+        conditions = []
+        for j, axis in enumerate(self.indexed_axes):
+            corner[axis], in_range = clamp_start(self.indices[(*batch, j)], self.operand.shape[axis] - self.sizes[axis])
+            conditions.append(in_range)
+        for axis, indices_axis in zip(self.operand_batching_axes, self.indices_batching_axes, strict=True):
+            corner[axis] = batch[indices_axis]
+        return corner, all_of(self.operand.code, conditions)
+
+    def locate(self, index: Index) -> tuple[Index, Value]:
+        """The index into the operand for this entry, and whether its window was in range."""
+        corner, in_range = self.corner(index)
+        within_window = [index[axis] for axis in self.window_axes]
+        offsets = insert_axes(within_window, self.collapsed_axes, [0] * len(self.collapsed_axes))
+        return add_indices(corner, offsets), in_range
 
 
-def _gather(op: Op, x: Tensor, indices: Tensor) -> Pick:
-    numbers, sizes = op.params["dimension_numbers"], op.params["slice_sizes"]
-    dropped = [*numbers.collapsed_slice_dims, *numbers.operand_batching_dims]
-    axes = numbers.start_index_map, numbers.operand_batching_dims, numbers.start_indices_batching_dims
+def _gather(op: Op, x: Tensor, indices: Tensor) -> EntryFunction:
+    numbers = op.params["dimension_numbers"]
+    windows = IndexedWindows(
+        x,
+        indices,
+        sizes=op.params["slice_sizes"],
+        window_axes=numbers.offset_dims,
+        collapsed_axes=[*numbers.collapsed_slice_dims, *numbers.operand_batching_dims],
+        indexed_axes=numbers.start_index_map,
+        operand_batching_axes=numbers.operand_batching_dims,
+        indices_batching_axes=numbers.start_indices_batching_dims,
+    )
 
-    def pick(index: Index) -> Value:
-        corner, inside = window_corner(x, indices, without(index, numbers.offset_dims), sizes, *axes)
-        offsets = spread([index[axis] for axis in numbers.offset_dims], dropped, [0] * len(dropped))
-        value = x[map(operator.add, corner, offsets)]
-        if op.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP or inside.constant is np.True_:
+    def entry(index: Index) -> Value:
+        source_index, in_range = windows.locate(index)
+        value = x[source_index]
+        if op.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP or in_range.constant is np.True_:
             return value
-        fill = np.asarray(op.params["fill_value"])
-        return select(inside, value, convert(constant(x.scope.code, fill, fill.dtype), value.dtype))
+        fill_value = np.asarray(op.params["fill_value"])
+        return select(in_range, value, convert(constant(x.code, fill_value, fill_value.dtype), value.dtype))
 
-    return pick
+    return entry
 
 
-def _joined(op: Op, *parts: Tensor) -> Pick:
-    stacked = op.name == "stack"
-    axis = op.params["axis" if stacked else "dimension"]
+def _join(op: Op, *parts: Tensor) -> EntryFunction:
+    """A concatenation or a stack, as a choice among the parts. ``updates.join_in_memory`` is for large ones."""
+    stacks = op.name == "stack"
+    axis = join_axis(op)
 
-    def pick(index: Index) -> Value:
-        found, i = None, index_value(parts[0].scope.code, index[axis])
+    def entry(index: Index) -> Value:
+        selected = None
+        position = offset_value(parts[0].code, index[axis])  # counted from the start of the next part
         for part in parts:
-            length = 1 if stacked else part.shape[axis]
+            length = 1 if stacks else part.shape[axis]
             if length:
-                place, within = start_within(i, length - 1)
-                if within.constant is not np.False_:
-                    value = part[(*index[:axis], *[place] * (not stacked), *index[axis + 1 :])]
-                    found = value if found is None else select(within, value, found)
-            i = i - length
-        assert found is not None
-        return found
+                clamped, in_part = clamp_start(position, length - 1)
+                if in_part.constant is not np.False_:
+                    along_axis = () if stacks else (clamped,)
+                    value = part[(*index[:axis], *along_axis, *index[axis + 1 :])]
+                    selected = value if selected is None else select(in_part, value, selected)
+            position -= length
+        assert selected is not None
+        return selected
 
-    return pick
+    return entry
 
 
-VIEWS: dict[str, Callable[..., Pick | list[Pick]]] = {
-    "broadcast_in_dim": lambda op, x: lambda index: x[(index[axis] for axis in op.params["broadcast_dimensions"])],
-    "transpose": lambda op, x: lambda index: x[spread([], op.params["permutation"], index)],
-    "rev": lambda op, x: (
-        lambda index: x[(x.shape[a] - 1 - i if a in op.params["dimensions"] else i for a, i in enumerate(index))]
-    ),
-    "tile": lambda op, x: lambda index: x[map(operator.mod, index, x.shape)],
+RULES: dict[str, LazyRule] = {
+    "broadcast_in_dim": _broadcast_in_dim,
+    "transpose": _transpose,
+    "rev": _reverse,
+    "tile": _tile,
     "reshape": _reshape,
     "squeeze": _reshape,
     "slice": _slice,
@@ -156,6 +225,9 @@ VIEWS: dict[str, Callable[..., Pick | list[Pick]]] = {
     "pad": _pad,
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,
-    "concatenate": _joined,
-    "stack": _joined,
+    "concatenate": _join,
+    "stack": _join,
 }
+
+# What each adds to ``Tensor.cost``.
+COSTS = dict.fromkeys(RULES, 0) | {"gather": 1, "pad": 1}

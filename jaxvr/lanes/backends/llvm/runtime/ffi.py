@@ -1,7 +1,8 @@
-"""Calling a kernel from a compiled JAX program, through XLA's foreign function interface.
+"""Calling a kernel from a compiled JAX program, through XLA's foreign function interface (FFI).
 
-The program holds no address, only a digest of the code and the grid. So it stays valid in JAX's persistent cache:
-whoever reads it from there has lowered it first, which made the same kernel. No Python runs in a call.
+One handler, in ``handler.ll``, serves every kernel. A program names its kernel by a digest of the code and the grid,
+and holds no address. So it stays valid in JAX's persistent cache: whoever reads it from there has lowered it first,
+which made the same kernel. The handler looks the name up once, when the program is loaded. No Python runs in a call.
 """
 
 import contextlib
@@ -13,107 +14,148 @@ import threading
 import weakref
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxvr.lanes.backends.llvm.kernel import Kernel
-from jaxvr.lanes.backends.llvm.passes.graph import KEY
 from jaxvr.lanes.backends.llvm.runtime import machine
+from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel, Schedule
+from jaxvr.types import NDArray
 
 _TARGET = "jaxvr_kernel"
-_NEVER = ctypes.c_int32(0)
-STOP = ctypes.c_int32(0)  # while it is set, every stoppable launch ends at once, and fails its program
+
+STOP = ctypes.c_int32(0)  # while it is set, every stoppable launch ends at once, and its program fails
+_NEVER_STOP = ctypes.c_int32(0)
 
 
-class _State(ctypes.Structure):
-    """``%Launch`` in handler.ll."""
+class _LaunchRecord(ctypes.Structure):
+    """What the handler knows of a launch: ``%Launch`` in handler.ll. XLA clears ``alive`` with the program."""
 
     _fields_ = (
         ("alive", ctypes.c_int64),
-        *((name, ctypes.c_void_p) for name in ("kernel", "stop")),
-        ("scratch", ctypes.c_int64),
-        *((name, ctypes.c_int32) for name in ("threads", "count", "padded", "stride")),
+        ("kernel", ctypes.c_void_p),
+        ("stop", ctypes.c_void_p),
+        ("scratch_bytes", ctypes.c_int64),
+        ("num_threads", ctypes.c_int32),
+        ("columns", ctypes.c_int32),
+        ("padded_columns", ctypes.c_int32),
+        ("total_lanes", ctypes.c_int32),
     )
 
 
-_launches: weakref.WeakValueDictionary[int, "Launch"] = weakref.WeakValueDictionary()
-_in_use: list[tuple[_State, "Launch"]] = []  # by compiled programs, which may still run after Python has let go
 _lock = threading.RLock()
+_launches_by_name: weakref.WeakValueDictionary[int, "Launch"] = weakref.WeakValueDictionary()
+# The launches of loaded programs. Such a program may still run after Python has dropped its last reference to it.
+_loaded_launches: list[tuple[_LaunchRecord, "Launch"]] = []
 
 
 class Launch:
     """A kernel on a grid. Make it with ``of``, and keep it alive until the program that calls it is compiled."""
 
-    def __init__(self, kernel: Kernel, grid: tuple[int, int], stoppable: bool):
-        self.kernel, self.grid, self.stoppable = kernel, grid, stoppable
-        self.padded, self.stride, self.threads = kernel.extent(grid)
-        whole = repr((kernel.name, kernel.scratch, grid, self.threads, stoppable)).encode()
-        self.name = int.from_bytes(hashlib.sha256(whole).digest()[:8], signed=True)
+    def __init__(self, kernel: Kernel, schedule: Schedule, stoppable: bool):
+        self.kernel = kernel
+        self.schedule = schedule
+        self.stoppable = stoppable
+        description = repr((kernel.function.digest, kernel.scratch_bytes, tuple(schedule), stoppable))
+        self.name = int.from_bytes(hashlib.sha256(description.encode()).digest()[:8], signed=True)
 
     @classmethod
     def of(cls, kernel: Kernel, grid: tuple[int, int], stoppable: bool = False) -> "Launch":
         with _lock:
-            _handler()
-            sweep()
-            with contextlib.suppress(RuntimeError):  # LLVM works while XLA does, if there is a thread for it
-                threading.Thread(target=kernel.function, name="jaxvr", daemon=False).start()
-            launch = cls(kernel, grid, stoppable)
-            return _launches.setdefault(launch.name, launch)
+            _register_handler()
+            release_unused_launches()
+            # LLVM works while XLA compiles the rest of the program, if a thread can be started for it.
+            with contextlib.suppress(RuntimeError):
+                threading.Thread(target=kernel.function.entry_point, name="jaxvr", daemon=False).start()
+            launch = cls(kernel, kernel.schedule(grid), stoppable)
+            return _launches_by_name.setdefault(launch.name, launch)
 
-    def call(self, kernel: Kernel, inputs: Sequence[Any]) -> list[Any]:
-        """As ``kernel(grid, inputs)``, on JAX arrays. Kernels of one name may differ in their tables."""
-        rows, count = self.grid
-        types = [jax.ShapeDtypeStruct((*var.shape, rows, self.padded), var.dtype) for var in kernel.outputs]
-        scratch = jax.ShapeDtypeStruct((self.threads, kernel.scratch), np.uint8)
-        operands = [*map(_in_words, (*inputs, *kernel.tables))]
-        results = jax.ffi.ffi_call(_TARGET, [scratch, *types])(*operands, launch=np.int64(self.name))
-        return [result[..., :count] for result in results[1:]]
+    def call(self, kernel: Kernel, inputs: Sequence[NDArray | np.generic]) -> list[Array]:
+        """As ``kernel(grid, inputs)``, in a JAX program.
 
-    def state(self) -> _State:
-        function, stop = ctypes.cast(self.kernel.function(), ctypes.c_void_p), STOP if self.stoppable else _NEVER
-        sizes = self.kernel.scratch, self.threads, self.grid[1], self.padded, self.stride
-        return _State(1, function.value, ctypes.addressof(stop), *sizes)
+        The kernel is passed again because kernels with the same code share a launch, but may differ in their tables.
+        """
+        schedule = self.schedule
+        scratch_type = jax.ShapeDtypeStruct((schedule.num_threads, kernel.scratch_bytes), np.uint8)
+        result_types = [jax.ShapeDtypeStruct(schedule.padded_shape(spec), spec.dtype) for spec in kernel.outputs]
+        operands = [_as_operand(x) for x in (*inputs, *kernel.tables)]
+        _, *results = jax.ffi.ffi_call(_TARGET, [scratch_type, *result_types])(*operands, launch=np.int64(self.name))
+        return [result[..., : schedule.columns] for result in results]
+
+    def record(self) -> _LaunchRecord:
+        return _LaunchRecord(
+            alive=1,
+            kernel=self.kernel.function.address(),
+            stop=ctypes.addressof(STOP if self.stoppable else _NEVER_STOP),
+            scratch_bytes=self.kernel.scratch_bytes,
+            num_threads=self.schedule.num_threads,
+            columns=self.schedule.columns,
+            padded_columns=self.schedule.padded_columns,
+            total_lanes=self.schedule.total_lanes,
+        )
 
 
-def _in_words(x: Any) -> Any:
-    """Keys, and tables that JAX would narrow, as the bytes that a kernel reads."""
-    if isinstance(x, np.ndarray) and x.dtype.itemsize == KEY.itemsize:
+def _as_operand(x: NDArray | np.generic) -> NDArray | np.generic:
+    """An array that has the bytes which the kernel expects."""
+    if isinstance(x, np.ndarray) and x.dtype.itemsize == 8:  # without x64, JAX would narrow it
         return x.reshape(-1).view(np.uint32)
-    return jax.random.key_data(x)[..., ::-1] if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
+    if isinstance(x, Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(x)[..., ::-1]  # a key is read as one little-endian number, its first word on top
+    return x
 
 
-def sweep() -> None:
-    """Let go of the kernels of programs that XLA has destroyed."""
+def release_unused_launches() -> None:
+    """Drop the kernels of programs that XLA has destroyed."""
     with _lock:
-        _in_use[:] = [(state, launch) for state, launch in _in_use if state.alive]
+        _loaded_launches[:] = [(record, launch) for record, launch in _loaded_launches if record.alive]
 
 
 @ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.POINTER(ctypes.c_void_p))
-def _find(name: int, found: Any) -> None:
-    if (launch := _launches.get(name)) is not None:
-        state = launch.state()
+def _find_launch(name: int, record_address: "ctypes._Pointer[ctypes.c_void_p]") -> None:
+    """The handler calls this when a program is loaded. For an unknown name, the address stays null."""
+    launch = _launches_by_name.get(name)
+    if launch is not None:
+        record = launch.record()
         with _lock:
-            _in_use.append((state, launch))
-        found[0] = ctypes.addressof(state)
+            _loaded_launches.append((record, launch))
+        record_address[0] = ctypes.addressof(record)
+
+
+class _TypeInfo(ctypes.Structure):
+    """``XLA_FFI_TypeInfo``, which tells XLA how to destroy the state that a handler keeps."""
+
+    _fields_ = (
+        ("struct_size", ctypes.c_size_t),
+        ("extension_start", ctypes.c_void_p),
+        ("deleter", ctypes.c_void_p),
+        ("later_fields", ctypes.c_void_p * 5),  # null, for versions of XLA whose structure is longer
+    )
+
+
+def _pointer_constant(address: int | None) -> str:
+    return f"inttoptr (i64 {address} to ptr)"
+
+
+def _capsule(address: int) -> object:
+    return jax.ffi.pycapsule(ctypes.c_void_p(address))
 
 
 @functools.cache
-def _handler() -> None:
-    """Compile and register the handler. XLA may call it until the process ends, so nothing of it is ever freed."""
-    type_id, type_info = ctypes.c_int64(0), (ctypes.c_uint64 * 8)()
-    addresses = {"type": ctypes.addressof(type_id), "find": ctypes.cast(_find, ctypes.c_void_p).value}
-    text = string.Template(resources.files(__package__).joinpath("handler.ll").read_text("utf-8"))
-    engine, context = machine.load(text.substitute({k: f"inttoptr (i64 {v} to ptr)" for k, v in addresses.items()}))
-    type_info[:3] = [24, 0, engine.get_function_address("release")]  # its size, no extension, the deleter
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object((engine, context, type_id, type_info, _in_use, STOP, _NEVER)))
-
-    def capsule(address: int) -> Any:
-        return jax.ffi.pycapsule(ctypes.c_void_p(address))
+def _register_handler() -> None:
+    type_id = ctypes.c_int64(0)  # XLA fills it in
+    template = string.Template(resources.files(__package__).joinpath("handler.ll").read_text("utf-8"))
+    text = template.substitute(
+        type=_pointer_constant(ctypes.addressof(type_id)),
+        find=_pointer_constant(ctypes.cast(_find_launch, ctypes.c_void_p).value),
+    )
+    module = machine.load(text)
+    type_info = _TypeInfo(struct_size=_TypeInfo.later_fields.offset, deleter=module.address_of("release"))
+    # XLA may use these until the process ends, which is after Python has cleared its modules. So they are leaked.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object((module, type_id, type_info, _loaded_launches, STOP, _NEVER_STOP)))
 
     jax.devices("cpu")  # until the back end has started, JAX only queues what is registered
-    kind: Any = {"type_id": capsule(ctypes.addressof(type_id)), "type_info": capsule(ctypes.addressof(type_info))}
-    jax.ffi.register_ffi_type(_TARGET, kind, platform="cpu")
-    handler = capsule(engine.get_function_address("handler"))
+    state_type = {"type_id": _capsule(ctypes.addressof(type_id)), "type_info": _capsule(ctypes.addressof(type_info))}
+    jax.ffi.register_ffi_type(_TARGET, state_type, platform="cpu")  # type: ignore[arg-type]
+    handler = _capsule(module.address_of("handler"))
     jax.ffi.register_ffi_target(_TARGET, {"instantiate": handler, "execute": handler}, platform="cpu")

@@ -2,109 +2,177 @@
 
 import ctypes
 import functools
+import hashlib
 import re
 import threading
 import weakref
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxvr.lanes.backends.llvm.errors import Unsupported
 
+if TYPE_CHECKING:
+    from llvmlite.binding import ExecutionEngine
+    from llvmlite.binding.context import ContextRef
+
 _lock = threading.RLock()
+
 _SIGNATURE = "ptr %inputs, ptr %outputs, ptr %scratch, ptr %stop, ptr %taken, i32 %count, i32 %padded, i32 %stride"
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int32] * 3)
 
-# XLA flushes numbers below the normal range to zero. On x86 these lines do the same for the length of a call.
-_FLUSH = """%mode = alloca i32
+
+class _FlushMode(NamedTuple):
+    """Instructions that make the processor treat subnormal numbers as zero during a kernel, as XLA has it do."""
+
+    declarations: str
+    enter: str
+    leave: str
+
+
+# 32832 is the bits "flush to zero" and "denormals are zero" of the register MXCSR.
+_X86_FLUSH_MODE = _FlushMode(
+    declarations="declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+    enter="""%mode = alloca i32
 call void @llvm.x86.sse.stmxcsr(ptr %mode)
 %usual = load i32, ptr %mode
 %flushing = or i32 %usual, 32832
 store i32 %flushing, ptr %mode
-call void @llvm.x86.sse.ldmxcsr(ptr %mode)"""
-_RESTORE = "store i32 %usual, ptr %mode\ncall void @llvm.x86.sse.ldmxcsr(ptr %mode)"
-_MODE_CALLS = "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)"
+call void @llvm.x86.sse.ldmxcsr(ptr %mode)""",
+    leave="store i32 %usual, ptr %mode\ncall void @llvm.x86.sse.ldmxcsr(ptr %mode)",
+)
+_ARM_FLUSH_MODE = _FlushMode("", "", "")
 
 
 class Processor(NamedTuple):
-    llvm: Any
     name: str
     features: str
-    x86: bool
     vector_bytes: int
-    registers: int
+    flush_mode: _FlushMode
+
+
+@functools.cache
+def _llvm() -> ModuleType:
+    try:
+        import llvmlite.binding as llvm  # only now, so that a program that never compiles does not wait for it
+
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise Unsupported(f"for this machine, where llvmlite does not load ({error})") from error
+    return llvm
 
 
 @functools.cache
 def processor() -> Processor:
-    try:
-        import llvmlite.binding as llvm  # a twentieth of a second, which a program that never compiles is spared
-
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        family, name = llvm.get_process_triple().split("-")[0], llvm.get_host_cpu_name()
-        features: Any = llvm.get_host_cpu_features() if family == "x86_64" else {}
-    except (ImportError, OSError, RuntimeError) as error:
-        raise Unsupported(f"this machine, where llvmlite does not load ({error})") from error
+    """The processor that this program runs on. Raises ``Unsupported`` if kernels cannot be made for it."""
+    llvm = _llvm()
+    family = llvm.get_process_triple().split("-")[0]
+    name = llvm.get_host_cpu_name()
     if family in ("aarch64", "arm64"):
-        return Processor(llvm, name, "", False, 16, 32)
-    if not (features.get("avx2") and features.get("fma")):
-        raise Unsupported(f"this processor ({family} {name}): it needs x86-64 with AVX2 and FMA, or 64-bit Arm")
-    wide = bool(features.get("avx512f"))
-    return Processor(llvm, name, features.flatten(), True, 64 if wide else 32, 32 if wide else 16)
+        return Processor(name, "", 16, _ARM_FLUSH_MODE)
+    if family == "x86_64":
+        try:
+            features = llvm.get_host_cpu_features()
+        except RuntimeError as error:
+            raise Unsupported(f"for this processor, whose features LLVM cannot read ({error})") from error
+        if features.get("avx2") and features.get("fma"):
+            return Processor(name, features.flatten(), 64 if features.get("avx512f") else 32, _X86_FLUSH_MODE)
+    raise Unsupported(f"for this processor ({family} {name}): it needs x86-64 with AVX2 and FMA, or 64-bit Arm")
 
 
-def assemble(declarations: str, body: str) -> Any:
-    """A kernel's function. Its code is freed with it."""
+class LoadedModule(NamedTuple):
+    """Machine code in memory, and the context that holds its types and constants."""
+
+    engine: "ExecutionEngine"
+    context: "ContextRef"
+
+    def address_of(self, function_name: str) -> int:
+        with _lock:
+            return self.engine.get_function_address(function_name)
+
+
+def load(text: str) -> LoadedModule:
+    """Compile a module of LLVM's assembly language."""
+    llvm = _llvm()
     cpu = processor()
-    before, after, extra = (_FLUSH, _RESTORE, _MODE_CALLS) if cpu.x86 else ("", "", "")
-    text = f"""{declarations}
-{extra}
-define void @kernel({_SIGNATURE}) nounwind "prefer-vector-width"="{8 * cpu.vector_bytes}" {{
-{before}
-br label %entry
-{body}
-{after}
-ret void
-}}"""
-    engine, context = load(text)
     with _lock:
-        function = _PROTOTYPE(engine.get_function_address("kernel"))
-    weakref.finalize(function, _free, engine, context).atexit = False
-    return function
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        target_machine = target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, jit=True)
+        # The global context would keep the types and constants of every module for good.
+        context = llvm.create_context()
+        module = llvm.parse_assembly(text, context)
+        module.verify()
+        engine = llvm.create_mcjit_compiler(module, target_machine)
+        _require_c_functions(text)
+        engine.finalize_object()
+    return LoadedModule(engine, context)
 
 
-def require(declarations: str) -> None:
-    """Raise ``Unsupported`` unless this process has each C function that is declared."""
-    names = re.findall(r"^declare \w+ @(\w+)\(", declarations, re.MULTILINE)
-    if names:
-        _empty_engine()
-    for name in names:
-        if not processor().llvm.address_of_symbol(name):
-            raise Unsupported(f"the C function `{name}`, which this process lacks")
+def _free(engine: "ExecutionEngine", context: "ContextRef") -> None:
+    """The engine must go before the context that its module lives in."""
+    engine.close()
+    context.close()
 
 
 @functools.cache
-def _empty_engine() -> Any:
+def _load_process_symbols() -> LoadedModule:
     """LLVM sees the process's own symbols only once it has made an engine."""
     return load("")
 
 
-def load(text: str) -> tuple[Any, Any]:
-    """An engine that holds the module as machine code, and the context that it needs."""
-    llvm, cpu = processor().llvm, processor()
-    with _lock:
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, jit=True)
-        # A context of its own takes the kernel's types and constants with it when it goes.
-        context = llvm.create_context()
-        module = llvm.parse_assembly(text, context)
-        module.verify()
-        engine = llvm.create_mcjit_compiler(module, machine)
-        require(text)
-        engine.finalize_object()
-    return engine, context
+def _require_c_functions(text: str) -> None:
+    """Raise ``Unsupported`` unless this process has each C function that is declared. LLVM would abort instead."""
+    for name in re.findall(r"^declare \w+ @(\w+)\(", text, re.MULTILINE):
+        _load_process_symbols()
+        if not _llvm().address_of_symbol(name):
+            raise Unsupported(f"a call of the C function `{name}`, which this process lacks")
 
 
-def _free(engine: Any, context: Any) -> None:
-    """The engine must go before the context that its module lives in."""
-    engine.close()
-    context.close()
+class MachineFunction:
+    """A kernel's function, which is compiled on first use and freed with this object.
+
+    Its arguments are:
+
+    - ``inputs`` and ``outputs``: arrays of the addresses of arrays;
+    - ``scratch``: the calling thread's own memory, aligned;
+    - ``stop``: the address of a flag on which every loop of unknown or great length ends;
+    - ``taken``: the address of the count of lanes that the threads have taken;
+    - ``count``, ``padded`` and ``stride``: the lanes in a row, in a padded row, and in all padded rows.
+    """
+
+    def __init__(self, declarations: str, body: str):
+        _require_c_functions(declarations)
+        self.declarations = declarations
+        self.body = body
+        self.digest = hashlib.sha256(body.encode()).hexdigest()
+        self._entry_point: Callable[..., None] | None = None
+        self._address = 0
+        self._lock = threading.Lock()
+
+    def module_text(self, cpu: Processor) -> str:
+        return f"""{self.declarations}
+{cpu.flush_mode.declarations}
+define void @kernel({_SIGNATURE}) nounwind "prefer-vector-width"="{8 * cpu.vector_bytes}" {{
+{cpu.flush_mode.enter}
+br label %entry
+{self.body}
+{cpu.flush_mode.leave}
+ret void
+}}"""
+
+    def entry_point(self) -> Callable[..., None]:
+        """The function for ctypes, which keeps the machine code alive. Any thread may be the first to ask."""
+        with self._lock:
+            if self._entry_point is None:
+                module = load(self.module_text(processor()))
+                self._address = module.address_of("kernel")
+                self._entry_point = _PROTOTYPE(self._address)
+                finalizer = weakref.finalize(self._entry_point, _free, *module)
+                finalizer.atexit = False  # at exit, a thread may still be running the code
+            return self._entry_point
+
+    def address(self) -> int:
+        """The address of the machine code, which is valid while this object lives."""
+        self.entry_point()
+        return self._address

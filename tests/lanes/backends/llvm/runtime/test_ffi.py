@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvr.lanes.backends.llvm.kernel import Kernel
+from jaxvr.lanes.backends.llvm.compiler import compile_kernel
 from jaxvr.lanes.backends.llvm.runtime import ffi
 
 TABLE = np.arange(50, dtype=np.float32)
 
 
 def kernel_of(function, *inputs):
-    return Kernel(jax.make_jaxpr(function)(*np.int32([0, 0, 0]), *inputs))
+    return compile_kernel(jax.make_jaxpr(function)(*np.int32([0, 0, 0]), *inputs))
 
 
 def test_a_program_gets_what_a_direct_call_gets(key):
@@ -37,12 +37,12 @@ def test_a_kernel_lives_just_as_long_as_a_program_that_calls_it():
 
     program, kernel = compiled()
     gc.collect()
-    ffi.sweep()
+    ffi.release_unused_launches()
     assert kernel() is not None
     assert program(np.float32(2))[0, 99] == 215
     del program
     gc.collect()
-    ffi.sweep()
+    ffi.release_unused_launches()
     gc.collect()
     assert kernel() is None
 
