@@ -23,17 +23,19 @@ def through_xla(function, *columns, shared=()):
     )
 
 
-def assert_identical(found, wanted, name=""):
+def assert_identical(actual, expected, name=""):
     """Equal in type and value, with NaN equal to NaN and 0 not equal to −0."""
-    assert found.dtype == wanted.dtype, name
-    np.testing.assert_array_equal(found, wanted, err_msg=name)
-    if found.dtype.kind == "f":
-        np.testing.assert_array_equal(np.signbit(found) | np.isnan(found), np.signbit(wanted) | np.isnan(wanted), name)
+    assert actual.dtype == expected.dtype, name
+    np.testing.assert_array_equal(actual, expected, err_msg=name)
+    if actual.dtype.kind == "f":
+        np.testing.assert_array_equal(
+            np.signbit(actual) | np.isnan(actual), np.signbit(expected) | np.isnan(expected), name
+        )
 
 
 def assert_agree(function, *columns, shared=(), rtol=0.0, atol=0.0):
-    found, wanted = (run(function, *columns, shared=shared) for run in (natively, through_xla))
-    for (path, a), b in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(wanted), strict=True):
+    actual, expected = (run(function, *columns, shared=shared) for run in (natively, through_xla))
+    for (path, a), b in zip(jax.tree.leaves_with_path(actual), jax.tree.leaves(expected), strict=True):
         if a.dtype.kind == "f" and (rtol or atol):
             np.testing.assert_allclose(a, b, rtol=rtol, atol=atol, err_msg=str(path))
         else:

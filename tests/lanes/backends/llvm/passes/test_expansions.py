@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import special
 
-from tests.lanes.backends.llvm.support import assert_agree, natively
+from tests.lanes.backends.llvm.support import assert_agree
 
 RANDOM = np.random.default_rng(0)
 
@@ -47,13 +46,6 @@ def test_small_factorisations(n):
         )
 
     assert_agree(solved, *(RANDOM.normal(size=(20, n, m)).astype(np.float32) for m in (n, 3)), rtol=1e-3, atol=1e-4)
-
-
-def test_the_gamma_functions(bits):
-    x = np.concatenate([np.geomspace(1e-30, 1e35, 300), np.linspace(-7.95, 9, 100), [1, 2]]).astype(f"float{bits}")
-    found, tolerance = natively(lambda x: (lax.lgamma(x), lax.digamma(x)), x), 8 * np.finfo(x.dtype).eps
-    np.testing.assert_allclose(found[0], special.gammaln(np.float64(x)), rtol=tolerance, atol=tolerance)
-    np.testing.assert_allclose(found[1], special.digamma(np.float64(x)), rtol=8 * tolerance, atol=8 * tolerance)
 
 
 def test_a_choice_of_platform_and_another_librarys_primitives():

@@ -100,15 +100,18 @@ FUNCTIONS = {
 }
 
 
-def ulps(found, exact):
+def ulps(actual, exact):
     finite = np.isfinite(exact)
-    np.testing.assert_array_equal(found[~finite], exact[~finite])
-    return np.max(abs(found[finite] - exact[finite]) / np.spacing(abs(exact[finite]).astype(found.dtype)))
+    np.testing.assert_array_equal(actual[~finite], exact[~finite])
+    return np.max(abs(actual[finite] - exact[finite]) / np.spacing(abs(exact[finite]).astype(actual.dtype)))
 
 
 @np.errstate(all="ignore")
 def test_functions_are_within_four_ulp(bits):
-    rng, dtype = np.random.default_rng(0), f"float{bits}"
+    rng = np.random.default_rng(0)
+    dtype = f"float{bits}"
+    # Where a long double is only a double, as on Windows and on Apple's Arm, the reference has an error of its own.
+    limit = 4 if np.finfo(np.longdouble).eps < np.finfo(dtype).eps else 5
     for name, (exact, low, high) in FUNCTIONS.items():
         x = spread(rng, low, high).astype(dtype)
         if name.startswith("erf"):  # NumPy has none of these, and SciPy's are themselves a few ulp off
@@ -117,10 +120,10 @@ def test_functions_are_within_four_ulp(bits):
                 truth = np.array([str(exact(float(one))) for one in x], np.longdouble)
         else:
             truth = exact(x.astype(np.longdouble))
-        assert ulps(natively(getattr(lax, name), x), truth) <= 4, name
+        assert ulps(natively(getattr(lax, name), x), truth) <= limit, name
     x = np.exp(rng.uniform(-10, 10, 50_000)).astype(dtype)
     y = (rng.uniform(-80, 80, len(x)) / np.log(x)).astype(dtype)
-    assert ulps(natively(lax.pow, x, y), x.astype(np.longdouble) ** y) <= 4
+    assert ulps(natively(lax.pow, x, y), x.astype(np.longdouble) ** y) <= limit
 
 
 def test_functions_match_xla_at_every_edge(bits):
@@ -129,11 +132,11 @@ def test_functions_match_xla_at_every_edge(bits):
         return unary | {"pow": a**b, "atan2": lax.atan2(a, b), "root": a**0.5, "square": a**2.0}
 
     columns = pairs(EDGES, f"float{bits}")
-    found, wanted = natively(every, *columns), through_xla(every, *columns)
-    for name in found:
-        special_value = ~np.isfinite(wanted[name]) | (wanted[name] == 0)
-        assert_identical(found[name][special_value], wanted[name][special_value], name)
-        np.testing.assert_allclose(found[name], wanted[name], rtol=2e-5 if bits == 32 else 1e-13, err_msg=name)
+    actual, expected = natively(every, *columns), through_xla(every, *columns)
+    for name in actual:
+        special_value = ~np.isfinite(expected[name]) | (expected[name] == 0)
+        assert_identical(actual[name][special_value], expected[name][special_value], name)
+        np.testing.assert_allclose(actual[name], expected[name], rtol=2e-5 if bits == 32 else 1e-13, err_msg=name)
 
 
 def test_functions_that_some_versions_of_jax_make_primitives():

@@ -23,9 +23,9 @@ def test_a_program_gets_what_a_direct_call_gets(key):
     scale = np.float32([1, 2, 3])
     kernel = kernel_of(lane, scale, key)
     launch = ffi.Launch.of(kernel, (3, 1001))
-    found = jax.jit(lambda *inputs: launch.call(kernel, inputs))(scale, key)
+    actual = jax.jit(lambda *inputs: launch.call(kernel, inputs))(scale, key)
     lanes = jax.vmap(jax.vmap(lane, (None, 0, None, None, None)), (0, None, None, None, None))
-    for a, b in zip(found, lanes(jnp.arange(3), jnp.arange(1001), 0, jnp.asarray(scale), key), strict=True):
+    for a, b in zip(actual, lanes(jnp.arange(3), jnp.arange(1001), 0, jnp.asarray(scale), key), strict=True):
         np.testing.assert_array_equal(a, b)
 
 
