@@ -9,6 +9,7 @@ import pytest
 
 import jaxvr as vr
 from jaxvr.lanes import devices
+from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel
 from tests.support import assert_near, disc_with_t, hit
 
 
@@ -31,21 +32,51 @@ def nested(u):
     return vr.estimate(jax.random.key(1), lambda v, x: x + 0 * v[0], dim=1, n=4, args=(u[0],)).mean
 
 
+def in_bfloat16(u):
+    return jnp.cumsum(jnp.ones(600, jnp.bfloat16) + 0 * u.astype(jnp.bfloat16))[-1] + u[0]
+
+
+# Each model of one uniform, with its mean.
 PROGRAMS = {
     "an adaptive solver": (adaptive_decay, 1 - np.exp(-1)),
     "an Equinox check": (lambda u: eqx.error_if(u[0], u[0] > 2, "impossible"), 0.5),
     "a callback": (with_a_callback, 1 / 3),
     "a reference": (with_a_reference, 1.0),
-    "bfloat16": (lambda u: jnp.cumsum(jnp.ones(600, jnp.bfloat16) + 0 * u.astype(jnp.bfloat16))[-1] + u[0], 600.5),
-    "a factorisation": (lambda u: jnp.linalg.cholesky(jnp.eye(2) * u[0])[0, 0], 2 / 3),
+    "bfloat16": (in_bfloat16, 600.5),
+    "a small factorisation": (lambda u: jnp.linalg.cholesky(jnp.eye(2) * u[0])[0, 0], 2 / 3),
+    "a large factorisation": (lambda u: jnp.linalg.cholesky(jnp.eye(33) * u[0])[0, 0], 2 / 3),
     "another estimate": (nested, 0.5),
+}
+# The programs that the native back end cannot compile, with the obstacle that it names. It compiles all the others.
+NOT_NATIVE = {
+    "a callback": "`pure_callback`",
+    "a reference": "side effects",
+    "bfloat16": "bfloat16",
+    "a large factorisation": "`cholesky`",
+    "another estimate": "`jaxvr_",
 }
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_what_the_native_back_end_lacks_still_runs(key, name):
+def test_every_program_runs_and_is_native_unless_it_is_listed(key, name, monkeypatch):
     model, truth = PROGRAMS[name]
+    kernels_run = []
+    run_kernel = Kernel.__call__
+
+    def record_and_run(kernel, *arguments):
+        kernels_run.append(kernel)
+        return run_kernel(kernel, *arguments)
+
+    monkeypatch.setattr(Kernel, "__call__", record_and_run)
     assert_near(vr.estimate(key, model, dim=1, n=2000), truth)
+    if jax.default_backend() != "cpu":
+        return
+    if name in NOT_NATIVE:
+        assert not kernels_run
+        with vr.backend("native"), pytest.raises(NotImplementedError, match=NOT_NATIVE[name]):
+            vr.estimate(key, model, dim=1, n=2000)
+    else:
+        assert kernels_run
 
 
 def test_a_captured_reference_is_read_as_it_is_now_also_under_jit(key):
@@ -73,8 +104,8 @@ def test_inside_shard_map_with_loops_and_captured_values(key):
         return runs + vr.estimate(keys[0], lambda u: jax.nn.relu(u[0] + shifts[0]), dim=1, n=4000).mean
 
     operands = jax.device_put((jax.random.split(key, 2), jnp.full(2, 3.0)), jax.NamedSharding(mesh, spec))
-    found = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec))(*operands)
-    np.testing.assert_allclose(found, 4.5, atol=4 * np.sqrt(3 / 12 / 4000))
+    actual = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec))(*operands)
+    np.testing.assert_allclose(actual, 4.5, atol=4 * np.sqrt(3 / 12 / 4000))
 
 
 @pytest.mark.long
