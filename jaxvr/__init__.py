@@ -1,20 +1,22 @@
 """Variance reduction and simulation output analysis in pure JAX."""
 
 from jaxvr import models, plot, ppf
-from jaxvr.adaptive.advise import advise
-from jaxvr.adaptive.controls.martingales import martingale_controls
+from jaxvr.adaptive.advise import Advice, advise
+from jaxvr.adaptive.controls.martingale.learning import MartingaleControls, martingale_controls
 from jaxvr.adaptive.controls.polynomial import polynomial_controls
 from jaxvr.adaptive.controls.stein import stein_controls
-from jaxvr.adaptive.importance.adapt import adapt
+from jaxvr.adaptive.importance.means.adapt import Adaptation, adapt
 from jaxvr.adaptive.importance.probability import probability
-from jaxvr.adaptive.tuning.tune import shifted_normal, tune
+from jaxvr.adaptive.tuning.tune import Tuning, shifted_normal, tune
+from jaxvr.estimands.comparisons.decomposition import Decomposition, decompose
+from jaxvr.estimands.comparisons.difference import compare
+from jaxvr.estimands.comparisons.selection import Selection, select
 from jaxvr.estimands.derivative import gradient
-from jaxvr.estimands.difference import compare, decompose
 from jaxvr.estimands.mean.fixed_size import estimate, uniforms
 from jaxvr.estimands.mean.sequential import estimate_until
-from jaxvr.estimands.multilevel import multilevel
+from jaxvr.estimands.merging import merge
+from jaxvr.estimands.multilevel.allocation import multilevel
 from jaxvr.estimands.quantiles.quantile import quantile, shortfall
-from jaxvr.estimands.selection import select
 from jaxvr.lanes.calls import backend
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
@@ -23,20 +25,21 @@ from jaxvr.sources.in_hand.series import steady_state
 from jaxvr.sources.long_run.replicate import replicate
 from jaxvr.sources.long_run.timed import Event, replicate_timed
 from jaxvr.sources.long_run.trajectories import trajectories
-from jaxvr.sources.warmup.transient import Transient
+from jaxvr.sources.warmup.transient import Allocation, Transient
 from jaxvr.sources.warmup.truncation import mser, welch
 from jaxvr.stats.layout import Controlled, Weighted
-from jaxvr.stats.merging import merge
+from jaxvr.stats.multilevel_result import Multilevel
 from jaxvr.stats.result import Estimate
 from jaxvr.storage import load, save
 from jaxvr.transforms.keys.simulator import from_key
 from jaxvr.transforms.normals import from_normals
 
 __all__ = [
-    "Antithetic", "Controlled", "Estimate", "Event", "Independent", "LatinHypercube", "Reflections", "Rotation",
-    "Sampler", "Sobol", "Traits", "Transient", "Weighted", "adapt", "advise", "backend", "compare", "decompose",
-    "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load", "martingale_controls", "merge",
-    "models", "mser", "multilevel", "optimal_alpha", "plot", "polynomial_controls", "ppf", "probability", "quantile",
-    "replicate", "replicate_timed", "save", "select", "shifted_normal", "shortfall", "steady_state", "stein_controls",
-    "summarize", "trajectories", "tune", "uniforms", "welch",
+    "Adaptation", "Advice", "Allocation", "Antithetic", "Controlled", "Decomposition", "Estimate", "Event",
+    "Independent", "LatinHypercube", "MartingaleControls", "Multilevel", "Reflections", "Rotation", "Sampler",
+    "Selection", "Sobol", "Traits", "Transient", "Tuning", "Weighted", "adapt", "advise", "backend", "compare",
+    "decompose", "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load", "martingale_controls",
+    "merge", "models", "mser", "multilevel", "optimal_alpha", "plot", "polynomial_controls", "ppf", "probability",
+    "quantile", "replicate", "replicate_timed", "save", "select", "shifted_normal", "shortfall", "steady_state",
+    "stein_controls", "summarize", "trajectories", "tune", "uniforms", "welch",
 ]  # fmt: skip

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxvr.types import PyTree
+
 T = TypeVar("T")
 _HOST_TYPES = (np.ndarray, np.generic, int, float)
 
@@ -81,8 +83,15 @@ def to_host(tree: T) -> T:
 
 
 def canonicalize(tree: T) -> T:
-    """Numbers on the host, as NumPy values of the types that JAX would give them."""
-    return jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))[()], tree)
+    """Numbers on the host, as NumPy values of the types that JAX would give them. JAX's arrays have those already."""
+
+    def convert(leaf: PyTree) -> PyTree:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)[()]
+
+    return jax.tree.map(convert, tree)
 
 
 @contextlib.contextmanager

@@ -13,12 +13,13 @@ import jax
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.estimands.multilevel import Multilevel
 from jaxvr.stats import moments
 from jaxvr.stats.count import Count
+from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
+from jaxvr.stats.multilevel_result import Multilevel
 from jaxvr.stats.problems import SENTENCES
 from jaxvr.stats.result import Estimate, Evidence, on_device
 
@@ -152,7 +153,7 @@ def _written(estimate: Estimate) -> dict[str, Any]:
         "layout": {
             "tree": _tree_written(layout.tree.unflatten(range(len(layout.shapes)))),
             **{name: getattr(layout, name) for name in ("shapes", "discrete", "complex", "controls", *_SWITCHES)},
-            "derived": layout.derived or evidence.statistic is not None,
+            "derived": layout.derived or getattr(estimate._estimand, "statistic", None) is not None,
             "places": layout.places,
         },
         **{name.lstrip("_"): leaves(getattr(estimate, name)) for name in (*_BY_LEAF, *["bias"] * multilevel)},
@@ -219,5 +220,9 @@ def _read(found: Any) -> Estimate:
         all(name in SENTENCES and x.shape[: len(batch)] == batch for name, x in flags.items()), "a flag is unknown"
     )
     fields["_rhat"] = _array_read(found.get("rhat"))
-    fields |= {"_problems": flags, "_layout": layout, "_evidence": _evidence_read(found["evidence"], layout, batch)}
+    fields |= {
+        "_problems": {Diagnostic(name): x for name, x in flags.items()},
+        "_layout": layout,
+        "_evidence": _evidence_read(found["evidence"], layout, batch),
+    }
     return Multilevel(**fields, levels=tuple(map(_read, found["levels"]))) if multilevel else Estimate(**fields)

@@ -1,6 +1,6 @@
 """Names for the kinds of value that every layer passes around."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -9,10 +9,16 @@ import numpy as np
 # The statistics run on NumPy arrays in a plain call on a CPU, and on JAX arrays elsewhere. See ``arrays.xp``.
 NDArray: TypeAlias = jax.Array | np.ndarray
 Scalar: TypeAlias = NDArray | np.number | int | float
+ArrayLike: TypeAlias = Scalar | Sequence[float]
 Flag: TypeAlias = NDArray | np.bool_ | bool
 
 # Containers of arrays whose structure the user chooses, which Python's types cannot describe.
 PyTree: TypeAlias = Any
+
+# The further arguments of a model or a step.
+Arguments: TypeAlias = tuple[PyTree, ...]
+# ``"regression"``, ``"crossfit"``, or fixed coefficients for the controls.
+Alpha: TypeAlias = str | PyTree
 
 # ``model(u, *args)``, from a vector of uniforms to a pytree, a ``Controlled`` or a ``Weighted``.
 Model: TypeAlias = Callable[..., PyTree]

@@ -1,32 +1,47 @@
-"""A progress bar that shows the running estimate."""
+"""The progress bar of a long call."""
 
+import contextlib
 import time
-from typing import Any
+import warnings
+from collections.abc import Iterator
 
-import jax
-import numpy as np
+from jaxvr.tracing.context import at_top_level
 
-from jaxvr.stats.result import format_to_error
-
-_LOOK = 0.1  # seconds between two looks at the estimate
+_REFRESH = 0.1  # seconds between two looks at the running estimate
 
 
-class Bar:
-    def __init__(self, evaluations: int):
+class ProgressBar:
+    """Counts evaluations on standard error, out of a total if that is known."""
+
+    def __init__(self, total: int | None):
         from tqdm.auto import tqdm  # slow to import
 
-        self.bar = tqdm(total=evaluations, unit=" evaluations", unit_scale=True)
-        self.shown = time.perf_counter()
+        self._bar = tqdm(total=total, unit=" evaluations", unit_scale=True)
+        self._last_shown = time.perf_counter()
 
     @property
     def due(self) -> bool:
-        return time.perf_counter() > self.shown + _LOOK
+        """Whether it has waited long enough to be worth a new estimate."""
+        return time.perf_counter() > self._last_shown + _REFRESH
 
-    def show(self, fraction: Any, result: Any) -> None:
-        mean, stderr = (float(np.ravel(jax.tree.leaves(x)[0])[0].real) for x in (result.mean, result.stderr))
-        self.bar.set_postfix_str(f"{format_to_error(mean, stderr)} ± {format_to_error(stderr, stderr)}", refresh=False)
-        self.bar.update(round(self.bar.total * float(fraction)) - self.bar.n)
-        self.shown = time.perf_counter()
+    def advance(self, evaluations: int, note: str | None = None) -> None:
+        """Count so many more evaluations, and show ``note`` beside the bar from now on."""
+        if note is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(evaluations)
+        self._last_shown = time.perf_counter()
 
     def close(self) -> None:
-        self.bar.close()
+        self._bar.close()
+
+
+@contextlib.contextmanager
+def progress_bar(total: int | None, enabled: bool) -> Iterator[ProgressBar | None]:
+    """A bar for a public call's ``progress``, or None if there is to be none."""
+    if enabled and not at_top_level():
+        warnings.warn("progress=True has no effect inside jit, vmap or grad.", stacklevel=2)
+    if not (enabled and at_top_level()):
+        yield None
+        return
+    with contextlib.closing(ProgressBar(total)) as bar:
+        yield bar

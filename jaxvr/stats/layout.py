@@ -73,7 +73,16 @@ class OutputLayout:
 
     @property
     def rows(self) -> int:
-        return self.q + self.p * (3 if self.compared else 1) + self.weights * (self.p + 1)
+        return self.q + self.p + self.auxiliary_rows
+
+    @property
+    def value_rows(self) -> slice:
+        return slice(self.q, self.q + self.p)
+
+    @property
+    def auxiliary_rows(self) -> int:
+        """How many rows follow the value's, to measure the gain of a comparison or to judge weights."""
+        return 2 * self.p * self.compared + (self.p + 1) * self.weights
 
     def unflatten(self, flat: Any) -> Any:
         """The value's pytree from an array whose last axis has its p entries."""
@@ -119,6 +128,18 @@ class OutputLayout:
                 for x in complex_parts(leaf + 0j if both else leaf)
             ]
         return xp.concatenate(columns, axis=1)
+
+
+class Rows(NamedTuple):
+    """A model's output as the column of numbers that a source averages."""
+
+    z: Any  # TRANSITIONAL: Array. the controls less their means, the value, and any auxiliary rows
+    subtracted: Array  # the size of the mean that was taken from each row, whose rounding the row inherits
+    layout: OutputLayout
+
+    @property
+    def values(self) -> Array:
+        return self.z[self.layout.value_rows]
 
 
 def complex_parts(x: Any) -> list[Any]:
@@ -201,7 +222,7 @@ def flat_controls(controls: Any, means: Any, batch: tuple[int, ...] = ()) -> tup
     )
 
 
-def to_rows(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> tuple[Any, Any, OutputLayout]:
+def to_rows(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> Rows:
     """One output as rows z = (controls − means, value), the size of the means in them, and its layout.
 
     With ``batch`` = (n,), it is n outputs stacked, and z has a column for each. ``weights`` adds the rows that
@@ -243,8 +264,8 @@ def to_rows(output: Any, batch: tuple[int, ...] = (), weights: bool = False) -> 
         np.zeros(len(z), float_dtype()),
     )
     if means is None:
-        return z, taken, layout
-    return xp.concatenate([(controls.T - means).T, z]), xp.concatenate([abs(means), taken]), layout
+        return Rows(z, xp.asarray(taken), layout)
+    return Rows(xp.concatenate([(controls.T - means).T, z]), xp.concatenate([abs(means), taken]), layout)
 
 
 def _weigh(output: Weighted, batch: tuple[int, ...]) -> Any:

@@ -154,6 +154,11 @@ def plus(moments: Moments, folds: list[Sums]) -> Moments:
     return moments._replace(table=table, lost=lost)
 
 
+def fold_size(count: Any, fold: int, folds: int) -> Any:
+    """How many of ``count`` columns, dealt out in turn, go to one fold."""
+    return (count + folds - 1 - fold) // folds
+
+
 def add(
     moments: Moments,
     columns: GroupSummary,

@@ -1,6 +1,6 @@
 """Control-variate regression on moments: V = Y + α·(C − E[C]), for every output at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -113,7 +113,7 @@ def _too_few(size: Array, basis: _Basis) -> Array:
     return (size < len(basis.kept) + 2) | (size - 1 - rank < rank / 2)
 
 
-def fit(moments: Moments, alpha: Array | None = None) -> Fit:
+def fit(moments: Moments, alpha: Any = None) -> Fit:
     """Apply ``alpha`` of shape (q, p), or fit it: on all groups, or across two folds if there are two."""
     frame, sums = moments.frame, pooled(moments)
     stats = central(sums)

@@ -1,72 +1,77 @@
-"""``Estimate``, the one result type, and how moments become one."""
+"""``Estimate``, which users are handed, and the way between it and a ``Readout``."""
 
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 from scipy import special
 
 from jaxvr import checks, ppf
 from jaxvr.arrays import library_settings, on_host, tree_stop_gradient, xp
-from jaxvr.stats import conclusions, problems, tails
-from jaxvr.stats.count import Count
+from jaxvr.numerics import float_dtype
+from jaxvr.stats import tails
+from jaxvr.stats.diagnostics import Diagnostic, Diagnostics, explain, none_raised
+from jaxvr.stats.formatting import format_output, format_range, format_to_error  # noqa: F401  TRANSITIONAL
+from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import OutputLayout, complex_parts, from_complex_parts
-from jaxvr.stats.moments import Moments
+from jaxvr.stats.readout import Evidence, Readout
 from jaxvr.tracing import compiling
+from jaxvr.types import NDArray, PyTree, Scalar
 
-_SHOWN = 20  # outputs that printing lists
-
-
-class Evidence(NamedTuple):
-    """What a result is worked out from, and so what merging needs."""
-
-    moments: Moments
-    alpha: Array | None  # the fixed (q, p) table, if α was given
-    k: Any  # the size of a group
-    groups: Count
-    n: Count
-    keys: tuple[Array, ...] = ()
-    statistic: Any = None  # the function of the means that the result is of
+_OUTPUTS_SHOWN = 20
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """A mean with its error bar. It is an immutable pytree, so it passes through ``jit`` and ``vmap``.
+    """An estimate with its standard error, confidence interval and diagnostics.
+
+    It is an immutable pytree, so it passes through ``jit`` and ``vmap``. Printing it gives a summary.
 
     Attributes:
-        mean, stderr: with the structure of the model's value.
+        mean: the estimate, with the structure of the model's value.
+        stderr: its standard error, with the same structure.
         df: the degrees of freedom of the Student interval.
-        alpha: for each leaf of the value, shape ``controls.shape + leaf.shape``; None without controls.
-        variance_reduction: crude variance ÷ this variance, at equal evaluations. For a ``Weighted``,
-            crude means sampling with no weights.
+        alpha: the controls' coefficients. For each leaf of the value they have the shape
+            ``controls.shape + leaf.shape``. None without controls.
+        variance_reduction: crude variance ÷ this variance, at equal evaluations. For a ``Weighted``, crude means
+            sampling with no weights.
         ok: a boolean array, false when ``warnings`` has something to say.
-        warmup, bias_ratio: for a long-run mean, what was deleted from each replication, and the
-            estimated remaining bias ÷ ``stderr``; otherwise None.
+        warmup: for a long run, what was deleted from each replication; otherwise None.
+        bias_ratio: for a long run, the estimated remaining bias ÷ ``stderr``; otherwise None.
         ess: the effective sample size of a long run, or (Σw)²/Σw² for a ``Weighted``; otherwise None.
+
+    Example:
+        >>> import jax, jaxvr as vr
+        >>> est = vr.estimate(jax.random.key(0), lambda u: u[0] ** 2, dim=1, n=100_000)
+        >>> low, high = est.interval(0.999)
+        >>> bool(low < 1 / 3 < high), bool(est.ok), est.n
+        (True, True, 100000)
     """
 
-    mean: Any
-    stderr: Any
-    df: Any
-    alpha: Any
-    variance_reduction: Any
-    ok: Any
-    _rounding: Any
-    _skew: Any
-    _unseen: Any  # one over the number of trials, for an event that never happened; negative if it always did
-    _more: Any  # how many times as many evaluations might cure what is flagged
-    _problems: dict[str, Any]
+    mean: PyTree
+    stderr: PyTree
+    df: NDArray
+    alpha: PyTree
+    variance_reduction: PyTree
+    ok: NDArray
+    # The private fields are those of a ``Readout``. Outside this package, read them through ``readout_of``.
+    _rounding: PyTree
+    _skew: PyTree
+    _unseen: PyTree
+    _more: Any
+    _problems: Any
     _evidence: Evidence
     _layout: OutputLayout = dataclasses.field(metadata={"static": True})
     warmup: Any = None
-    bias_ratio: Any = None
-    ess: Any = None
-    _rhat: Any = None  # the largest among the outputs whose runs disagree
+    bias_ratio: PyTree = None
+    ess: PyTree = None
+    _rhat: NDArray | None = None
+    _estimand: Hashable | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def n(self) -> Any:
@@ -82,107 +87,197 @@ class Estimate:
     @library_settings()
     def warnings(self) -> list[str]:
         """Why ``ok`` is false, in plain sentences."""
-        return problems.explain(
-            self._problems, self.ok, self._layout.names(), self.n, self._more, self._layout.places, self._rhat
+        traced = checks.is_traced(self._problems)  # then ``explain`` raises
+        return explain(
+            self._problems,
+            self.ok,
+            self._layout.names(),
+            enough=1 if traced else np.asarray(self.n, float) * np.asarray(self._more),
+            places=self._layout.places,
+            rhat=self._rhat,
         )
 
     @library_settings()
-    def interval(self, level: Any = 0.95) -> tuple[Any, Any]:
-        """(low, high) = mean ∓ √((t·stderr)² + r²), with r the rounding error of the mean.
+    def interval(self, level: Scalar = 0.95) -> tuple[PyTree, PyTree]:
+        """The confidence interval, mean ∓ √((t·stderr)² + r²), where r is the rounding error of the mean.
 
-        Where the groups are skewed, t is raised on the side of their long tail. An event that never
-        happened gets the upper limit −ln(1 − level)/n.
+        Where the groups are skewed, t is raised on the side of their long tail. An event that never happened gets the
+        upper limit −ln(1 − level)/n.
+
+        Args:
+            level: the confidence level, strictly between 0 and 1.
+
+        Returns:
+            (low, high), each with the structure of ``mean``.
+
+        Example:
+            >>> import jaxvr as vr
+            >>> [round(float(end), 2) for end in vr.summarize([1.0, 2.0, 3.0]).interval()]
+            [-0.48, 4.48]
+
+        References:
+            Johnson (1978), "Modified t tests and confidence intervals for asymmetrical populations", JASA 73.
         """
         checks.level(level)
-        df, tail = xp.maximum(self.df, 1), (1 - level) / 2
-        if checks.is_traced(df, tail):
-            t: Any = -ppf.student(tail, tree_stop_gradient(df))
-        else:
-            t = np.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
+        tail = (1 - level) / 2
+        t = _student_quantile(tail, xp.maximum(self.df, 1))
 
-        def end(side: int, mean: Any, stderr: Any, rounding: Any, skewness: Any, unseen: Any) -> Any:
-            quantile = tails.widened(t.reshape(t.shape + (1,) * (stderr.ndim - df.ndim)), side * skewness)
-            possible = -xp.log(2 * tail) * xp.maximum(side * unseen, 0)
-            return mean + side * xp.maximum(xp.hypot(quantile * stderr, rounding), possible.astype(stderr.dtype))
+        def limit(side: int, mean: NDArray, stderr: NDArray, rounding: NDArray, skew: NDArray, unseen: NDArray) -> Any:
+            t_by_output = t.reshape(t.shape + (1,) * (stderr.ndim - self.df.ndim))
+            half_width = xp.hypot(tails.widened(t_by_output, side * skew) * stderr, rounding)
+            unseen_chance = -xp.log(2 * tail) * xp.maximum(side * unseen, 0)
+            return mean + side * xp.maximum(half_width, unseen_chance.astype(stderr.dtype))
 
-        fields = self.mean, self.stderr, self._rounding, self._skew, self._unseen
+        def limits(side: int) -> PyTree:
+            def of_leaf(*fields: NDArray) -> NDArray:
+                return from_complex_parts(*map(functools.partial(limit, side), *map(complex_parts, fields)))
 
-        def ends(side: int) -> Any:
-            return jax.tree.map(
-                lambda *x: from_complex_parts(*map(functools.partial(end, side), *map(complex_parts, x))), *fields
-            )
+            return jax.tree.map(of_leaf, self.mean, self.stderr, self._rounding, self._skew, self._unseen)
 
-        return ends(-1), ends(1)
+        return limits(-1), limits(1)
 
     @library_settings()
     def __repr__(self) -> str:
-        if not isinstance(self.ok, jax.Array | np.ndarray | np.bool_) or checks.is_traced(self):
+        if not self._printable:
             return f"Estimate(mean={self.mean}, stderr={self.stderr})"
-        batch = np.shape(self.ok)
-        columns = [
-            np.concatenate(
-                [np.reshape(x, (math.prod(batch), -1)) for leaf in jax.tree.leaves(tree) for x in complex_parts(leaf)],
-                1,
-            ).ravel()
-            for tree in (self.mean, self.stderr, *self.interval(), self.variance_reduction, self._rounding)
-        ]
-        names = [(str(list(i)) if i else "") + name for i in np.ndindex(batch) for name in self._layout.names()]
-        lines = [_line(*row) for row in zip(names[:_SHOWN], *columns, strict=False)]
-        if len(names) > _SHOWN:
-            lines.append(f"... and {len(names) - _SHOWN:,} more")
+        names = self._output_names()
+        fields = self.mean, self.stderr, *self.interval(), self.variance_reduction, self._rounding
+        lines = []
+        for name, *numbers in zip(names[:_OUTPUTS_SHOWN], *map(self._column, fields), strict=False):
+            text = format_output(*map(float, numbers))
+            lines.append(f"{name}: {text}" if name else text)
+        if len(names) > _OUTPUTS_SHOWN:
+            lines.append(f"... and {len(names) - _OUTPUTS_SHOWN:,} more")
+        lines.append(self._sizes())
+        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+
+    @property
+    def _printable(self) -> bool:
+        """Whether the leaves are numbers. JAX also builds pytrees of tracers, shapes and placeholders."""
+        return isinstance(self.ok, jax.Array | np.ndarray | np.bool_) and not checks.is_traced(self)
+
+    def _output_names(self) -> list[str]:
+        """One for each output of each member of the batch."""
+        members = [str(list(index)) if index else "" for index in np.ndindex(np.shape(self.ok))]
+        return [member + name for member in members for name in self._layout.names()]
+
+    def _column(self, field: PyTree) -> np.ndarray:
+        """A field's numbers, in the order of ``_output_names``."""
+        members = math.prod(np.shape(self.ok))
+        parts = [part for leaf in jax.tree.leaves(field) for part in complex_parts(leaf)]
+        return np.concatenate([np.reshape(part, (members, -1)) for part in parts], 1).ravel()
+
+    def _sizes(self) -> str:
         sizes = {"n": self.n, "groups": self.groups, "warm-up": self.warmup}
         if self._layout.weights and self.ess is not None:
             sizes["effective sample size"] = np.round(np.real(jax.tree.leaves(self.ess)[0]))
-        lines.append(", ".join(f"{name} = {_span(size)}" for name, size in sizes.items() if size is not None))
-        return "\n".join(lines + [f"Warning: {sentence}" for sentence in self.warnings])
+        return ", ".join(f"{name} = {format_range(size)}" for name, size in sizes.items() if size is not None)
 
 
-def _span(values: Any) -> str:
-    low, high = (f"{x:,.0f}" if float(x).is_integer() else f"{x:,.6g}" for x in (np.min(values), np.max(values)))
-    return low if low == high else f"{low} to {high}"
+def _student_quantile(tail: Scalar, df: NDArray) -> NDArray:
+    """The t that is exceeded with the chance ``tail``."""
+    if checks.is_traced(df, tail):
+        return -ppf.student(tail, tree_stop_gradient(df))
+    return np.asarray(-special.stdtrit(np.asarray(df, np.float64), np.asarray(tail, np.float64)), df.dtype)
 
 
-def format_to_error(value: float, error: float) -> str:
-    """``value`` to the place of the second digit of ``error``."""
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.7g}"
-    place = math.floor(math.log10(error)) - 1
-    top = math.floor(math.log10(max(abs(value), error)))
-    return f"{value:.{max(-place, 0)}f}" if -5 <= top < 12 else f"{value:.{top - place}e}"
+EstimateT = TypeVar("EstimateT", bound=Estimate)
 
 
-def _line(name: str, *numbers: Any) -> str:
-    mean, stderr, low, high, gain, rounding = map(float, numbers)
-    error = max(stderr, rounding) or (high - low) / 4
-    text = f"{format_to_error(mean, error)} ± {format_to_error(stderr, stderr)} (standard error), "
-    text += f"95% interval [{format_to_error(low, error)}, {format_to_error(high, error)}]"
-    if abs(gain - 1) > 0.005:
-        text += f", variance reduction {gain:,.0f}" if 100 <= gain < 1e9 else f", variance reduction {gain:.3g}"
-    return f"{name}: {text}" if name else text
+def to_estimate(readout: Readout) -> Estimate:
+    """The finished result, with the structure of the model's value. Only an estimand's ``finalize`` calls this."""
+    in_numpy = on_host(jax.tree.leaves(readout))
+    by_output = {
+        "mean": readout.mean,
+        "stderr": readout.stderr,
+        "variance_reduction": readout.variance_reduction,
+        "bias_ratio": readout.bias_ratio,
+        "ess": readout.ess,
+        "_rounding": readout.rounding,
+        "_skew": readout.skew,
+        "_unseen": readout.unseen,
+    }
+    shape = _shape_fields if in_numpy else _shape_fields_compiled
+    with library_settings():
+        estimate = Estimate(
+            **shape(readout.layout, by_output, readout.alpha, readout.diagnostics),
+            df=readout.df,
+            warmup=readout.warmup,
+            _more=readout.growth,
+            _problems=readout.diagnostics,
+            _evidence=readout.evidence,
+            _layout=readout.layout,
+            _rhat=readout.rhat,
+            _estimand=readout.estimand,
+        )
+        return on_device(estimate, readout.home) if in_numpy else estimate
 
 
-def conclude(evidence: Evidence, layout: OutputLayout, independent: bool = True) -> Estimate:
-    """The estimate that the groups behind ``evidence`` give. Steps of long runs are not ``independent``."""
-    read_off = conclusions.read_off if on_host(evidence.moments) else _traced_read_off
-    kind = conclusions.Kind(layout, independent, drawn=independent and bool(evidence.keys))
-    return Estimate(**read_off(kind, evidence.moments, evidence.alpha, evidence.k), _evidence=evidence, _layout=layout)
+def _shape_fields(
+    layout: OutputLayout, by_output: dict[str, NDArray | None], alpha: NDArray | None, diagnostics: Diagnostics
+) -> dict[str, PyTree]:
+    fields = {name: None if flat is None else layout.unflatten(flat) for name, flat in by_output.items()}
+    fields["alpha"] = None if alpha is None else layout.unflatten(alpha.reshape(*(layout.controls or ()), layout.p))
+    fields["ok"] = none_raised(diagnostics)
+    return fields
 
 
-_traced_read_off = compiling.jit(conclusions.read_off, 1)  # traced once for all the runs of one kind
+_shape_fields_compiled = compiling.jit(_shape_fields, 1)  # one program, where eager JAX would compile each slice
 
 
-def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:
-    """The estimate with these flags set, and any other fields replaced."""
-    flags = estimate._problems | flags
-    return dataclasses.replace(estimate, _problems=flags, ok=problems.none_of(flags), **fields)
+def on_device(estimate: EstimateT, home: jax.sharding.Sharding | None = None) -> EstimateT:
+    """An estimate from the host, with JAX arrays in its public fields. Moving the rest would double a small call.
 
-
-def on_device(estimate: Estimate, place: Any = None) -> Estimate:
-    """An estimate from the host, with JAX arrays in its public fields. Moving the rest would double a small call."""
+    One in double precision stays in NumPy unless JAX is set to keep its digits.
+    """
+    if estimate._evidence.moments.table.dtype == np.float64 != float_dtype():
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], estimate)  # scalars, not arrays of no axes
     public = {name: value for name, value in vars(estimate).items() if not name.startswith("_")}
-    return dataclasses.replace(estimate, **jax.device_put(public, place))
+    return dataclasses.replace(estimate, **jax.device_put(public, home))
 
 
-def flatten_outputs(tree: Any) -> Array:
+def readout_of(estimate: Estimate) -> Readout:
+    """All that is known about a finished result, which must not be a batch."""
+    layout = estimate._layout
+    alpha = None
+    if estimate.alpha is not None:
+        parts = [part for leaf in jax.tree.leaves(estimate.alpha) for part in complex_parts(leaf)]
+        axes = len(layout.controls or ())
+        alpha = xp.concatenate([part.reshape(layout.q, math.prod(part.shape[axes:])) for part in parts], 1)
+    return Readout(
+        mean=flatten_outputs(estimate.mean),
+        stderr=flatten_outputs(estimate.stderr),
+        df=estimate.df,
+        alpha=alpha,
+        variance_reduction=flatten_outputs(estimate.variance_reduction),
+        rounding=flatten_outputs(estimate._rounding),
+        skew=flatten_outputs(estimate._skew),
+        unseen=flatten_outputs(estimate._unseen),
+        growth=estimate._more,
+        diagnostics=estimate._problems,
+        evidence=estimate._evidence,
+        layout=layout,
+        warmup=estimate.warmup,
+        bias_ratio=None if estimate.bias_ratio is None else flatten_outputs(estimate.bias_ratio),
+        rhat=estimate._rhat,
+        ess=None if estimate.ess is None else flatten_outputs(estimate.ess),
+        estimand=estimate._estimand,
+    )
+
+
+def flatten_outputs(tree: PyTree) -> Any:  # TRANSITIONAL: Array
     """The p entries of a field such as ``mean`` as one vector."""
-    return xp.concatenate([x.ravel() for leaf in jax.tree.leaves(tree) for x in complex_parts(leaf)])
+    return xp.concatenate([part.ravel() for leaf in jax.tree.leaves(tree) for part in complex_parts(leaf)])
+
+
+def conclude(evidence: Evidence, layout: OutputLayout, independent: bool = True) -> Estimate:  # TRANSITIONAL
+    r = read_off(evidence, layout, independent)
+    flat: Any = {"mean": r.mean, "stderr": r.stderr, "variance_reduction": r.variance_reduction, "ess": r.ess}
+    flat |= {"_rounding": r.rounding, "_skew": r.skew, "_unseen": r.unseen}
+    fields = _shape_fields(layout, flat, r.alpha, r.diagnostics)
+    return Estimate(**fields, df=r.df, _more=r.growth, _problems=r.diagnostics, _evidence=evidence, _layout=layout)
+
+
+def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:  # TRANSITIONAL
+    every = estimate._problems | {Diagnostic(name): flag for name, flag in flags.items()}
+    return dataclasses.replace(estimate, _problems=every, ok=none_raised(every), **fields)

@@ -1,35 +1,40 @@
 """A function of the means, by the delta method.
 
-The run has kept the products of all its rows. So the function's linear part is itself a row whose sums
-follow from those, and it is read off like any other: with its controls, its degrees of freedom and its flags.
+The run has kept the products of all its rows. So the function's linear part is itself a row whose sums follow from
+those, and it is read off like any other: with its controls, its degrees of freedom and its diagnostics.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import canonicalize, library_settings, to_host, tree_stop_gradient, xp
+from jaxvr.arrays import library_settings, to_host, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats import moments
+from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
+from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import OutputLayout, to_rows
-from jaxvr.stats.result import Estimate, conclude, flagged, flatten_outputs, on_device
+from jaxvr.stats.readout import Readout
 from jaxvr.tracing.fingerprints import Fingerprint, Survey
+from jaxvr.types import NDArray, PyTree, StatisticFunction
 
 _REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
 _CHANGE = 4.0  # for a ratio, this much change means a denominator within four standard errors of 0
 _DIGITS = 2.0**-10  # of a value; rounding beyond this, and beyond its error bar, has ruined it
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Statistic:
-    """What ``merge`` needs to apply it again. Two are equal if they compute the same, as a repeated lambda does."""
+    """A user's function of the means, as a result keeps it for merging.
 
-    function: Any = dataclasses.field(compare=False)
+    Two are equal if they compute the same, as a repeated lambda does.
+    """
+
+    function: StatisticFunction = dataclasses.field(compare=False)
     layout: OutputLayout  # of the means
     double: bool
     program: Fingerprint = dataclasses.field(init=False)
@@ -38,77 +43,124 @@ class Statistic:
         try:
             with jax.enable_x64(self.double):
                 means = jax.ShapeDtypeStruct((self.layout.p,), float_dtype())
-                program = jax.make_jaxpr(lambda x: self.function(self.layout.unflatten(x)))(means)
+                program = jax.make_jaxpr(lambda flat: self.function(self.layout.unflatten(flat)))(means)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 "JAX must trace `statistic` to differentiate it. Write it with jax.numpy, not NumPy, math or `if`."
             ) from error
-        vars(self)["program"] = Survey(program, holes=False).description
+        object.__setattr__(self, "program", Survey(program, holes=False).description)
 
-    def __reduce__(self) -> Any:
-        """A description holds for one process, so a pickle makes it anew."""
+    def __call__(self, means: PyTree) -> PyTree:
+        return self.function(means)
+
+    def __reduce__(self) -> tuple[type["Statistic"], tuple[StatisticFunction, OutputLayout, bool]]:
+        """A fingerprint holds for one process, so a pickle makes it anew."""
         return Statistic, (self.function, self.layout, self.double)
 
 
-def applied(means: Estimate, function: Any) -> Estimate:
-    """The estimate of ``function`` of these means, or the means themselves if it is None."""
-    if function is None:
-        return means
-    checks.function("statistic", function)
-    double = jnp.finfo(jax.tree.leaves(means.mean)[0].dtype).bits == 64
-    with library_settings():
-        with jax.enable_x64(double):
-            evidence = means._evidence._replace(statistic=Statistic(function, means._layout, double))
-            result = dataclasses.replace(linearised(means, function), _evidence=evidence)
-            if checks.is_traced(result):
-                return result
-            result = canonicalize(result)
-        return result if double and float_dtype() != np.float64 else on_device(result)
+class _Expansion(NamedTuple):
+    """A function of p means, with m outputs, to first order."""
+
+    value: NDArray  # (m,)
+    slopes: NDArray  # (m, p)
+    nearby_slopes: NDArray  # (2p, m, p): with each mean moved up, and then down, by ``_REACH`` standard errors
 
 
-def linearised(means: Estimate, function: Any) -> Estimate:
-    """``applied``, in whatever precision is in force, and with no provision for merging."""
-    old, layouts = means._layout, []
+def delta_method(means: Readout, function: StatisticFunction) -> Readout:
+    """The estimate of ``function`` of these means, in the precision that is in force. It keeps their evidence."""
+    expansion, layout = _expand(function, means)
+    if not checks.is_traced(expansion, means):
+        expansion, means = to_host((expansion, means))
+    layout = dataclasses.replace(layout, controls=means.layout.controls, discrete=(False,) * len(layout.shapes))
+    linear = _read_linear_part(means, expansion.slopes, layout)
 
-    def on_vector(x: Any) -> Any:
-        z, _, layout = to_rows(function(old.unflatten(x)))
-        layouts.append(layout)
-        return z
-
-    def around(centre: Any, errors: Any) -> Any:
-        steps = _REACH * jnp.diag(tree_stop_gradient(errors))
-        nearby = jax.vmap(jax.jacfwd(on_vector))(tree_stop_gradient(centre) + jnp.concatenate([steps, -steps]))
-        return on_vector(centre), jax.jacfwd(on_vector)(centre), tree_stop_gradient(nearby)
-
-    found = around(jnp.asarray(flatten_outputs(means.mean)), flatten_outputs(means.stderr))
-    value, slopes, nearby = found if checks.is_traced(found, means) else to_host(found)
-    means = means if checks.is_traced(found, means) else to_host(means)
-    layout = dataclasses.replace(layouts[0], controls=old.controls, discrete=(False,) * len(layouts[0].shapes))
-    evidence, padded = means._evidence, xp.pad(slopes, ((0, 0), (0, old.rows - old.q - old.p)))
-    alpha = None if evidence.alpha is None else dot(evidence.alpha, slopes.T)
-    result = conclude(
-        evidence._replace(moments=moments.projected(evidence.moments, old.q, padded), alpha=alpha, keys=()),
-        layout,
-        False,
+    # Only the spread of each row within a group is kept, and a gain would need their products.
+    gain_is_known = (means.evidence.k == 1) & (not means.layout.weighted)
+    gain = xp.where(gain_is_known, linear.variance_reduction, np.nan)
+    outputs = expansion.value.shape
+    return dataclasses.replace(
+        linear,
+        mean=expansion.value,
+        stderr=_tied_to(linear.stderr, means.stderr),
+        variance_reduction=_tied_to(gain, means.stderr),
+        alpha=None if linear.alpha is None else _tied_to(linear.alpha, means.stderr),
+        growth=xp.maximum(linear.growth, means.growth),
+        diagnostics=_diagnose(means, linear, expansion),
+        evidence=means.evidence,
+        warmup=means.warmup,
+        bias_ratio=None if means.bias_ratio is None else xp.broadcast_to(means.bias_ratio.max(), outputs),
+        ess=None if means.ess is None else xp.broadcast_to(means.ess.min(), outputs),
+        home=means.home,
     )
 
-    here, there = tree_stop_gradient((slopes * flatten_outputs(means.stderr), nearby * flatten_outputs(means.stderr)))
-    size, sizes, along = (here * here).sum(1), (there * there).sum(2), (here * there).sum(2)
-    steady = (sizes <= _CHANGE**2 * size) & (size <= _CHANGE**2 * sizes) & (along >= 0)
-    # What spoils a mean spoils a function of it. But one that is constant does no harm.
-    inherited = {name: flag.any() for name, flag in means._problems.items() if name != "no variation"}
-    flags = {name: flag | result._problems.get(name, False) for name, flag in inherited.items()}
-    rounding = flatten_outputs(result._rounding)
-    flags |= {
-        "bends": ~steady.all(0) & ~inherited["not finite"],
-        "digits": tree_stop_gradient(rounding > xp.maximum(2 * flatten_outputs(result.stderr), _DIGITS * abs(value)))
-        & (flatten_outputs(result.stderr) > 0),
-        "not finite": flags["not finite"] | ~xp.isfinite(value),
-    }
-    # Only the spread of each row within a group is kept, and a gain would need their products.
-    gain = xp.where((evidence.k == 1) & (not old.weighted), flatten_outputs(result.variance_reduction), np.nan)
-    fields = {"mean": layout.unflatten(value), "variance_reduction": layout.unflatten(gain), "warmup": means.warmup}
-    for name, worst in (("bias_ratio", xp.max), ("ess", xp.min)):
-        if (each := getattr(means, name)) is not None:
-            fields[name] = layout.unflatten(xp.broadcast_to(worst(flatten_outputs(each)), value.shape))
-    return flagged(result, flags, _more=xp.maximum(result._more, means._more), **fields)
+
+def _expand(function: StatisticFunction, means: Readout) -> tuple[_Expansion, OutputLayout]:
+    """The function around the means, and the layout of its outputs."""
+    layouts = []
+
+    def on_vector(flat: NDArray) -> NDArray:
+        rows, _, layout = to_rows(function(means.layout.unflatten(flat)))
+        layouts.append(layout)
+        return rows
+
+    centre = jnp.asarray(means.mean)
+    steps = _REACH * jnp.diag(tree_stop_gradient(means.stderr))
+    nearby = jax.vmap(jax.jacfwd(on_vector))(tree_stop_gradient(centre) + jnp.concatenate([steps, -steps]))
+    return _Expansion(on_vector(centre), jax.jacfwd(on_vector)(centre), tree_stop_gradient(nearby)), layouts[0]
+
+
+def _read_linear_part(means: Readout, slopes: NDArray, layout: OutputLayout) -> Readout:
+    """The readout of the rows slopes·(the model's values)."""
+    evidence = means.evidence
+    on_all_rows = xp.pad(slopes, ((0, 0), (0, means.layout.auxiliary_rows)))
+    projected = evidence._replace(
+        moments=moments.projected(evidence.moments, means.layout.q, on_all_rows),
+        alpha=None if evidence.alpha is None else dot(evidence.alpha, slopes.T),
+    )
+    return read_off(projected, layout, independent=False)
+
+
+def _diagnose(means: Readout, linear: Readout, expansion: _Expansion) -> Diagnostics:
+    """What spoils a mean spoils a function of it. But a mean that is constant does no harm."""
+    diagnostics = dict(linear.diagnostics)
+    for diagnostic, flags in means.diagnostics.items():
+        if diagnostic != Diagnostic.NO_VARIATION:
+            diagnostics[diagnostic] = flags.any() | linear.raised(diagnostic)
+    diagnostics[Diagnostic.NOT_FINITE] = diagnostics[Diagnostic.NOT_FINITE] | ~xp.isfinite(expansion.value)
+    finite_means = ~means.raised(Diagnostic.NOT_FINITE).any()
+    diagnostics[Diagnostic.NONLINEAR_STATISTIC] = ~_is_nearly_linear(expansion, means.stderr) & finite_means
+    swamped = linear.rounding > xp.maximum(2 * linear.stderr, _DIGITS * xp.abs(expansion.value))
+    diagnostics[Diagnostic.CANCELLATION] = swamped & (linear.stderr > 0)
+    return diagnostics
+
+
+def _is_nearly_linear(expansion: _Expansion, stderr: NDArray) -> NDArray:
+    """For each output, whether its slopes keep their size and direction within the error of the means."""
+    here, nearby = tree_stop_gradient((expansion.slopes * stderr, expansion.nearby_slopes * stderr))
+    size = (here * here).sum(1)
+    nearby_sizes = (nearby * nearby).sum(2)
+    aligned = (here * nearby).sum(2) >= 0
+    return ((nearby_sizes <= _CHANGE**2 * size) & (size <= _CHANGE**2 * nearby_sizes) & aligned).all(0)
+
+
+def _tied_to(spread: NDArray, stderr: NDArray) -> NDArray:
+    """``spread``, with a derivative that passes through that of the means' ``stderr`` and gains nothing from it.
+
+    Boundary terms correct the derivative of a mean alone, and mark that of its ``stderr`` so that using it warns.
+    The statistic's own spreads come from the moments, and would otherwise escape that warning.
+    """
+    if not checks.is_traced(stderr):
+        return spread
+    return spread + 0 * jnp.where(jnp.isfinite(stderr), stderr, 0).max()
+
+
+def applied(means: Any, function: Any) -> Any:  # TRANSITIONAL
+    import importlib
+
+    from jaxvr.stats.result import readout_of
+
+    if function is None:
+        return means
+    mean = importlib.import_module("jaxvr.estimands.mean.estimand")
+    with library_settings():
+        return mean.Mean(function).finalize(mean.MeanState(readout_of(means)))

@@ -45,7 +45,11 @@ class Tails(NamedTuple):
     @property
     def thin(self) -> Any:
         """Whether the variance rests on a few evaluations, and these are a small part of all."""
-        return (self.events < FEW_EVENTS) & (self.kurtosis > xp.minimum(xp.maximum(self.evaluations / 8, 12), 50))
+        return is_thin(self.events, self.kurtosis, self.evaluations)
+
+
+def is_thin(events: Any, kurtosis: Any, evaluations: Any) -> Any:
+    return (events < FEW_EVENTS) & (kurtosis > xp.minimum(xp.maximum(evaluations / 8, 12), 50))
 
 
 def lean(skewness: Any, kurtosis: Any, groups: Any) -> Any:
@@ -70,7 +74,7 @@ def beyond_the_grid(peak: Any, spread: Any) -> Any:
     return peak * cell * xp.minimum((safe_divide(peak, spread) * cell**0.5) ** (2 / 3), 1)
 
 
-def least_error(found: Moments, k: Any) -> Any:
+def least_error(found: Moments, k: Any, any_step: bool = False) -> Any:
     """For each row, where large groups vary by a rare step of one size: what one and a half such steps add to the mean.
 
     Nets can hold nearly the same count of it. Often all of them then do, and their spread shows nothing of the part of
@@ -80,4 +84,5 @@ def least_error(found: Moments, k: Any) -> Any:
     size = safe_sqrt(safe_divide(sums.tails, sums.within))
     rare = sums.tails * sums.size > 10 * sums.within**2
     step = rare & (size * found.frame.scale > 0.85 * found.peak)
-    return tree_stop_gradient(xp.where(step, 1.5 * size * found.frame.scale / (xp.maximum(sums.size, 1) * k), 0))
+    steps = xp.where(step, 1.5 * size * found.frame.scale, xp.where((k > 2) & any_step, found.peak, 0))
+    return tree_stop_gradient(steps / (xp.maximum(sums.size, 1) * k))

@@ -1,72 +1,104 @@
 """The mean of a model over n points, and those points themselves."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxvr import checks
 from jaxvr.arrays import library_settings
+from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.protocol import answer
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.sampling.addressing import PointSource, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources import jobs, preparation
-from jaxvr.sources.boundary_terms import attached
-from jaxvr.sources.independent import boundary_sum
+from jaxvr.sources import preparation
+from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.stats.result import Estimate
 from jaxvr.tracing import compiling
+from jaxvr.types import Alpha, Arguments, Model, StatisticFunction
 
 
 def estimate(
     key: Array,
-    model: Any,
+    model: Model,
     *,
     n: float,
     dim: int | None = None,
     sampler: Sampler = CRUDE,
-    alpha: Any = "regression",
-    args: tuple[Any, ...] = (),
-    mesh: jax.sharding.Mesh | None = None,
+    alpha: Alpha = "regression",
+    args: Arguments = (),
+    mesh: Mesh | None = None,
     progress: bool = False,
-    statistic: Any = None,
+    statistic: StatisticFunction | None = None,
     jumps: bool = True,
 ) -> Estimate:
-    """Estimate E[model(u, *args)] for u uniform on the open unit cube.
+    """Estimate E[model(u, *args)], for u uniform on the open unit cube.
+
+    The estimate is the average of V = Y + α·(C − E[C]) over n points, where Y is the model's value and C its control
+    variates, if it has any. The standard error comes from the spread between independent groups of points.
 
     Args:
         key: a JAX random key.
-        model: maps u of shape (dim,) to a scalar, an array, a pytree of them, or a ``Controlled``.
+        model: maps u of shape (dim,) to a scalar, an array, a pytree of them, a ``Controlled`` or a ``Weighted``.
         n: the number of evaluations, rounded up to whole groups.
-        dim: may be left out when the model has a ``dim`` attribute.
-        sampler: how the points of a group depend on each other.
-        alpha: ``"regression"``, ``"crossfit"`` (exactly unbiased), or numbers for V = Y + α·(C − E[C]).
+        dim: the number of uniforms. It may be left out when the model has a ``dim`` attribute.
+        sampler: how the points of a group depend on each other, such as ``Antithetic()`` or ``Sobol()``.
+        alpha: ``"regression"``, ``"crossfit"`` (exactly unbiased), or fixed coefficients.
         args: further arguments of the model. New values do not recompile.
         mesh: devices to split the work over. The points stay the same.
-        progress: show a bar with the running estimate.
+        progress: whether to show a bar with the running estimate.
         statistic: a function of the means, with the structure of the value, to estimate in their place.
-        jumps: whether the mean's derivative includes what the model's jumps add. If not, it is the pathwise one.
+        jumps: whether the mean's derivative includes the boundary terms of the model's discontinuities. If not, it is
+            the pathwise derivative.
 
-    >>> import jax, jaxvr as vr
-    >>> est = vr.estimate(jax.random.key(0), lambda u: 1 / (1 + u[0]), dim=1, n=1e6)
-    >>> round(float(est.mean), 2)
-    0.69
+    Returns:
+        An ``Estimate`` with the structure of the model's value, or of the statistic's.
+
+    Example:
+        >>> import jax, jaxvr as vr
+        >>> est = vr.estimate(jax.random.key(0), lambda u: 1 / (1 + u[0]), dim=1, n=1e6)
+        >>> round(float(est.mean), 2)
+        0.69
+
+    References:
+        Glasserman (2004), Monte Carlo Methods in Financial Engineering, chapter 4.
     """
     key = checks.key_words(key)
-    traced, dim = preparation.traced("model", model, args, dim)
-    rows, n = preparation.TracedModel(traced), checks.count("n", n)
-    find = boundary_sum.finder(jumps, dim=dim, n=n, sampler=sampler, mesh=mesh)
-    job = preparation.prepare(key, rows, dim, n, sampler, alpha, mesh, joint=statistic is not None)
-    return attached(jobs.run(*job, progress), statistic, find, (key, rows))
+    traced, dim = preparation.check_and_trace("model", model, args, dim)
+    estimand = Mean(statistic)
+    source = IndependentPoints(key, dim, checks.count("n", n), sampler, mesh, progress=progress)
+    recorder = preparation.TracedModel(traced)
+    return answer(estimand, source.measure(recorder, alpha=alpha, joint=estimand.joint, jumps=jumps))
 
 
 @library_settings()
 def uniforms(key: Array, *, dim: int, n: float, sampler: Sampler = CRUDE) -> Array:
-    """The very points that ``estimate`` evaluates with this key, shape (groups, k, dim)."""
-    key, dim = checks.key_words(key), checks.count("dim", dim)
+    """The very points that ``estimate`` evaluates with this key, for a model that runs outside JAX.
+
+    Args:
+        key: a JAX random key.
+        dim: the number of uniforms in a point.
+        n: the number of points, rounded up to whole groups.
+        sampler: how the points of a group depend on each other.
+
+    Returns:
+        An array of shape (groups, k, dim), where k is the sampler's group size.
+
+    Example:
+        >>> import jax, jaxvr as vr
+        >>> pairs = vr.uniforms(jax.random.key(0), dim=3, n=10, sampler=vr.Antithetic())
+        >>> pairs.shape, bool((pairs.sum(1) == 1).all())
+        ((5, 2, 3), True)
+
+    References:
+        Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3", SC11.
+    """
+    key = checks.key_words(key)
+    dim = checks.count("dim", dim)
     groups, k = groups_for(sampler, dim, checks.count("n", n, maximum=2**31 - 1))
-    return _points(groups, k, preparation.source_for(key, sampler, dim))
+    return _points(groups, k, preparation.point_source(key, sampler, dim))
 
 
 @compiling.jitted(2)
@@ -74,5 +106,7 @@ def _points(groups: int, k: int, points: PointSource) -> Array:
     def point(member: Array, group: Array) -> Array:
         return points.group((np.uint32(0), group), Portable().keep)(member)
 
-    every = jax.vmap(jax.vmap(point, (None, 0), -1), (0, None), -2)
-    return every(jnp.arange(k, dtype=jnp.int32), jnp.arange(groups, dtype=jnp.uint32)).T
+    # The groups lie along the last axis while the points are made, since that is the one that vectorises.
+    of_all_groups = jax.vmap(point, (None, 0), -1)
+    of_all_members = jax.vmap(of_all_groups, (0, None), -2)
+    return of_all_members(jnp.arange(k, dtype=jnp.int32), jnp.arange(groups, dtype=jnp.uint32)).T

@@ -1,11 +1,12 @@
 """The derivative of a quantile, which is found by counting and so has none of its own.
 
-With P the probability up to x, it is (dq − dP)/(∂P/∂x); both parts of that come from the jump of an indicator. A
+With P the probability up to x, it is (dq − dP)/(∂P/∂x). Both parts of that are boundary terms of an indicator. A
 quantile that is an atom moves with the atom.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,60 +14,89 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.estimands.quantiles.recorders import TIE, Indicators, Pathwise, Ties
 from jaxvr.lanes.calls import Settings
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.sources.boundary_terms import is_moving
+from jaxvr.sources.independent.source import IndependentPoints
+from jaxvr.tracing.programs import Traced
 from jaxvr.transforms.discontinuities import notices
+from jaxvr.types import NDArray, PyTree
 
-TIE = 4  # roundings, within which two values are the same
 _ATOM = 8  # values must tie, and so many times more than the density explains
 
 
-class Measures(NamedTuple):
-    """Functions of (key, model, x, q), for x of shape (q, outputs)."""
+class _Inputs(NamedTuple):
+    x: Array  # the quantiles, shape (q, outputs)
+    key: Array
+    model: Traced
+    q: Array
 
-    below: Callable[..., Array] | None  # the probability up to x, but for a constant; None if only atoms matter
-    ties: Callable[..., tuple[Array, Array]]  # the probability of x itself, and the mean of the value times that event
-    n: int
 
+def with_derivative(
+    x: Array, source: IndependentPoints, model: Traced, q: Array, *, atoms_only: bool = False, jumps: bool = True
+) -> Array:
+    """The quantiles x, with their derivative in the model's numbers and in q.
 
-def moving(x: Array, measures: Measures, key: Array, model: Any, q: Array) -> Array:
-    """The quantiles x, with their derivative in the model's numbers and in q."""
+    With ``atoms_only``, a quantile that is no atom gets none. Without ``jumps``, the model's own discontinuities are
+    taken not to move.
+    """
     if not checks.is_traced(model, q):
         return x
-    settings, (leaves, tree), ends = Settings.now(), jax.tree.flatten(model), model.program.tracebacks[0][-1:]
+    settings = Settings.now()
+    last_lines = model.program.tracebacks[0][-1:]
+    # A derivative rule must hold on to no tracer, so the key is passed to it.
+    keyless = dataclasses.replace(source, key=np.zeros(2, np.uint32), progress=False)  # type: ignore[arg-type]
 
     @jax.custom_jvp
-    def same(x: Array, key: Array, leaves: list[Any], q: Array) -> Array:
-        return x
+    def identity(inputs: _Inputs) -> Array:
+        return inputs.x
 
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        moves = {j: tangent for j, tangent in enumerate(tangents[2]) if is_moving(tangent)}
-        place = notices.described([(end, notices.SECOND) for end in ends], jax.tree.unflatten(tree, primals[2]))
-        x, key, leaves, q = notices.first_order(primals, place)
-
-        def slopes(measure: Any) -> Any:
-            def of(varied: dict[int, Any]) -> Any:
-                return measure(
-                    key, jax.tree.unflatten(tree, [varied.get(j, leaf) for j, leaf in enumerate(leaves)]), x, q
-                )
-
-            return jax.jvp(of, ({j: leaves[j] for j in moves},), (moves,))
-
+    def rule(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Array, Array]:
+        places = notices.described([(line, notices.SECOND) for line in last_lines], primals[0].model)
+        inputs = notices.first_order(primals[0], places)
         with settings.applied():
-            (mass, _), (_, carried) = slopes(measures.ties)
-            atom, with_atom = mass * measures.n >= _ATOM, carried * safe_divide(1, mass)
-            if (below := measures.below) is None:
-                return primals[0], with_atom * atom
-            density = jax.jvp(lambda x: below(key, jax.tree.unflatten(tree, leaves), x, q), (x,), (jnp.ones_like(x),))[
-                1
-            ]
-            atom &= mass > _ATOM * 2 * TIE * np.finfo(float_dtype()).eps * abs(x) * density
-            wanted = -slopes(below)[1] if moves else 0
-            wanted += tangents[3][:, None] if is_moving(tangents[3]) else 0
-            return primals[0], with_atom * atom + wanted * jnp.where(
-                atom, 0, 1 / jnp.where(density > 0, density, jnp.nan)
-            )
+            change = _tangent(dataclasses.replace(keyless, key=inputs.key), inputs, tangents[0], atoms_only, jumps)
+        return primals[0].x, change
 
-    same.defjvp(rule, symbolic_zeros=True)
-    return same(x, key, leaves, q)
+    identity.defjvp(rule, symbolic_zeros=True)
+    return identity(_Inputs(x, source.key, model, q))
+
+
+def _tangent(source: IndependentPoints, inputs: _Inputs, tangents: _Inputs, atoms_only: bool, jumps: bool) -> Array:
+    x, _, model, q = inputs
+    numbers, structure = jax.tree.flatten(model)
+    moves = {j: tangent for j, tangent in enumerate(jax.tree.leaves(tangents.model)) if is_moving(tangent)}
+
+    def along_moves(measure: Callable[[Traced], NDArray]) -> tuple[Array, Array]:
+        """What is measured of the model, and its tangent."""
+
+        def of_moving(varied: dict[int, PyTree]) -> NDArray:
+            return measure(jax.tree.unflatten(structure, [varied.get(j, number) for j, number in enumerate(numbers)]))
+
+        return jax.jvp(of_moving, ({j: numbers[j] for j in moves},), (moves,))
+
+    def ties(model: Traced) -> NDArray:
+        """The probability of x itself, and the mean of the value times that event."""
+        return source.measure(Ties(model, x)).mean.reshape(2, *x.shape)
+
+    def probability_below(model: Traced | Pathwise, x: Array) -> Array:
+        """But for a constant."""
+        upper = q > 0.5
+        tails = source.measure(Indicators(model, x[..., None], upper), jumps=True).mean.reshape(x.shape)
+        return jnp.where(upper[:, None], -tails, tails)
+
+    (mass, _), (_, moved_mass) = along_moves(ties)
+    is_atom = mass * source.n >= _ATOM
+    of_atom = moved_mass * safe_divide(1, mass)
+    if atoms_only:
+        return of_atom * is_atom
+
+    density = jax.jvp(lambda x: probability_below(model, x), (x,), (jnp.ones_like(x),))[1]
+    is_atom &= mass > _ATOM * 2 * TIE * np.finfo(float_dtype()).eps * abs(x) * density
+    shortage: Array | float = 0  # dq − dP
+    if moves:
+        shortage = -along_moves(lambda model: probability_below(model if jumps else Pathwise.of(model), x))[1]
+    if is_moving(tangents.q):
+        shortage += tangents.q[:, None]
+    return of_atom * is_atom + shortage * jnp.where(is_atom, 0, 1 / jnp.where(density > 0, density, jnp.nan))

@@ -1,13 +1,11 @@
-"""The plan of a run that ends, and the way through it: from a model to the moments of its group means."""
+"""The job of a simulation that ends: how its points are laid out in lanes and steps, and the run through them."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from jaxvr.arrays import xp
-from jaxvr.jaxpr.passes import footprint
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Cost
@@ -16,49 +14,44 @@ from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import balanced_size, ceil_div, float_dtype, floor_power_of_two
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Counter, counter_distance, counter_of
-from jaxvr.sources.independent.accumulation import Accumulation, Progress
-from jaxvr.sources.independent.groups import Groups, Members, Rows
+from jaxvr.sources.independent.accumulation import Accumulated, Accumulation, Experiment, MomentsShape
+from jaxvr.sources.independent.bodies import GroupPerLane, MemberPerLane
 from jaxvr.sources.jobs import Run
+from jaxvr.sources.recorders import Recorder, describe  # noqa: F401  TRANSITIONAL
 from jaxvr.stats import moments
 from jaxvr.stats.count import Count
+from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.result import Estimate, Evidence, conclude
-from jaxvr.tracing.shapes import Shapes
+from jaxvr.stats.readout import Evidence, Readout
+from jaxvr.types import NDArray, PyTree, Scalar
 
 TILE = 4096  # the most lanes that come back one by one
-_NUMBERS = 2**20  # that a tile's lanes hold in their sums
-_WORK = 2**34  # of one step on a CPU, in bytes computed: about a tenth of a second. An accelerator takes 256 times that
-_SERIES = 512  # up to so many large groups are summed side by side, with their members as the lanes
+_SMALL_TILE = 64  # enough to fix a frame without controls
+_TILE_NUMBERS = 2**20  # that a tile's lanes may hold in their sums
+_WORK = 2**34  # of one step on a CPU, in bytes computed: about a tenth of a second
+_ACCELERATOR_SPEEDUP = 256  # how many times that work a step takes on an accelerator
+_MOST_SEPARATE_SUMS = 512  # up to so many large groups are summed side by side, with their members as the lanes
 
 
 class Operands(NamedTuple):
+    """What varies between the calls that share a plan."""
+
     points: PointSource
-    model: Rows
-    alpha: Any = None  # fixed coefficients, shape (q, p)
-    goal: Any = None  # what a run that can end early is after
+    recorder: Recorder
+    alpha: NDArray | None = None  # fixed coefficients, shape (q, p)
+    goal: PyTree = None  # what a run that can end early is after
 
-
-def describe(model: Any, *inputs: Any) -> tuple[OutputLayout, Footprint]:
-    """Of ``model.rows`` on inputs of these shapes, which differ from point to point."""
-    return _described(Shapes.of(model), Shapes.of(inputs))
-
-
-@functools.lru_cache(maxsize=256)
-def _described(model: Shapes, inputs: Shapes) -> tuple[OutputLayout, Footprint]:
-    layouts = []
-
-    def rows(model: Any, *inputs: Any) -> Any:
-        z, _, layout = model.rows(*inputs)
-        layouts.append(layout)
-        return z
-
-    closed = jax.make_jaxpr(rows)(model.examples(), *inputs.examples())
-    return layouts[0], footprint.measure(closed, [False] * len(model.types) + [True] * len(inputs.types))
+    @property
+    def model(self) -> Recorder:  # TRANSITIONAL
+        return self.recorder
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Everything static about a run. The groups are ``nets`` if they grow in size rather than in number."""
+    """Everything static about a run of so many ``groups`` of k points.
+
+    The groups are ``nets`` if they grow in size rather than in number, as randomised quasi-Monte Carlo's do.
+    """
 
     dim: int
     groups: int
@@ -77,69 +70,120 @@ class Plan:
     def evaluations(self) -> int:
         return self.groups * self.k
 
-    def accumulation(self, copies: int, first_look: int | None = None) -> Accumulation:
-        """A run that may end early has its ``first_look`` after so many lanes: members of nets, or else groups."""
-        rows, crossed, size = self.layout.rows, self.layout.crossed, self.devices.size
-        few = self.groups <= _SERIES and (self.nets or self.k > max(self.groups, 2))
-        series = self.groups if (few if first_look is None else self.nets) else 0
-        if series:
-            lanes, points, shape = self.k, series, (series * rows, 0, 1)
-            body: Any = Members(Cost(self.footprint))
-        else:
-            lanes, points, shape = self.groups, self.k, (rows, crossed, self.folds)
-            load = Cost(self.footprint, self.k if self.k > 2 else 1, rows * crossed)
-            body = Groups(load, self.k, rows, self.folds, self.groups > 2**32)
-        share = ceil_div(lanes, 2 * size) * 2 if size > 1 else lanes
-        room = max(min(_NUMBERS // (copies * shape[0] * (shape[1] + 10)), TILE), min(64, TILE))
-        tile = floor_power_of_two(min(room, 64 if series else share // 8))
-        if share <= room:
-            tile = share
-        tile = min(max(tile, min(4 * shape[1], TILE)), share)  # many controls need many columns to fix a frame
-        if first_look is not None:
-            tile = min(tile, ceil_div(first_look, 2 * size) * 2)
-        widening = not devices.on_cpu() and not self.footprint.effects
-        work = _WORK * (256 if widening else 1) // (points * (self.footprint.saved + 32 * self.dim))
-        most = max(min(floor_power_of_two(work), floor_power_of_two(MAX_LANES // size), share), tile)
-        if widening and share > tile:  # all of a step's blocks are run, so the steps are made equal
-            most = ceil_div(balanced_size(share - tile, most), 2) * 2
-        grain = ceil_div(first_look, size) if first_look else MAX_LANES if widening else max(tile, most // 8)
-        return Accumulation(body, lanes, tile, most, grain, self.devices, shape, series, widening, bool(first_look))
-
     def begin(self, operands: Operands, copies: int) -> Run:
-        return Walk(self, self.accumulation(copies), operands)
+        return PlanRun(self, self.accumulation(copies), operands)
+
+    def accumulation(self, copies: int, first_look: int | None = None) -> Accumulation:
+        """The division into steps, for so many ``copies`` of the run under ``vmap``.
+
+        A run that may end early has its ``first_look`` after so many lanes: members of nets, or else groups.
+        """
+        rows = self.layout.rows
+        crossed = self.layout.crossed
+        by_member = self.nets if first_look is not None else self._has_few_large_groups
+        body: GroupPerLane | MemberPerLane
+        if by_member:
+            lanes, points_per_lane = self.k, self.groups
+            shape = MomentsShape(self.groups * rows, 0, 1)
+            body = MemberPerLane(Cost(self.footprint))
+        else:
+            lanes, points_per_lane = self.groups, self.k
+            shape = MomentsShape(rows, crossed, self.folds)
+            load = Cost(self.footprint, self.k if self.k > 2 else 1, rows * crossed)
+            body = GroupPerLane(load, self.k, rows, self.folds, long_counter=self.groups > 2**32)
+
+        share = self._per_device(lanes) if self.devices.size > 1 else lanes
+        tile = _tile_size(share, shape, copies, by_member)
+        if first_look is not None:
+            tile = min(tile, self._per_device(first_look))
+        with_exponents = not devices.on_cpu() and not self.footprint.effects
+        step_size = self._step_size(share, tile, points_per_lane, with_exponents)
+        if first_look is not None:
+            grain = ceil_div(first_look, self.devices.size)
+        else:
+            grain = MAX_LANES if with_exponents else max(tile, step_size // 8)
+        return Accumulation(
+            body=body,
+            lanes=lanes,
+            tile=tile,
+            step_size=step_size,
+            grain=grain,
+            devices=self.devices,
+            shape=shape,
+            separate_sums=self.groups if by_member else 0,
+            with_exponents=with_exponents,
+            may_stop_early=first_look is not None,
+        )
+
+    @property
+    def _has_few_large_groups(self) -> bool:
+        return self.groups <= _MOST_SEPARATE_SUMS and (self.nets or self.k > max(self.groups, 2))
+
+    def _per_device(self, lanes: int) -> int:
+        """An even number, so that a lane's fold is the same on any mesh."""
+        return ceil_div(lanes, 2 * self.devices.size) * 2
+
+    def _step_size(self, share: int, tile: int, points_per_lane: int, on_accelerator: bool) -> int:
+        """The lanes of one later step on one device. Ctrl-C and the progress bar act between steps."""
+        work_per_lane = points_per_lane * (self.footprint.saved + 32 * self.dim)
+        affordable = _WORK * (_ACCELERATOR_SPEEDUP if on_accelerator else 1) // work_per_lane
+        countable = MAX_LANES // self.devices.size
+        size = max(min(floor_power_of_two(affordable), floor_power_of_two(countable), share), tile)
+        if on_accelerator and share > tile:  # all of a step's blocks are run, so the steps are made equal
+            return ceil_div(balanced_size(share - tile, size), 2) * 2
+        return size
 
 
-class Walk:
-    """One device's way through a plan."""
+def _tile_size(share: int, shape: MomentsShape, copies: int, by_member: bool) -> int:
+    """The lanes of the first step, on a device that has ``share`` lanes in all."""
+    numbers_per_lane = copies * shape.rows * (shape.crossed + 10)
+    room = max(min(_TILE_NUMBERS // numbers_per_lane, TILE), min(_SMALL_TILE, TILE))
+    if share <= room:
+        return share
+    tile = floor_power_of_two(min(room, _SMALL_TILE if by_member else share // 8))
+    for_controls = min(4 * shape.crossed, TILE)  # many controls need many columns to fix a frame
+    return min(max(tile, for_controls), share)
+
+
+class PlanRun:
+    """One device's way through a plan. See ``jobs.Run``."""
 
     def __init__(self, plan: Plan, accumulation: Accumulation, operands: Operands):
-        self.plan, self.accumulation, self.operands = plan, accumulation, operands
-        self.regular = accumulation.widening
-        self.steps, self.start, self.end = accumulation.steps, accumulation.start, counter_of(accumulation.lanes)
+        self.plan = plan
+        self.accumulation = accumulation
+        self.operands = operands
+        self.experiment = Experiment(operands.points, operands.recorder)
+        self.steps = accumulation.steps
+        self.regular = accumulation.with_exponents
+        self.end = counter_of(accumulation.lanes)
 
-    def going(self, progress: Progress) -> Any:
-        return counter_distance(progress.done, self.end, 1) > 0
+    def start(self) -> Accumulated:
+        return self.accumulation.start()
 
-    def advance(self, progress: Progress, later: bool = False, goal: Counter | None = None) -> Progress:
-        alpha = None if self.accumulation.series else self.operands.alpha
-        return self.accumulation.advance(self.operands[:2], progress, self.end if goal is None else goal, alpha, later)
+    def going(self, state: Accumulated) -> NDArray:
+        return counter_distance(state.done, self.end, 1) > 0
 
-    def fraction(self, progress: Progress) -> Any:
-        high, low = (xp.asarray(word, dtype=float_dtype()) for word in progress.done)
+    def advance(self, state: Accumulated, later: bool = False, goal: Counter | None = None) -> Accumulated:
+        """One step toward ``goal`` lanes, or toward all of them."""
+        # Separate sums have no controls; α is applied to their means, in ``evidence``.
+        alpha = None if self.accumulation.separate_sums else self.operands.alpha
+        return self.accumulation.advance(self.experiment, state, self.end if goal is None else goal, alpha, later)
+
+    def fraction(self, state: Accumulated) -> NDArray:
+        high, low = (xp.asarray(word, dtype=float_dtype()) for word in state.done)
         return (high * 2.0**32 + low) / float(self.accumulation.lanes)
 
-    def evidence(self, progress: Progress, restore: bool, k: Any, groups: Count, n: Count) -> Evidence:
-        """What all devices have found so far."""
-        (points, model, alpha, _), plan, rows = self.operands, self.plan, self.plan.layout.rows
-        found = self.accumulation.pooled((points, model), progress, restore)
-        if self.accumulation.series:
-            columns = jax.tree.map(lambda x: x.reshape(-1, rows).T, moments.in_brief(found))
-            nothing = moments.empty(rows, plan.layout.crossed, plan.folds)
-            found = moments.add(nothing, columns, taken=found.frame.taken[:rows], alpha=alpha)
-        return Evidence(found, alpha, xp.asarray(k, dtype=float_dtype()), groups, n, (points.key,))
-
-    def finish(self, progress: Progress, restore: bool) -> Estimate:
+    def finish(self, state: Accumulated, restore: bool) -> Readout:
         plan = self.plan
-        return conclude(
-            self.evidence(progress, restore, plan.k, Count(plan.groups), Count(plan.evaluations)), plan.layout
-        )
+        return read_off(self.evidence(state, restore, plan.k, Count(plan.groups), Count(plan.evaluations)), plan.layout)
+
+    def evidence(self, state: Accumulated, restore: bool, k: Scalar, groups: Count, n: Count) -> Evidence:
+        """The moments of the group means, over all devices."""
+        layout = self.plan.layout
+        alpha = self.operands.alpha
+        pooled = self.accumulation.pooled(self.experiment, state, restore)
+        if self.accumulation.separate_sums:
+            columns = jax.tree.map(lambda x: x.reshape(-1, layout.rows).T, moments.in_brief(pooled))
+            empty = moments.empty(layout.rows, layout.crossed, self.plan.folds)
+            pooled = moments.add(empty, columns, taken=pooled.frame.taken[: layout.rows], alpha=alpha)
+        return Evidence(pooled, alpha, xp.asarray(k, dtype=float_dtype()), groups, n, (self.operands.points.key,))
