@@ -23,13 +23,14 @@ from jaxvr.sampling import sobol
 from jaxvr.sampling.generator import Stream, derive_key, draw_uniforms
 from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.sources import preparation
-from jaxvr.sources.independent.plan import describe
+from jaxvr.sources.progress import progress_bar
+from jaxvr.sources.recorders import describe
 from jaxvr.stats.layout import Controlled
 from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.tracing import compiling
 from jaxvr.tracing.context import at_top_level
 from jaxvr.tracing.programs import uniforms_spec
-from jaxvr.types import Model, PyTree
+from jaxvr.types import Arguments, Model, PyTree
 
 _RISK = 0.005  # that a method's true gain is below its assured gain
 _MAX_POLYNOMIAL_TERMS = 128  # their cost grows with the square of their number
@@ -60,6 +61,8 @@ class Advice:
             and ``estimate``, its ``gain`` at equal evaluations, its ``gain_per_second``, and its ``assured_gain``,
             which is a 99.5% lower confidence bound on the gain.
         monotone: the coordinates of u in which every output appeared monotone.
+        ok: whether the best method's estimate can be trusted. If not, the gains say little.
+        warnings: why ``ok`` is false, in plain sentences.
 
     Example:
         >>> import jax, jaxvr as vr
@@ -80,6 +83,14 @@ class Advice:
     def sampler(self) -> Sampler:
         return self.best.sampler
 
+    @property
+    def ok(self) -> bool:
+        return bool(self.best.estimate.ok)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.best.estimate.warnings
+
     def __repr__(self) -> str:
         width = max(len(trial.method) for trial in self.trials)
         lines = [f"{'method':<{width}}  {'gain':>10}  {'gain per second':>15}"]
@@ -94,7 +105,7 @@ class Advice:
         if len(self.monotone) > _SHOWN_COORDINATES:
             coordinates += ", ..."
         lines.append(f"Monotone coordinates: {coordinates or 'none'}")
-        return format_report(lines, self.best.estimate.warnings)
+        return format_report(lines, self.warnings)
 
 
 class _Method(NamedTuple):
@@ -117,7 +128,9 @@ class _ModelVariant:
         return output.value if isinstance(output, Controlled) and not self.keep_controls else output
 
 
-def advise(key: Array, model: Model, *, n: float, dim: int | None = None, args: tuple[PyTree, ...] = ()) -> Advice:
+def advise(
+    key: Array, model: Model, *, n: float, dim: int | None = None, args: Arguments = (), progress: bool = False
+) -> Advice:
     """Try each method of variance reduction on a model, and pick the one whose gain is most surely the largest.
 
     The methods are the samplers, with and without the model's own controls; polynomial controls; and, if n is at least
@@ -131,6 +144,7 @@ def advise(key: Array, model: Model, *, n: float, dim: int | None = None, args: 
         n: the evaluations in each method's pilot run, at least 256.
         dim: may be left out when the model has a ``dim`` attribute.
         args: further arguments of the model.
+        progress: whether to show a bar that names each method as it is tried.
 
     Returns:
         An ``Advice``. Give its ``model`` and ``sampler`` to ``estimate`` with a new key. Its table also shows each
@@ -158,10 +172,18 @@ def advise(key: Array, model: Model, *, n: float, dim: int | None = None, args: 
         *method_keys, adapt_key = np.asarray(derive_key(key, Stream.PROBE, np.arange(1, 32))).T
 
     methods = _list_methods(model, dim, n, monotone, has_controls=layout.q > 0)
-    if n >= adapt.MIN_N:
-        adapted = adapt.adapt(adapt_key, model, n=n, dim=dim, args=args)
-        methods.append(_Method("adapt", adapted.model, adapted.sampler))
-    runs = [_run_timed(method_key, method, n, args) for method_key, method in zip(method_keys, methods, strict=False)]
+    tries_adapt = n >= adapt.MIN_N
+    runs = []
+    with progress_bar(n * (len(methods) + 2 * tries_adapt), progress) as bar:
+        if tries_adapt:
+            adapted = adapt.adapt(adapt_key, model, n=n, dim=dim, args=args)
+            methods.append(_Method("adapt", adapted.model, adapted.sampler))
+            if bar is not None:
+                bar.advance(n, "adapt's search")
+        for method_key, method in zip(method_keys, methods, strict=False):
+            runs.append(_run_timed(method_key, method, n, args))
+            if bar is not None:
+                bar.advance(n, method.name)
     trials = tuple(_assess(method, run, crude_run=runs[0]) for method, run in zip(methods, runs, strict=True))
     return Advice(trials, max(trials, key=lambda trial: trial.assured_gain), monotone)
 
@@ -194,7 +216,7 @@ class _TimedRun(NamedTuple):
     seconds_per_evaluation: float
 
 
-def _run_timed(key: Array, method: _Method, n: int, args: tuple[PyTree, ...]) -> _TimedRun:
+def _run_timed(key: Array, method: _Method, n: int, args: Arguments) -> _TimedRun:
     def run() -> Estimate:
         return jax.block_until_ready(estimate(key, method.model, n=n, sampler=method.sampler, args=args))
 
@@ -231,8 +253,7 @@ def _test_monotonicity(dim: int, points: int, key: Array, model: preparation.Tra
         return draw_uniforms(test_key, Stream.SHARED, dim, (np.uint32(draw_number), point_numbers), Portable().keep).T
 
     def value(u: Array) -> Array:
-        rows, _, layout = model.rows(u)
-        return rows[layout.q : layout.q + layout.p]
+        return model.rows(u).values
 
     u = draw(0)
     redrawn = draw(1)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxvr as vr
-from tests.support import assert_near
+from tests.support import assert_flagged, assert_near
 
 
 @pytest.mark.long
@@ -32,3 +32,14 @@ def test_advice_on_the_network_gains_3_where_pairs_gain_nothing(key):
 def test_advice_is_refused_under_jit(key):
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda k: vr.advise(k, jnp.sum, dim=1, n=1000))(key)
+
+
+def test_advice_is_not_ok_when_no_pilot_is(key):
+    def model(u, level):
+        return u[0] > level
+
+    advice = vr.advise(key, model, dim=1, n=256, args=(0.3,))
+    assert advice.ok and advice.warnings == []
+    advice = vr.advise(key, model, dim=1, n=256, args=(2.0,))
+    assert_flagged(advice, "No variation")
+    assert advice.warnings[0] in str(advice)

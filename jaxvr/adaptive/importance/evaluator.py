@@ -6,17 +6,18 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.adaptive.importance.change_of_variables import CentredOutput, call_at_normals
-from jaxvr.lanes.bodies import Backend, Cost, Each
+from jaxvr.lanes.bodies import Backend, Cost, MapBody
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.generator import Stream, threefry
 from jaxvr.sampling.grid import uniform_grid
-from jaxvr.sources.independent.plan import describe
 from jaxvr.sources.preparation import TracedModel
+from jaxvr.sources.progress import ProgressBar
+from jaxvr.sources.recorders import describe
 from jaxvr.stats.layout import to_rows
 from jaxvr.tracing.programs import trace, uniforms_spec
-from jaxvr.types import Model, PyTree
+from jaxvr.types import Arguments, Model, PyTree
 
 _DIFFERENCE_STEP = 0.02  # in normal scores; float32's rounding and the curvature then spoil a slope about equally
 _BATCH_NUMBERS = 2**17  # normals in one batch of points
@@ -46,7 +47,7 @@ class Evaluator:
         seeds: with ``hide_seeds``, how many uniforms only seed the other draws of a model of a key. They are then no
             part of ``dim``, and are drawn here.
         layout: the structure of the model's output.
-        spent: the evaluations so far.
+        spent: the evaluations so far, which a progress bar counts too if there is one.
     """
 
     def __init__(
@@ -54,8 +55,10 @@ class Evaluator:
         generator: np.random.Generator,
         model: Model,
         dim: int | None,
-        args: tuple[PyTree, ...],
+        args: Arguments,
+        *,
         hide_seeds: bool = False,
+        bar: ProgressBar | None = None,
     ):
         args = checks.arguments(args)
         full_dim = checks.dimension(dim, checks.function("model", model), args)
@@ -63,13 +66,20 @@ class Evaluator:
         self.seeds = model.given(*args).seeds if hide_seeds and isinstance(model, checks.Simulator) else 0
         self.dim = full_dim - self.seeds
         self.spent = 0
+        self._bar = bar
 
-        def at_normals(model: Model, args: tuple[PyTree, ...], z: Array) -> PyTree:
+        def at_normals(model: Model, args: Arguments, z: Array) -> PyTree:
             return call_at_normals(model, z, *args, seeds=self.seeds)
 
         self._model = TracedModel(trace(at_normals, model, args, uniforms_spec(full_dim), derivatives=True))
         self.layout, self._footprint = describe(self._model, uniforms_spec(full_dim))
         self._has_compiled_gradients = False
+
+    def count(self, evaluations: int) -> None:
+        """Record that so many more evaluations were made."""
+        self.spent += evaluations
+        if self._bar is not None:
+            self._bar.advance(evaluations)
 
     def outputs(self, points: np.ndarray) -> CentredOutput:
         """Return the outputs at points that end with their own seeds."""
@@ -119,7 +129,7 @@ class Evaluator:
     def _evaluate(self, points: np.ndarray, cotangents: np.ndarray | None) -> tuple[CentredOutput, np.ndarray]:
         """Evaluate in batches that are padded to one shape, so that one compiled program serves the whole search."""
         footprint = self._footprint if cotangents is None else self._footprint.in_reverse
-        body = Each(_evaluate_lane, Cost(footprint))
+        body = MapBody(_evaluate_lane, Cost(footprint))
         batch_size = min(max(_BATCH_NUMBERS // points.shape[1], 256), 8192)
 
         def evaluate_batch(start: int) -> PyTree:
@@ -130,7 +140,7 @@ class Evaluator:
 
             inputs = self._model, *jax.tree.map(pad, (points, cotangents))
             results = sum_lanes(body, inputs, Extent(batch_size, batch_size, 1024), np.int32(length)).each
-            self.spent += length
+            self.count(length)
             return jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0)[:length], results)
 
         batches = [evaluate_batch(start) for start in range(0, len(points), batch_size)]
@@ -139,7 +149,7 @@ class Evaluator:
 
 def _value_rows(output: CentredOutput, points: int) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return to_rows(output.value, (points,))[0].T.astype(float)
+        return np.asarray(to_rows(output.value, (points,)).z).T.astype(float)
 
 
 def _evaluate_lane(
@@ -150,8 +160,7 @@ def _evaluate_lane(
 
     def evaluate(z: Array) -> tuple[Array, CentredOutput]:
         output = model.function(z)
-        rows, _, layout = to_rows(output)
-        return rows[layout.q : layout.q + layout.p], CentredOutput.of(output)
+        return to_rows(output).values, CentredOutput.of(output)
 
     if cotangents is None:
         return evaluate(points[lane])[1], None

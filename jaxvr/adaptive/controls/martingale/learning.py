@@ -25,12 +25,13 @@ from jaxvr.arrays import library_settings
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE
-from jaxvr.sources.independent.plan import describe
 from jaxvr.sources.long_run import chain
 from jaxvr.sources.long_run.trajectories import trajectories
+from jaxvr.sources.progress import ProgressBar, progress_bar
+from jaxvr.sources.recorders import describe
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import uniforms_spec
-from jaxvr.types import PyTree, StepFunction
+from jaxvr.types import Arguments, PyTree, StepFunction
 
 _MIN_N = 2**11
 _MIN_GAIN = 1.1  # below which the plain step is kept
@@ -114,7 +115,8 @@ def martingale_controls(
     *,
     n: float,
     dim: int | None = None,
-    args: tuple[PyTree, ...] = (),
+    args: Arguments = (),
+    progress: bool = False,
 ) -> MartingaleControls:
     """Learn, from a pilot run, a step with the same long-run mean and less variance.
 
@@ -127,9 +129,11 @@ def martingale_controls(
         key: a JAX random key for the pilot.
         step: maps (state, u, *args) to (next state, observation), as for ``replicate`` or ``replicate_timed``.
         init: the starting state, or a function of a key that draws one.
-        n: about how many steps to spend, at least 2,048.
+        n: about how many steps to spend, at least 2,048. If the first fit gains little, a second kind of control is
+            tried with further steps, and the result's ``n`` counts those.
         dim: the uniforms in a step. It may be left out when the step has a ``dim`` attribute.
         args: further arguments of the step. The new step takes them too, and is tuned for these values.
+        progress: whether to show a count of the evaluations, which advances after the pilot and after each trial.
 
     Returns:
         A ``MartingaleControls``, whose ``step`` takes the same state, uniforms and ``args``.
@@ -147,15 +151,21 @@ def martingale_controls(
         Mathematics of Operations Research 27(2).
     """
     require_top_level("martingale_controls")
-    runner = _PilotRunner(key, step, init, checks.count("n", n, minimum=_MIN_N), dim, args)
+    n = checks.count("n", n, minimum=_MIN_N)
+    with progress_bar(None, progress) as bar:
+        return _learn(_PilotRunner(key, step, init, n, dim, args, bar))
+
+
+def _learn(runner: "_PilotRunner") -> MartingaleControls:
+    """Fit Poisson's equation to a pilot, and keep the step that gains most for its cost."""
     pilot = runner.record_transitions()
     if not (np.isfinite(pilot.rewards).all() and 0 < pilot.durations.sum() < np.inf):
-        return MartingaleControls(step, 1.0, runner.spent, [_PILOT_FAILED])
+        return MartingaleControls(runner.step, 1.0, runner.spent, [_PILOT_FAILED])
     trials = _run_trials(runner, poisson_equation.solve(pilot))
     warnings = [_PILOT_DRIFTS] if _is_drifting(pilot) else []
     useful_trials = [trial for trial in trials if trial.is_useful]
     if not useful_trials:
-        return MartingaleControls(step, 1.0, runner.spent, warnings, trials)
+        return MartingaleControls(runner.step, 1.0, runner.spent, warnings, trials)
     best = max(useful_trials, key=lambda trial: trial.gain / trial.cost)
     return MartingaleControls(best.step, best.gain, runner.spent, warnings, trials)
 
@@ -171,7 +181,16 @@ class _TrialRun(NamedTuple):
 class _PilotRunner:
     """Runs a step and its variants from the user's start, and counts the evaluations that are ``spent``."""
 
-    def __init__(self, key: Array, step: StepFunction, init: PyTree, n: int, dim: int | None, args: tuple[PyTree, ...]):
+    def __init__(
+        self,
+        key: Array,
+        step: StepFunction,
+        init: PyTree,
+        n: int,
+        dim: int | None,
+        args: Arguments,
+        bar: ProgressBar | None,
+    ):
         self.runs, prepared = chain.prepare(key, step, init, None, dim, 1, 1, CRUDE, args, read=read_increment)
         self.key = checks.key_words(key)
         self.step = step
@@ -181,15 +200,19 @@ class _PilotRunner:
         self.state_shapes = prepared.step.function.program.outputs[0]
         self.chain_length = max(min(n // 32, 2**16), min(n // 8, 2**12))
         self.spent = 0
+        self._bar = bar
 
     def _observe(self, run_number: int, step: StepFunction, budget: int, evaluations: int = 1) -> PyTree:
         """Run about ``budget`` steps, and return each leaf with shape (..., steps, chains), after a warm-up."""
         chains = max(budget // self.chain_length, 1)
-        self.spent += chains * self.chain_length * evaluations
         key = derive_key(self.key, Stream.PROBE, run_number)
         observations = trajectories(
             key, step, self.init, steps=self.chain_length, replications=chains, dim=self.runs.dim, args=self.args
         )
+        spent = chains * self.chain_length * evaluations
+        self.spent += spent
+        if self._bar is not None:
+            self._bar.advance(spent)
         warmup = self.chain_length // 8
         return jax.tree.map(lambda leaf: np.ascontiguousarray(np.asarray(leaf)[:, warmup:].T), observations)
 

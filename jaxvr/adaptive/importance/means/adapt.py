@@ -16,12 +16,16 @@ from jaxvr.adaptive.importance.means.trials import run_trial
 from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.adaptive.reporting import format_gain, format_report
 from jaxvr.arrays import library_settings
+from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.protocol import answer
 from jaxvr.numerics import floor_power_of_two
 from jaxvr.sampling import sobol
 from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
-from jaxvr.stats.result import Estimate, flatten_outputs
+from jaxvr.sources.progress import progress_bar
+from jaxvr.stats.diagnostics import Diagnostic
+from jaxvr.stats.readout import Readout
 from jaxvr.tracing.context import require_top_level
-from jaxvr.types import Model, PyTree
+from jaxvr.types import Arguments, Model
 
 MIN_N = 2**11
 _TRIALS = 6  # that fit in three quarters of n; the pilot gets the rest
@@ -76,7 +80,9 @@ class Adaptation:
         return format_report(lines, self.warnings)
 
 
-def adapt(key: Array, model: Model, *, n: float, dim: int | None = None, args: tuple[PyTree, ...] = ()) -> Adaptation:
+def adapt(
+    key: Array, model: Model, *, n: float, dim: int | None = None, args: Arguments = (), progress: bool = False
+) -> Adaptation:
     """Find a model with the same mean and less variance, and a sampler for it.
 
     With z the normal scores of the model's uniforms, the new model is f(R·x)·φ(x)/q(x), where x is drawn from a
@@ -92,6 +98,7 @@ def adapt(key: Array, model: Model, *, n: float, dim: int | None = None, args: t
         n: the most evaluations to spend, at least 2,048.
         dim: may be left out when the model has a ``dim`` attribute.
         args: further arguments of the model. The new model takes them too, and is tuned for these values.
+        progress: whether to show a bar that counts the evaluations.
 
     Returns:
         An ``Adaptation``. Give its ``model`` and ``sampler`` to ``estimate`` with a new key. That estimate's
@@ -114,10 +121,14 @@ def adapt(key: Array, model: Model, *, n: float, dim: int | None = None, args: t
     """
     require_top_level("adapt")
     generator, _ = split_search_key(key)
-    evaluator = Evaluator(generator, model, dim, args, hide_seeds=True)
     n = checks.count("n", n, minimum=MIN_N)
-    dim = evaluator.dim + evaluator.seeds
+    with progress_bar(n, progress) as bar:
+        return _search(Evaluator(generator, model, dim, args, hide_seeds=True, bar=bar), model, n)
 
+
+def _search(evaluator: Evaluator, model: Model, n: int) -> Adaptation:
+    """Divide n between the pilot and the trials, and run them."""
+    dim = evaluator.dim + evaluator.seeds
     max_trial_size = max(_MAX_NUMBERS // (dim + evaluator.layout.rows), 1024)
     trial_size = floor_power_of_two(min(n * 3 // 4 // _TRIALS, max_trial_size))
     reserved_for_pairs = max(trial_size // 4, 128)
@@ -132,7 +143,7 @@ def adapt(key: Array, model: Model, *, n: float, dim: int | None = None, args: t
         if pilot is not None and pilot.target_weights.any():
             _try_changes_of_variables(search, pilot)
         search.try_antithetic_pairs(original, min(trial_size, n - evaluator.spent) // 2 * 2)
-    warnings = [] if _is_credible(search.best_trial) else search.best_trial.warnings
+    warnings = [] if _is_credible(search.best_trial) else answer(Mean(), search.best_trial).warnings
     return Adaptation(search.best_model, search.sampler, evaluator.spent, tuple(search.steps), warnings)
 
 
@@ -174,7 +185,7 @@ class _GreedySearch:
         best_gain = _least_gain(self.best_trial)
         gain = _least_gain(trial) / best_gain if best_gain > 0 else 1.0
         min_gain = _MIN_GAIN if trial.ok else 4 * _MIN_GAIN
-        kept = gain > min_gain and bool(flatten_outputs(trial.stderr).all())
+        kept = gain > min_gain and bool(trial.stderr.all())
         self.steps.append(AdaptationStep("antithetic pairs, in place of all that", gain, kept))
         if kept:
             self.best_model = original
@@ -182,28 +193,28 @@ class _GreedySearch:
             self.sampler = Antithetic()
 
 
-def _least_gain(trial: Estimate) -> float:
-    return float(flatten_outputs(trial.variance_reduction).min())
+def _least_gain(trial: Readout) -> float:
+    return float(trial.variance_reduction.min())
 
 
-def _is_credible(trial: Estimate) -> bool:
+def _is_credible(trial: Readout) -> bool:
     """Whether a trial's error can be believed.
 
     A good proposal leaves only its few defensive points to vary, which a short trial flags as uneven weights. That
     flag is excused if the relative error is small.
     """
-    is_precise = (flatten_outputs(trial.stderr) < 0.01 * abs(flatten_outputs(trial.mean))).all()
-    return bool(trial.ok or (trial._problems["weights"].any() and is_precise))
+    is_precise = (trial.stderr < 0.01 * np.abs(trial.mean)).all()
+    return bool(trial.ok or (trial.raised(Diagnostic.FEW_WEIGHTS).any() and is_precise))
 
 
-def _gains_between(old: Estimate, new: Estimate) -> np.ndarray:
+def _gains_between(old: Readout, new: Readout) -> np.ndarray:
     """Return each output's variance in the old trial ÷ that in the new one."""
-    old_error = np.hypot(flatten_outputs(old.stderr), flatten_outputs(old._rounding)).astype(float)
-    new_error = np.hypot(flatten_outputs(new.stderr), flatten_outputs(new._rounding)).astype(float)
+    old_error = np.asarray(old.error, float)
+    new_error = np.asarray(new.error, float)
     if not (_is_credible(old) or _is_credible(new)):
         # A trial that has missed what matters has a small mean as well as a small error, so compare relative errors.
-        old_error = old_error / abs(flatten_outputs(old.mean))
-        new_error = new_error / abs(flatten_outputs(new.mean))
+        old_error = old_error / np.abs(old.mean)
+        new_error = new_error / np.abs(new.mean)
     return np.nan_to_num((old_error / new_error) ** 2, nan=1)
 
 

@@ -15,18 +15,19 @@ from jaxvr.sampling.addressing import groups_for
 from jaxvr.sampling.grid import uniform_grid
 from jaxvr.sampling.samplers import Antithetic, Sampler
 from jaxvr.sources.in_hand.observations import analysed, summary
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.readout import Readout
+from jaxvr.stats.result import readout_of
 
 
-def run_trial(evaluator: Evaluator, model: AdaptedModel, sampler: Sampler, n: int) -> Estimate:
-    """Return what ``estimate`` would give for this adaptation of the evaluator's model."""
+def run_trial(evaluator: Evaluator, model: AdaptedModel, sampler: Sampler, n: int) -> Readout:
+    """Return what a run would measure of this adaptation of the evaluator's model."""
     groups, group_size = groups_for(sampler, model.dim, n)
     u = _draw_groups(evaluator.generator, sampler, groups, group_size, model.dim).reshape(-1, model.dim)
     z, log_weight = model.transform(u)
     with np.errstate(all="ignore"):
         value, controls = model.reweight(evaluator.outputs(np.asarray(z)), u, log_weight)
         data = (value, controls), None if controls is None else 0.0, None
-        return to_host(analysed(summary, data, (group_size, 1, False)))
+        return to_host(readout_of(analysed(summary, data, (group_size, 1, False))))
 
 
 def _draw_groups(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxvr import checks
 from jaxvr.adaptive.importance.change_of_variables import AdaptedModel, call_at_normals
@@ -13,14 +14,20 @@ from jaxvr.adaptive.importance.evaluator import Evaluator, split_search_key
 from jaxvr.adaptive.importance.rare_events.levels import CHAIN_LENGTH, Stall, climb
 from jaxvr.adaptive.importance.rare_events.proposal import fit_proposal
 from jaxvr.arrays import library_settings
-from jaxvr.estimands.mean.fixed_size import estimate
+from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.protocol import answer
 from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import FINITE, checked
+from jaxvr.sources.independent.source import IndependentPoints
+from jaxvr.sources.preparation import TracedModel, trace_model
+from jaxvr.sources.progress import progress_bar
 from jaxvr.stats.count import Count
-from jaxvr.stats.result import Estimate, flagged
+from jaxvr.stats.diagnostics import Diagnostic
+from jaxvr.stats.readout import Readout
+from jaxvr.stats.result import Estimate
 from jaxvr.tracing.context import require_top_level
 from jaxvr.transforms.normals import FromNormals
-from jaxvr.types import Model, PyTree, Scalar
+from jaxvr.types import Arguments, Model, PyTree, Scalar
 
 _MIN_N = 2**10
 _CLIMB_SHARE = 0.6  # of n, at most
@@ -44,7 +51,15 @@ class _Exceedance:
 
 
 def probability(
-    key: Array, score: Model, *, threshold: float, n: float, dim: int | None = None, args: tuple[PyTree, ...] = ()
+    key: Array,
+    score: Model,
+    *,
+    threshold: float,
+    n: float,
+    dim: int | None = None,
+    args: Arguments = (),
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Estimate:
     """Estimate P[score(u, *args) > threshold], however small it is.
 
@@ -62,6 +77,8 @@ def probability(
         n: the number of evaluations, with the search included; at least 1,024.
         dim: may be left out when the score has a ``dim`` attribute.
         args: further arguments of the score.
+        mesh: devices to split the importance sample over. The points stay the same. The search uses one device.
+        progress: whether to show a bar that counts the evaluations.
 
     Returns:
         The ``Estimate`` of the probability. Its ``n`` and ``variance_reduction`` count the search too.
@@ -80,30 +97,36 @@ def probability(
     """
     require_top_level("probability")
     generator, run_key = split_search_key(key)
-    evaluator = Evaluator(generator, score, dim, args)
-    dim = evaluator.dim
     n = checks.count("n", n, minimum=_MIN_N)
-    if evaluator.layout.p != 1 or evaluator.layout.weighted or np.ndim(threshold):
-        raise ValueError("`score` must return one plain number, and `threshold` must be one.")
-    threshold = checked("threshold", threshold, FINITE)
-    with library_settings():
-        # A stage takes a fortieth of n, and each round of the proposal's fit a sixteenth.
-        chains = max(min(n // 40 // CHAIN_LENGTH, _MAX_STAGE_NUMBERS // dim // CHAIN_LENGTH, _MAX_CHAINS), 10)
-        round_size = max(min(n // 16 // chains, 8 * CHAIN_LENGTH), 1) * chains
-        ascent = climb(evaluator, threshold, chains, _CLIMB_SHARE * n)
-        mixture = None
-        share_at_grid_end = 0.0
-        if ascent.stages and len(ascent.top_points):
-            mixture, share_at_grid_end = fit_proposal(evaluator, threshold, ascent, round_size)
-        event = AdaptedModel(FromNormals(_Exceedance(score, threshold), dim), None, mixture, dim)
-        result = estimate(run_key, event, n=n - evaluator.spent, args=args)
-        flags = {
-            "flat score": ascent.stall is Stall.FLAT_SCORE,
-            "search cut short": ascent.stall is Stall.OUT_OF_BUDGET,
-        }
-        flags["grid"] = share_at_grid_end > _MAX_SHARE_AT_GRID_END and not isinstance(score, FromNormals)
-        gain = jnp.asarray(result.variance_reduction * (result.n / n))
-        return flagged(
-            result, {name: jnp.asarray(flag) for name, flag in flags.items()}, variance_reduction=gain,
-            _evidence=result._evidence._replace(n=Count(n)),
-        )  # fmt: skip
+    with progress_bar(n, progress) as bar:
+        evaluator = Evaluator(generator, score, dim, args, bar=bar)
+        dim = evaluator.dim
+        if evaluator.layout.p != 1 or evaluator.layout.weighted or np.ndim(threshold):
+            raise ValueError("`score` must return one plain number, and `threshold` must be one.")
+        threshold = checked("threshold", threshold, FINITE)
+        with library_settings():
+            # A stage takes a fortieth of n, and each round of the proposal's fit a sixteenth.
+            chains = max(min(n // 40 // CHAIN_LENGTH, _MAX_STAGE_NUMBERS // dim // CHAIN_LENGTH, _MAX_CHAINS), 10)
+            round_size = max(min(n // 16 // chains, 8 * CHAIN_LENGTH), 1) * chains
+            ascent = climb(evaluator, threshold, chains, _CLIMB_SHARE * n)
+            mixture = None
+            share_at_grid_end = 0.0
+            if ascent.stages and len(ascent.top_points):
+                mixture, share_at_grid_end = fit_proposal(evaluator, threshold, ascent, round_size)
+            event = AdaptedModel(FromNormals(_Exceedance(score, threshold), dim), None, mixture, dim)
+            points = IndependentPoints(run_key, dim, n - evaluator.spent, mesh=mesh, progress=bar)
+            readout = points.measure(TracedModel(trace_model(event, checks.arguments(args), dim)))
+            beyond_grid = share_at_grid_end > _MAX_SHARE_AT_GRID_END and not isinstance(score, FromNormals)
+            flags = {
+                Diagnostic.FLAT_SCORE: ascent.stall is Stall.FLAT_SCORE,
+                Diagnostic.SEARCH_CUT_SHORT: ascent.stall is Stall.OUT_OF_BUDGET,
+                Diagnostic.BEYOND_GRID: bool(beyond_grid),
+            }
+            return answer(Mean(), _count_search(readout, n).flag(flags))
+
+
+def _count_search(readout: Readout, n: int) -> Readout:
+    """Charge the run with all n evaluations, those of the search included."""
+    variance_reduction = readout.variance_reduction * (readout.n / n)
+    evidence = readout.evidence._replace(n=Count(n))
+    return dataclasses.replace(readout, variance_reduction=variance_reduction, evidence=evidence)

@@ -1,5 +1,8 @@
 """experiments/adaptation.py repeats these searches over many keys."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -36,3 +39,25 @@ def test_a_likelier_way_to_fail_that_rises_late_is_found():
     assert sum(x.ok and not x.interval()[0] <= truth <= x.interval()[1] for x in results) <= stats.binom(40, 0.05).ppf(
         0.999
     )
+
+
+ON_A_MESH = """
+import jax
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 2)
+import jax.numpy as jnp, numpy as np, jaxvr as vr
+
+def run(mesh):
+    return vr.probability(jax.random.key(0), vr.from_normals(jnp.sum, dim=2), threshold=6, n=2**14, mesh=mesh)
+
+alone, split = run(None), run(jax.make_mesh((2,), ("devices",)))
+assert split.ok and split.n == 2**14 and len(split.mean.devices()) == 2
+for field in ("mean", "stderr", "variance_reduction"):
+    np.testing.assert_allclose(getattr(split, field), getattr(alone, field), rtol=1e-4)
+"""
+
+
+def test_a_mesh_changes_no_point():
+    """It needs a process of its own, since the devices are fixed when JAX starts."""
+    process = subprocess.run([sys.executable, "-c", ON_A_MESH], capture_output=True, text=True)
+    assert process.returncode == 0, process.stderr
