@@ -13,6 +13,8 @@ from jaxvr.estimands.comparisons.difference import compare
 from jaxvr.estimands.comparisons.selection import Selection, select
 from jaxvr.estimands.derivative import gradient
 from jaxvr.estimands.mean.fixed_size import estimate, uniforms
+from jaxvr.estimands.mean.in_hand import optimal_alpha, steady_state, summarize
+from jaxvr.estimands.mean.replications import replicate, replicate_timed
 from jaxvr.estimands.mean.sequential import estimate_until
 from jaxvr.estimands.merging import merge
 from jaxvr.estimands.multilevel.allocation import multilevel
@@ -20,10 +22,7 @@ from jaxvr.estimands.quantiles.quantile import quantile, shortfall
 from jaxvr.lanes.calls import backend
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
-from jaxvr.sources.in_hand.observations import optimal_alpha, summarize
-from jaxvr.sources.in_hand.series import steady_state
-from jaxvr.sources.long_run.replicate import replicate
-from jaxvr.sources.long_run.timed import Event, replicate_timed
+from jaxvr.sources.long_run.events import Event
 from jaxvr.sources.long_run.trajectories import trajectories
 from jaxvr.sources.warmup.transient import Allocation, Transient
 from jaxvr.sources.warmup.truncation import mser, welch

@@ -1,232 +1,225 @@
-"""The steady-state mean of output in hand."""
+"""Runs in hand that have a row for each step."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxvr import checks
-from jaxvr.arrays import library_settings, on_host, to_host, xp
-from jaxvr.lanes.devices import Devices
+from jaxvr.arrays import on_host, xp
 from jaxvr.numerics import float_dtype
-from jaxvr.sources.in_hand import clock, crossfit, weighted
-from jaxvr.sources.in_hand.observations import analysed, as_array
+from jaxvr.sources.in_hand import crossfit, weighted
+from jaxvr.sources.in_hand.runs import AlignedRuns, SeriesStructure
 from jaxvr.sources.warmup import segments
-from jaxvr.sources.warmup.segments import Grid
-from jaxvr.sources.warmup.truncation import as_runs
+from jaxvr.sources.warmup.deletion import Deletion, RunDesign
+from jaxvr.sources.warmup.grid import SegmentGrid
+from jaxvr.sources.warmup.segments import Segments, Surplus
 from jaxvr.sources.within_run import agreement
 from jaxvr.stats import running
-from jaxvr.stats.layout import OutputLayout, complex_parts, flat_controls, to_rows
-from jaxvr.stats.result import Estimate, flagged, flatten_outputs
-from jaxvr.stats.statistic import applied
+from jaxvr.stats.diagnostics import Diagnostic
+from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.readout import Readout
+from jaxvr.types import NDArray, PyTree, Scalar
 
-_CACHED = 2**15  # numbers
-_MANY = 16  # controls
-
-
-@library_settings()
-def steady_state(
-    series: Any,
-    *,
-    warmup: Any = "auto",
-    times: Any = None,
-    statistic: Any = None,
-    controls: Any = None,
-    means: Any = None,
-    weights: Any = None,
-) -> Estimate:
-    """Estimate a steady-state mean from output in hand, as ``replicate`` does from a step function.
-
-    ``series`` is one run of shape (steps,), an array (replications, steps), or a list of runs of
-    unequal length; or a dict of such, for several outputs. A DataFrame is read like an array, a row for
-    each replication: pass ``frame.T`` if the runs are its columns. Unequal runs each count once, with all
-    their steps after the warm-up, which is chosen on the steps that all of them have.
-
-    With ``times``, shaped like the runs, each value holds until the next time and the mean is a time
-    average. ``warmup`` is then a length of time from each run's first. With ``weights``, shaped so too, each run's mean
-    is a weighted one, and ``warmup`` still counts rows.
-
-    ``controls`` are shaped like the runs, with or without a last axis for several; or are a dict of such. Their
-    ``means`` hold in steady state. ``statistic`` is as in ``estimate``.
-    """
-    leaves, tree = jax.tree.flatten(series, is_leaf=lambda x: not isinstance(x, dict))
-    if times is not None and weights is not None:
-        raise TypeError("Pass `times` or `weights`, not both: with `times`, a value's weight is how long it holds.")
-    columns, known, shape = _control_columns(controls, means, leaves[0] if leaves else ())
-    static = _Static(None, tree, statistic is not None, shape)
-    if times is not None:
-        return applied(_in_time([*columns, *leaves], known, times, warmup, static), statistic)
-    data = [*map(_aligned, [*columns, *leaves]), *([] if weights is None else [_aligned(weights, "weights")])]
-    if len({(runs.shape, tuple(map(len, beyond or ()))) for runs, beyond in data}) != 1:
-        given = "".join(
-            f", and so must `{name}`" for name, x in (("controls", controls), ("weights", weights)) if x is not None
-        )
-        raise ValueError(f"The outputs in `series` must all have the same runs and steps{given}.")
-    replications, steps = data[0][0].shape
-    # Many runs of moderate length do happen, and whoever has them can say so by giving the warm-up.
-    transposed = replications > 4 * steps and (steps <= 32 or (isinstance(warmup, str) and steps <= 256))
-    static = static._replace(grid=Grid.of(steps, warmup, replications), transposed=transposed)
-    weighing = None if weights is None else weighted.checked(*data.pop())
-    return applied(analysed(_analyse, (*map(list, zip(*data, strict=True)), known, weighing), static), statistic)
+_CACHE_SIZE = 2**15  # numbers that NumPy works on at once, so that they stay in the processor's cache
+_MANY_CONTROLS = 16  # with more, their moments at every cut would take long
 
 
-class _Static(NamedTuple):
-    grid: Any
-    tree: Any
-    joint: bool
-    controls: tuple[int, ...] | None
-    transposed: bool = False
+class _Rows(NamedTuple):
+    """Real rows in the working precision."""
 
-    def layout(self, leaves: list[Any]) -> OutputLayout:
-        """From the controls' columns, and then the outputs."""
-        values = leaves[len(leaves) - self.tree.num_leaves :]
-        layout = to_rows(self.tree.unflatten([np.zeros((), np.result_type(x.dtype, float_dtype())) for x in values]))[2]
-        return dataclasses.replace(layout, joint=self.joint, controls=self.controls)
+    controls: list[AlignedRuns]  # less their means
+    values: list[AlignedRuns]
 
+    def plus(self, terms: NDArray) -> "_Rows":
+        """With ``terms``, of shape (values, runs, steps), added to the steps that all runs have."""
+        values = [runs._replace(common=runs.common + term) for runs, term in zip(self.values, terms, strict=True)]
+        return _Rows(self.controls, values)
 
-def _control_columns(controls: Any, means: Any, series: Any) -> tuple[list[Any], Any, Any]:
-    """Each control as runs like those of the ``series``; their means; and the shape that α takes from them."""
-    if controls is None:
-        if means is not None:
-            raise TypeError("`means` came without `controls`. Pass both or neither.")
-        return [], np.zeros(0, float_dtype()), None
-    listed = isinstance(series, list | tuple) and len(series) > 0 and np.ndim(series[0]) > 0
-    rank, columns, examples = 2 if listed else np.ndim(series), list[Any](), []
-    leaves, tree = jax.tree.flatten(controls, is_leaf=lambda x: not isinstance(x, dict))
-    for leaf in leaves:
-        ragged = listed and isinstance(leaf, list | tuple)
-        arrays = [as_array(x, "controls") for x in (leaf if ragged else [leaf])]
-        own = {x.shape[rank - ragged :] for x in arrays}
-        if len(own) != 1 or any(not 0 <= x.ndim - (rank - ragged) <= 1 or np.iscomplexobj(x) for x in arrays):
-            raise ValueError(
-                f"`controls` must be real, and shaped like the runs with at most one more axis; got {arrays[0].shape}."
-            )
-        examples.append(np.zeros(own.pop(), float_dtype()))
-        for index in np.ndindex(examples[-1].shape):
-            found = [x[(..., *index)] for x in arrays]
-            columns.append(found if ragged else found[0])
-    with jax.enable_x64(
-        float_dtype() == np.float64 or not checks.is_traced(means)
-    ):  # so that known means keep their digits
-        means = jax.tree.map(
-            lambda mean: to_host(as_array(mean, "means")) if not checks.is_traced(mean) else mean, means
-        )
-        return columns, *flat_controls(jax.tree.unflatten(tree, examples), means)[1:]
+    def without_controls(self) -> "_Rows":
+        return _Rows([], self.values)
 
 
-def _each_run(series: Any, name: str) -> list[Any]:
-    if isinstance(series, list | tuple) and series and np.ndim(series[0]):
-        return [as_array(run, name) for run in series]
-    return list(as_runs(series, real_only=False, name=name))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StepSeries:
+    """The runs of each control and then of each output, with their weights if they have any."""
 
+    columns: list[AlignedRuns]
+    control_means: NDArray
+    weights: AlignedRuns | None
+    structure: SeriesStructure = dataclasses.field(metadata={"static": True})
+    warmup: int | str = dataclasses.field(metadata={"static": True})
 
-def _in_time(leaves: list[Any], known: Any, times: Any, warmup: Any, static: _Static) -> Estimate:
-    outputs, clocks = [_each_run(leaf, "series") for leaf in leaves], _each_run(times, "times")
-    clocks = clocks * len(outputs[0]) if len(clocks) == 1 else clocks
-    if any([run.shape for run in runs] != [x.shape for x in clocks] for runs in outputs):
-        raise ValueError("`times` must have one entry for each value of `series`.")
-    start = clock.checked_start(clocks, warmup)
-    count = (1024 if len(clocks) == 1 else 128 if isinstance(warmup, str) else 64, min(map(len, clocks)) - 1)
-    grid = Grid.of(min(count), warmup if isinstance(warmup, str) else 0, len(clocks))
-    return analysed(_analyse_in_time, (outputs, clocks, start, known), static._replace(grid=grid))
-
-
-def _analyse_in_time(data: Any, static: _Static) -> Estimate:
-    (outputs, clocks, start, known), grid = data, static.grid
-    layout, rows = static.layout([runs[0] for runs in outputs]), [[*map(complex_parts, runs)] for runs in outputs]
-    stacked = [xp.stack([x for output in rows for x in output[j]]).astype(float_dtype()) for j in range(len(clocks))]
-    known = xp.pad(known.astype(float_dtype()), (0, layout.p))
-    means, spreads, surplus, width = clock.segments([x - known[:, None] for x in stacked], clocks, start, grid.steps)
-    record = segments.empty(grid, layout, 1)
-    record = segments.add(record, grid, layout.q, means, spreads, surplus=surplus, taken=abs(known))
-    result = segments.finish(record, grid, layout, Devices(), 1, None, sum(map(len, clocks)), beyond=surplus[1])
-    return flagged(result, {"transposed": np.False_}, warmup=start + result.warmup * width)
-
-
-def _aligned(series: Any, name: str = "series") -> tuple[Any, Any]:
-    """The steps that all runs have, and what each has beyond them (None if they are equal)."""
-    if not isinstance(series, list | tuple) or not series or np.ndim(series[0]) == 0:
-        return as_runs(series, real_only=False, name=name), None
-    runs = [as_array(run, name) for run in series]
-    if any(run.ndim != 1 or run.size == 0 for run in runs):
-        raise ValueError(f"Each run in `{name}` must have shape (steps,), got {[run.shape for run in runs][:8]}.")
-    steps = min(map(len, runs))
-    space: Any = np if all(isinstance(run, np.ndarray) for run in runs) else jnp
-    if space is jnp and any(run.dtype == np.float64 for run in runs) and not checks.is_traced(runs):
-        space, runs = np, [np.asarray(run, np.float64) for run in runs]
-    common = space.stack([run[:steps] for run in runs])
-    return common, None if steps == max(map(len, runs)) else [run[steps:] for run in runs]
-
-
-def _segments(runs: Any, grid: Grid) -> tuple[Any, Any]:
-    """Each segment's mean and spread, shape (segments, replications). A few at a time stay in the cache."""
-    last, width = int(grid.edges[-2]), grid.width
-    if on_host(runs):
-        step = width * max(_CACHED // (width * len(runs)), 1)
-        blocks = (runs[:, first : min(first + step, last)] for first in range(grid.start, last, step))
-        parts = [[x.T for x in running.summary(block.reshape(len(runs), -1, width), 2)[:2]] for block in blocks]
-    else:
-        firsts = grid.edges[:-2].astype(np.int32)
-        parts = [jax.lax.map(lambda a: running.summary(jax.lax.dynamic_slice_in_dim(runs, a, width, 1), 1)[:2], firsts)]
-    parts.append([x.T for x in running.summary(runs[:, None, last:], 2)[:2]])
-    return xp.concatenate([part[0] for part in parts]), xp.concatenate([part[1] for part in parts])
-
-
-def _analyse(data: Any, static: _Static) -> Estimate:
-    (outputs, beyond, known, weights), grid, layout = data, static.grid, static.layout(data[0])
-    q, known = layout.q, xp.pad(known.astype(float_dtype()), (0, layout.p))
-    rows = [xp.asarray(runs, dtype=float_dtype()) for output in outputs for runs in complex_parts(output)]
-    rows = [x - known[j] if j < q else x for j, x in enumerate(rows)]
-    rests = [
-        [x.astype(float_dtype()) - known[j] for x in runs]
-        for j, runs in enumerate(
-            runs for output in beyond if output for runs in zip(*map(complex_parts, output), strict=True)
-        )
-    ]
-    lengths = np.array([len(run) for run in beyond[0] or []], float_dtype())
-
-    def analysis(first: Any, alpha: Any, deleted: Any = None, added: Any = None, grid: Grid = grid) -> Estimate:
-        """Of the rows from number ``first``: the values, with or without the controls."""
-        own, more, shape = rows[first:], rests[first:], dataclasses.replace(layout, controls=None) if first else layout
-        own = own if added is None else [*own[: q - first], *map(xp.add, own[q - first :], added)]
+    @classmethod
+    def of(
+        cls, columns: list[PyTree], control_means: NDArray, weights: PyTree, structure: SeriesStructure, warmup: PyTree
+    ) -> "StepSeries":
+        """From the arguments of ``steady_state``, which are checked."""
+        aligned = [AlignedRuns.of(column, "series") for column in columns]
         if weights is not None:
-            own, more = weighted.linearised(
-                own, more, weights, int(grid.edges[len(grid.edges) // 2 * grid.auto]) if deleted is None else deleted
-            )
-        means, spreads = (
-            xp.stack(each, 1)[:, :, None] for each in zip(*(_segments(x, grid) for x in own), strict=True)
-        )
-        extra = [
-            xp.stack([running.summary(x, 0).mean if len(x) else np.zeros((), float_dtype()) for x in runs])
-            for runs in more
-        ]
-        surplus = (xp.stack(extra)[:, None], lengths) if extra else None
-        options = {"surplus": surplus, "taken": abs(known[first:]), "alpha": alpha}
-        record = segments.add(segments.empty(grid, shape, 1), grid, shape.q, means, spreads, **options)
-        n, after = outputs[0].size + int(lengths.sum(dtype=int)), lengths if extra else 0
-        return segments.finish(record, grid, shape, Devices(), 1, alpha, n, beyond=after, deleted=deleted)
+            weights = AlignedRuns.of(weights, "weights")
+        everything = aligned if weights is None else [*aligned, weights]
+        if len({(runs.common.shape, tuple(map(len, runs.surplus))) for runs in everything}) != 1:
+            also = "" if structure.controls is None else ", and so must `controls`"
+            also += "" if weights is None else ", and so must `weights`"
+            raise ValueError(f"The outputs in `series` must all have the same runs and steps{also}.")
+        if weights is not None:
+            weighted.check_run_weights(weights)
+        if not isinstance(warmup, str):
+            warmup = checks.count("warmup", warmup, minimum=0)
+        return cls(aligned, control_means, weights, structure, warmup)
 
-    alpha = added = None
-    if q and grid.groups < 4 * (q + 2):
-        # The controlled curve may show a longer start than the plain one does.
-        start = xp.maximum(analysis(q, None).warmup, grid.steps // 8) if grid.auto else grid.start
-        fitted = rows if weights is None else weighted.linearised(rows, rests, weights, start)[0]
-        alpha, each, shared = crossfit.coefficients(xp.stack(fitted), q, start)
-        added = crossfit.differences(xp.stack(rows[:q]), each)
-    if alpha is not None and q > _MANY and grid.auto and on_host(rows):  # their moments at every cut would take long
-        cut = analysis(q, None, None, added + np.tensordot(alpha, np.stack(rows[:q]), (0, 0))).warmup
-        grid = Grid.of(grid.steps, int(cut), grid.groups)
-    result = analysis(0, alpha, None, added, grid)
-    if weights is not None and grid.auto:  # the weighted means are exact only for the warm-up that they were taken at
-        result = analysis(0, alpha, result.warmup, added)
-    if added is not None:
-        stderr = flatten_outputs(result.stderr)
-        result = flagged(result, {}, stderr=result._layout.unflatten(xp.hypot(stderr, shared).astype(stderr.dtype)))
-    if weights is None:
-        unknown = grid.auto and checks.is_traced(result.warmup)
-        result = agreement.compared(
-            result, rows[q:], grid.steps // 2 if unknown else int(result.warmup) if grid.auto else grid.start
+    @property
+    def observations(self) -> PyTree:
+        return [runs.common for runs in self.columns]
+
+    @property
+    def layout(self) -> OutputLayout:
+        return self.structure.layout(self.observations)
+
+    @property
+    def grid(self) -> SegmentGrid:
+        replications, steps = self.columns[0].common.shape
+        return SegmentGrid.of(steps, self.warmup, replications)
+
+    def measure(self) -> Readout:
+        """The steady-state means."""
+        rows = self._rows()
+        grid = self.grid
+        # A regression across the runs needs several of them for each coefficient.
+        if rows.controls and grid.groups < 4 * (len(rows.controls) + 2):
+            readout, grid = self._read_cross_fitted(rows, grid)
+        else:
+            readout = self._read(rows, grid)
+        if self.weights is None:
+            readout = _with_rhat(readout, rows.values, grid)
+        return readout.flag({Diagnostic.TRANSPOSED: np.bool_(self._looks_transposed())})
+
+    def _looks_transposed(self) -> bool:
+        replications, steps = self.columns[0].common.shape
+        # Many runs of moderate length do happen, and whoever has them can say so by giving the warm-up.
+        return replications > 4 * steps and steps <= (256 if self.grid.automatic else 32)
+
+    def _rows(self) -> _Rows:
+        rows = [part for runs in self.columns for part in runs.real_parts()]
+        means = self.control_means.astype(float_dtype())
+        q = len(means)
+        return _Rows([rows[j].map(lambda x, j=j: x - means[j]) for j in range(q)], rows[q:])  # type: ignore[misc]
+
+    def _read_cross_fitted(self, rows: _Rows, grid: SegmentGrid) -> tuple[Readout, SegmentGrid]:
+        """The means with coefficients that are fitted within the runs, and the grid on which they were read."""
+        q = len(rows.controls)
+        start = grid.start
+        if grid.automatic:
+            # The controlled curve may show a longer start than the plain one does.
+            start = xp.maximum(self._choose_warmup(rows.without_controls(), grid), grid.steps // 8)
+        fitted_rows = self._linearised(rows, start)
+        fit = crossfit.fit(xp.stack([runs.common for runs in fitted_rows]), q, start)
+        controls = xp.stack([runs.common for runs in rows.controls])
+        corrections = crossfit.fold_corrections(controls, fit.fold_offsets)
+
+        if q > _MANY_CONTROLS and grid.automatic and on_host(corrections):
+            controlled = rows.plus(corrections + np.tensordot(fit.alpha, controls, (0, 0))).without_controls()
+            grid = SegmentGrid.of(grid.steps, int(self._choose_warmup(controlled, grid)), grid.groups)
+
+        readout = self._read(rows.plus(corrections), grid, fit.alpha)
+        stderr = xp.hypot(readout.stderr, fit.shared_error).astype(readout.stderr.dtype)
+        return dataclasses.replace(readout, stderr=stderr), grid
+
+    def _choose_warmup(self, rows: _Rows, grid: SegmentGrid) -> NDArray:
+        deletion = self._record(rows, grid, None, _latest_start(grid))
+        return deletion.warmup(deletion.choose_cut())
+
+    def _read(self, rows: _Rows, grid: SegmentGrid, alpha: NDArray | None = None) -> Readout:
+        deletion = self._record(rows, grid, alpha, _latest_start(grid))
+        cut = deletion.choose_cut()
+        if self.weights is not None and grid.automatic:
+            # The linearised rows give the weighted means only from the step at which they were linearised.
+            deletion = self._record(rows, grid, alpha, deletion.warmup(cut))
+        return deletion.read(cut)
+
+    def _linearised(self, rows: _Rows, start: Scalar) -> list[AlignedRuns]:
+        """All rows, such that their plain means from step ``start`` on are the weighted ones."""
+        every_row = rows.controls + rows.values
+        return every_row if self.weights is None else weighted.linearise(every_row, self.weights, start)
+
+    def _record(self, rows: _Rows, grid: SegmentGrid, alpha: NDArray | None, weighted_from: Scalar) -> Deletion:
+        layout = self.layout if rows.controls else dataclasses.replace(self.layout, controls=None)
+        control_means = xp.pad(abs(self.control_means[: layout.q].astype(float_dtype())), (0, layout.p))
+        summary = _summarize_segments(self._linearised(rows, weighted_from), grid, control_means)
+        record = segments.add(segments.empty(grid, layout, 1), grid, layout, summary, alpha)
+        design = RunDesign(
+            grid,
+            layout,
+            alpha=alpha,
+            evaluations=int(self.columns[0].lengths.sum()),
+            surplus_steps=0 if summary.surplus is None else summary.surplus.steps,
         )
-    return flagged(result, {"transposed": np.bool_(static.transposed)})
+        return Deletion(record, design)
+
+
+def _latest_start(grid: SegmentGrid) -> int:
+    """The given warm-up, or about the longest that may be chosen."""
+    return int(grid.edges[len(grid.edges) // 2]) if grid.automatic else grid.start
+
+
+def _summarize_segments(rows: list[AlignedRuns], grid: SegmentGrid, control_means: NDArray) -> Segments:
+    summaries = [_segment_moments(runs.common, grid) for runs in rows]
+    means = xp.stack([mean for mean, _ in summaries], 1)[:, :, None]
+    spreads = xp.stack([spread for _, spread in summaries], 1)[:, :, None]
+    if not rows[0].surplus:
+        return Segments(means, spreads, control_means)
+
+    def mean_or_zero(x: NDArray) -> NDArray:
+        return running.summary(x, 0).mean if len(x) else np.zeros((), float_dtype())
+
+    surplus_means = xp.stack([xp.stack([mean_or_zero(rest) for rest in runs.surplus]) for runs in rows])
+    surplus_steps = np.array([len(rest) for rest in rows[0].surplus], float_dtype())
+    return Segments(means, spreads, control_means, Surplus(surplus_means[:, None], surplus_steps))
+
+
+def _segment_moments(runs: NDArray, grid: SegmentGrid) -> tuple[NDArray, NDArray]:
+    """The mean and the spread of each segment of each run, with shape (segments, runs)."""
+    width = grid.width
+    last_start = int(grid.edges[-2])
+
+    def moments_of_block(block: NDArray, width: int) -> tuple[NDArray, NDArray]:
+        summary = running.summary(block.reshape(len(runs), -1, width), 2)
+        return summary.mean.T, summary.spread.T
+
+    def moments_of_segment(first: NDArray) -> tuple[NDArray, NDArray]:
+        summary = running.summary(lax.dynamic_slice_in_dim(runs, first, width, 1), 1)
+        return summary.mean, summary.spread
+
+    if on_host(runs):
+        block_steps = width * max(_CACHE_SIZE // (width * len(runs)), 1)
+        firsts = range(grid.start, last_start, block_steps)
+        parts = [moments_of_block(runs[:, first : min(first + block_steps, last_start)], width) for first in firsts]
+    else:
+        parts = [lax.map(moments_of_segment, grid.edges[:-2].astype(np.int32))]
+    parts.append(moments_of_block(runs[:, last_start:], grid.steps - last_start))
+    return xp.concatenate([mean for mean, _ in parts]), xp.concatenate([spread for _, spread in parts])
+
+
+def _with_rhat(readout: Readout, values: list[AlignedRuns], grid: SegmentGrid) -> Readout:
+    """Compare the runs after their warm-up by R-hat."""
+    if not grid.automatic:
+        start = grid.start
+    elif checks.is_traced(readout.warmup):
+        start = grid.steps // 2  # the shapes must be static, and no warm-up is longer
+    else:
+        start = int(np.asarray(readout.warmup))
+    rhat = agreement.split_rhat([runs.common for runs in values], start)
+    if rhat is None:
+        return readout
+    disagree = rhat.disagree & ~readout.diagnostics[Diagnostic.SAME_RUNS]
+    disagree = (disagree | readout.raised(Diagnostic.RUNS_DISAGREE)) & ~readout.diagnostics[Diagnostic.NOT_FINITE]
+    largest = xp.where(disagree, rhat.value, 1).max().astype(float_dtype())
+    return dataclasses.replace(readout.flag({Diagnostic.RUNS_DISAGREE: disagree}), rhat=largest)
+
+
+def steady_state(*args: Any, **options: Any) -> Any:  # TRANSITIONAL
+    return __import__("jaxvr").steady_state(*args, **options)

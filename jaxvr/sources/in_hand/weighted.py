@@ -1,48 +1,72 @@
-"""Rows with weights. A weighted mean m is the plain mean of m + (w/w̄)(y − m), which also has its error."""
+"""Observations with weights.
 
-from typing import Any
+A weighted mean m = Σwy/Σw is the plain mean of m + (w/w̄)(y − m). By the delta method that also has its error, so all
+that is done for plain means serves weighted ones.
+"""
 
 import numpy as np
 
 from jaxvr import checks
 from jaxvr.arrays import indices_along, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
+from jaxvr.sources.in_hand.runs import AlignedRuns
+from jaxvr.types import NDArray, PyTree, Scalar
 
 
-def checked(common: Any, beyond: Any) -> tuple[Any, Any]:
-    """Weights for the steps that all runs have, and for what each has beyond them."""
-    for x in (common, *(beyond or ())):
-        if np.iscomplexobj(x) or not (checks.is_traced(x) or np.all(np.isfinite(x) & (x >= 0))):
-            raise ValueError("`weights` must be real, finite and not negative.")
-    if not checks.is_traced(common) and not np.all(np.any(common > 0, axis=1)):
+def check_weights(weights: NDArray) -> None:
+    if np.iscomplexobj(weights) or not (checks.is_traced(weights) or np.all(np.isfinite(weights) & (weights >= 0))):
+        raise ValueError("`weights` must be real, finite and not negative.")
+
+
+def check_run_weights(weights: AlignedRuns) -> None:
+    for part in (weights.common, *weights.surplus):
+        check_weights(part)
+    if not checks.is_traced(weights.common) and not np.all(np.any(weights.common > 0, axis=1)):
         raise ValueError("A run has `weights` that are all zero. Leave it out.")
-    return common, beyond
 
 
-def linearised(rows: list[Any], rests: list[Any], weights: tuple[Any, Any], start: Any) -> tuple[list[Any], list[Any]]:
-    """Each run's plain mean from ``start`` on is then its weighted mean. A row of weight 0 counts for nothing."""
-    (common, beyond), kept = weights, indices_along(rows[0], 1) >= start
-    scale = tree_stop_gradient(common.max(1))
-    w = xp.where(common >= 0, common / scale[:, None], np.nan).astype(float_dtype())
-    more = [(x / scale[j]).astype(float_dtype()) for j, x in enumerate(beyond or ())]
+def relative_weights(weights: AlignedRuns) -> AlignedRuns:
+    """Each run's weights on a scale near 1. A negative one, which can only be traced, becomes NaN."""
+    scale = tree_stop_gradient(weights.common.max(1))
+    common = xp.where(weights.common >= 0, weights.common / scale[:, None], np.nan).astype(float_dtype())
+    return AlignedRuns(common, [(rest / scale[j]).astype(float_dtype()) for j, rest in enumerate(weights.surplus)])
 
-    def total(common: Any, rest: list[Any]) -> Any:
-        return xp.where(kept, common, 0).sum(1) + (xp.stack([x.sum() for x in rest]) if rest else 0)
 
-    mass = total(w, more)
-    share = total(xp.ones_like(w), [*map(xp.ones_like, more)]) / mass
+def sum_from(runs: AlignedRuns, start: Scalar) -> NDArray:
+    """Each run's sum from step ``start`` on."""
+    total = xp.where(indices_along(runs.common, 1) >= start, runs.common, 0).sum(1)
+    return total + xp.stack([rest.sum() for rest in runs.surplus]) if runs.surplus else total
 
-    def one(y: Any, rest: list[Any]) -> tuple[Any, list[Any]]:
-        def moments(centre: Any) -> tuple[Any, list[Any]]:
-            pairs = enumerate(zip(rest, more, strict=True))
-            return xp.where(w == 0, 0, w * (y - centre[:, None])), [
-                xp.where(v == 0, 0, v * (x - centre[j])) for j, (x, v) in pairs
-            ]
 
-        rough = tree_stop_gradient(total(*moments(xp.zeros_like(mass))) / mass)
-        mean = rough + total(*moments(rough)) / mass
-        terms, others = moments(mean)
-        return mean[:, None] + share[:, None] * terms, [mean[j] + share[j] * x for j, x in enumerate(others)]
+def linearise(rows: list[AlignedRuns], weights: AlignedRuns, start: Scalar) -> list[AlignedRuns]:
+    """Runs whose plain means from step ``start`` on are the weighted means of these."""
+    weights = relative_weights(weights)
+    total_weight = sum_from(weights, start)
+    inverse_mean_weight = sum_from(weights.map(xp.ones_like), start) / total_weight
 
-    found = [one(y, rests[j] if rests else []) for j, y in enumerate(rows)]
-    return [x for x, _ in found], [x for _, x in found if x]
+    def weighted_deviations(runs: AlignedRuns, centres: NDArray) -> AlignedRuns:
+        def terms(y: NDArray, w: NDArray, centre: NDArray) -> NDArray:
+            return xp.where(w == 0, 0, w * (y - centre))  # a row of weight 0 counts for nothing, even if it is NaN
+
+        surplus = [terms(rest, weights.surplus[j], centres[j]) for j, rest in enumerate(runs.surplus)]
+        return AlignedRuns(terms(runs.common, weights.common, centres[:, None]), surplus)
+
+    def linearise_row(runs: AlignedRuns) -> AlignedRuns:
+        # A second pass about the rough mean keeps a large offset out of the sums.
+        rough = sum_from(weighted_deviations(runs, xp.zeros_like(total_weight)), start) / total_weight
+        rough = tree_stop_gradient(rough)
+        mean = rough + sum_from(weighted_deviations(runs, rough), start) / total_weight
+        deviations = weighted_deviations(runs, mean)
+        surplus = [mean[j] + inverse_mean_weight[j] * rest for j, rest in enumerate(deviations.surplus)]
+        return AlignedRuns(mean[:, None] + inverse_mean_weight[:, None] * deviations.common, surplus)
+
+    return [linearise_row(runs) for runs in rows]
+
+
+def checked(common: NDArray, beyond: None) -> AlignedRuns:  # TRANSITIONAL
+    check_run_weights(AlignedRuns(common, []))
+    return AlignedRuns(common, [])
+
+
+def linearised(rows: list[NDArray], rests: PyTree, weights: AlignedRuns, start: int) -> PyTree:  # TRANSITIONAL
+    return [x.common for x in linearise([AlignedRuns(row, []) for row in rows], weights, start)], []

@@ -1,120 +1,186 @@
-"""The way through the replications of a long run, a block of them at a time."""
+"""The loop over the replications of a long run, a block of them at a time."""
 
+import abc
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient, xp
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices
 from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.lanes.calls import Extent
+from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.primitive import map_lanes, sum_lanes
 from jaxvr.numerics import balanced_size, ceil_div, float_dtype
-from jaxvr.sources.long_run.chain import Chain, Place, Runs
+from jaxvr.sources.long_run.chain import GroupBlock
+from jaxvr.sources.long_run.plan import RunPlan
 from jaxvr.stats.moments import Moments
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.readout import Readout
+from jaxvr.types import Flag, NDArray, PyTree, Scalar
 
 BLOCK = 2**16  # replications at most
-_RESULTS = 2**21  # numbers that they give back on a CPU; an accelerator takes 16 times as many
+_CPU_RESULTS = 2**21  # numbers that a block gives back; an accelerator takes 16 times as many
 
+# A progress bar moves between blocks. For it they are made smaller, as far as they still keep the device busy.
+_PROGRESS_BLOCKS = 50
+_BUSY_CPU = 32  # replications
+_BUSY_ACCELERATOR = 2**14
 
-class _State(NamedTuple):
-    turn: Any
-    record: Any
-
-
-class Blocks:
-    """Block b holds the groups from b·across, and goes to device b mod their number.
-
-    A subclass sets ``lane``, a function of (back end, inputs, lane, *static) for ``Each``, and keeps a record.
-    """
-
-    lane: Any
-    static: tuple[Any, ...]
-
-    def __init__(self, runs: Runs, chain: Chain, copies: int, results: int):
-        """Each replication gives back so many ``results``."""
-        self.runs, self.chain, self.copies, self.regular = runs, chain, copies, not devices.on_cpu()
-        lanes = min(_RESULTS * (1 if devices.on_cpu() else 16) // (results * copies), BLOCK)
-        across = balanced_size(ceil_div(runs.groups, runs.devices.size), max(lanes // runs.k, min(16, BLOCK)))
-        self.across = across if across == runs.groups else across + across % 2  # so that a group keeps its fold
-        self.steps = ceil_div(runs.groups, self.across * runs.devices.size)
-
-    def inputs(self, place: Place) -> Any:
-        return self.chain, place
-
-    def empty(self) -> Any:
-        raise NotImplementedError
-
-    def add(self, record: Any, found: Any, **block: Any) -> Any:
-        """Take in the lanes' results, each of shape (..., k, across). ``block`` is for ``moments.add``."""
-        raise NotImplementedError
-
-    def conclude(self, record: Any) -> Estimate:
-        raise NotImplementedError
-
-    def start(self) -> _State:
-        return _State(np.int32(0), self.empty())
-
-    def going(self, state: _State) -> Any:
-        return state.turn < self.steps
-
-    def fraction(self, state: _State) -> Any:
-        return state.turn / self.steps
-
-    def taking(self, record: Any, turn: Any, rank: Any, first: Any) -> Any:
-        """The record with one more block."""
-        runs, across = self.runs, self.across
-        start = (turn * runs.devices.size + rank) * across
-        count = xp.clip(runs.groups - start, 0, across).astype(np.int32)
-        place = Place(xp.minimum(start, runs.groups - 1).astype(np.int32), count, np.int32(across))
-        found = map_lanes(self.lane, self.inputs(place), runs.lanes(across), runs.load, *self.static)
-        found = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], runs.k, across), found)
-        return self.add(record, found, first=first, count=count)
-
-    def advance(self, state: _State, later: bool = False) -> _State:
-        first = not later and (self.steps == 1 or state.turn == 0)
-        return _State(state.turn + 1, self.taking(state.record, state.turn, self.runs.devices.rank(), first))
-
-    def finish(self, state: _State, restore: bool) -> Estimate:
-        record = state.record
-        if restore:
-            inputs = self.chain, tree_stop_gradient(record), xp.asarray(self.runs.devices.rank(), dtype=np.int32)
-            changes = sum_lanes(
-                _Again(self.runs, self.copies), inputs, Extent(self.steps, grain=1), vanishing=True
-            ).summed
-            supply = iter(changes)
-            record = _on_moments(lambda x: x._replace(table=x.table + next(supply)), record)
-        return self.conclude(record)
-
-
-def _is_moments(node: Any) -> bool:
-    return isinstance(node, Moments)
-
-
-def _on_moments(function: Any, record: Any) -> Any:
-    return jax.tree.map(lambda x: function(x) if _is_moments(x) else x, record, is_leaf=_is_moments)
+Inputs = TypeVar("Inputs")
+Record = TypeVar("Record")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Again:
-    """A lane takes a whole block again, and gives the sums that it added to a finished record."""
+class BlockJob(abc.ABC, Generic[Inputs, Record]):
+    """A job that simulates blocks of replications from its ``Inputs``, and adds each block to a ``Record``."""
 
-    runs: Any
+    plan: RunPlan
+    shows_progress: bool = dataclasses.field(default=False, kw_only=True)
+
+    @property
+    @abc.abstractmethod
+    def results_per_run(self) -> int:
+        """About how many numbers a replication gives back."""
+
+    @abc.abstractmethod
+    def empty(self) -> Record: ...
+
+    @abc.abstractmethod
+    def add_block(self, record: Record, inputs: Inputs, block: GroupBlock, first: Flag) -> Record:
+        """Simulate a block and record it. ``first`` says that the record is empty."""
+
+    @abc.abstractmethod
+    def merge(self, stack: Record) -> Record:
+        """The record of all the runs behind records that are stacked along a first axis."""
+
+    @abc.abstractmethod
+    def read(self, record: Record, inputs: Inputs) -> Readout:
+        """What the record of all the runs shows."""
+
+    @property
+    def devices(self) -> Devices:
+        return self.plan.devices
+
+    @property
+    def footprint(self) -> Footprint:
+        return self.plan.footprint
+
+    @property
+    def evaluations(self) -> int:
+        return self.plan.replications * self.plan.steps
+
+    def begin(self, inputs: Inputs, copies: int) -> "BlockLoop[Inputs, Record]":
+        return BlockLoop(self, inputs, copies)
+
+
+def simulate_block(
+    function: Callable[..., PyTree], inputs: PyTree, plan: RunPlan, block: GroupBlock, *static: object
+) -> PyTree:
+    """``function(backend, inputs, lane, *static)`` for the block's lanes. Each result has shape (..., k, groups)."""
+    width = int(block.width)
+    results = map_lanes(function, inputs, plan.lanes(width), plan.cost, *static)
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], plan.k, width), results)
+
+
+class _LoopState(NamedTuple):
+    turn: Scalar
+    record: PyTree
+
+
+class BlockLoop(Generic[Inputs, Record]):
+    """One device's blocks. Block b holds the groups from b·width on, and goes to device b mod their number."""
+
+    def __init__(self, job: BlockJob[Inputs, Record], inputs: Inputs, copies: int):
+        self.job = job
+        self.inputs = inputs
+        self.copies = copies
+        self.regular = not devices.on_cpu()
+        self.width = _block_width(job, copies)
+        self.steps = ceil_div(job.plan.groups, self.width * job.devices.size)
+
+    def start(self) -> _LoopState:
+        return _LoopState(np.int32(0), self.job.empty())
+
+    def going(self, state: _LoopState) -> Flag:
+        return state.turn < self.steps
+
+    def fraction(self, state: _LoopState) -> Scalar:
+        return state.turn / self.steps
+
+    def block(self, turn: Scalar, rank: Scalar) -> GroupBlock:
+        """The block that the device of this ``rank`` takes at this turn."""
+        groups = self.job.plan.groups
+        first = (turn * self.job.devices.size + rank) * self.width
+        count = xp.clip(groups - first, 0, self.width).astype(np.int32)
+        return GroupBlock(xp.minimum(first, groups - 1).astype(np.int32), count, np.int32(self.width))
+
+    def advance(self, state: _LoopState, later: bool = False) -> _LoopState:
+        first = not later and (self.steps == 1 or state.turn == 0)
+        block = self.block(state.turn, self.job.devices.rank())
+        return _LoopState(state.turn + 1, self.job.add_block(state.record, self.inputs, block, first))
+
+    def finish(self, state: _LoopState, restore: bool) -> Readout:
+        record = self._with_derivatives(state.record) if restore else state.record
+        if self.job.devices.mesh is not None:
+            record = self.job.merge(self.job.devices.gather(record))
+        return self.job.read(record, self.inputs)
+
+    def _with_derivatives(self, record: Record) -> Record:
+        """Add to each table of moments a vanishing sum over all blocks, which has the table's derivatives."""
+        rank = xp.asarray(self.job.devices.rank(), dtype=np.int32)
+        inputs = self.inputs, tree_stop_gradient(record), rank
+        body = _BlockSums(self.job, self.copies)
+        zeros = iter(sum_lanes(body, inputs, Extent(self.steps, grain=1), vanishing=True).summed)
+        return map_moments(lambda x: x._replace(table=x.table + next(zeros)), record)
+
+
+def _block_width(job: BlockJob, copies: int) -> int:
+    """The groups in a block, for a job of which the caller's ``vmap`` makes so many copies."""
+    plan = job.plan
+    on_cpu = devices.on_cpu()
+    results = _CPU_RESULTS if on_cpu else 16 * _CPU_RESULTS
+    replications = min(results // (job.results_per_run * copies), BLOCK)
+    if job.shows_progress:
+        busy = _BUSY_CPU if on_cpu else _BUSY_ACCELERATOR
+        replications = min(replications, max(plan.replications // (_PROGRESS_BLOCKS * plan.devices.size), busy))
+    width = balanced_size(ceil_div(plan.groups, plan.devices.size), max(replications // plan.k, min(16, BLOCK)))
+    # Groups go to the two folds of cross-fitting in turn, so with an even width each keeps its fold.
+    return width if width == plan.groups else width + width % 2
+
+
+def _is_moments(node: object) -> bool:
+    return isinstance(node, Moments)
+
+
+def map_moments(function: Callable[[Moments], Moments], record: Record) -> Record:
+    return jax.tree.map(lambda x: function(x) if _is_moments(x) else x, record, is_leaf=_is_moments)
+
+
+def _without_sums(recorded: Moments) -> Moments:
+    zeros = np.zeros(recorded.table.shape, float_dtype())
+    return recorded._replace(table=zeros, lost=zeros)
+
+
+@dataclasses.dataclass(frozen=True)
+class _BlockSums:
+    """A body whose lane simulates a whole block again, and gives the sums that it added to a finished record."""
+
+    job: BlockJob
     copies: int
 
     @property
     def load(self) -> Cost:
-        return Cost(self.runs.footprint, products=math.inf, forward=0)
+        return Cost(self.job.footprint, products=math.inf, forward=0)
 
-    def __call__(self, backend: Backend, inputs: Any, lanes: Array, live: Array) -> Terms:
-        chain, record, rank = inputs
-        blank = _on_moments(
-            lambda x: x._replace(table=(zeros := np.zeros(x.table.shape, float_dtype())), lost=zeros), record
-        )
-        after = self.runs.begin(chain, self.copies).taking(blank, lanes[0], rank, False)
-        return Terms([x.table for x in jax.tree.leaves(after, is_leaf=_is_moments) if _is_moments(x)])
+    def __call__(self, backend: Backend, inputs: PyTree, lanes: Array, live: Array) -> Terms:
+        job_inputs, record, rank = inputs
+        block = self.job.begin(job_inputs, self.copies).block(lanes[0], rank)
+        sums = self.job.add_block(map_moments(_without_sums, record), job_inputs, block, False)
+        tables: list[NDArray] = [x.table for x in jax.tree.leaves(sums, is_leaf=_is_moments) if _is_moments(x)]
+        return Terms(tables)

@@ -1,52 +1,59 @@
-"""How much initial bias a result still has, and whether its runs settle at all."""
+"""How much initial bias a mean still has after its warm-up, and whether its runs settle at all."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import power_of_two, safe_divide
-from jaxvr.stats.problems import BIAS_LIMIT
 from jaxvr.stats.regression import normal_score
-from jaxvr.stats.result import Estimate, flagged, flatten_outputs
+from jaxvr.types import NDArray
 
-FRACTIONS = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # of the kept data; deleting each as well shows any bias
-_CLEAR = 2.5  # standard errors that such a shift must exceed before any of it counts
-_TREND = 0.85  # the share of the curve's variance that a straight line must not explain
+FRACTIONS = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # of the kept data; deleting each of these as well shows any bias
+_CLEAR_SHIFT = 2.5  # standard errors that a shift must exceed before any of it counts as bias
+_TREND_SHARE = 0.85  # a curve is trending if a straight line explains more than this share of its variance
 
 
-def judged(result: Estimate, shifts: Array, errors: Array, df: Any, unsettled: Any = False, **fields: Any) -> Estimate:
-    """The result with its ``bias_ratio`` and flag.
+class Shifts(NamedTuple):
+    """How far the mean moves when each of ``FRACTIONS`` more is deleted, with shape (fractions, outputs)."""
 
-    ``shifts``, shape (fractions, p), are how far the mean moves when each fraction more is deleted.
-    With no bias they are noise as large as the standard error itself, so each is shrunk by how clearly
-    it stands out from its own error (the garrote of Breiman 1995).
+    mean: NDArray
+    stderr: NDArray
+    df: NDArray | int
+
+
+def bias_ratio(shifts: Shifts, stderr: NDArray, rounding: NDArray) -> NDArray:
+    """The estimated bias of each output ÷ the error of its mean.
+
+    With no bias the shifts are noise as large as the standard error itself. So each is shrunk by how clearly it stands
+    out from its own error, by the garrote of Breiman (1995).
     """
-    shifts, errors, scale = tree_stop_gradient(
-        (shifts, errors, xp.hypot(flatten_outputs(result.stderr), flatten_outputs(result._rounding)))
-    )
-    score = xp.where(errors == 0, np.inf, normal_score(safe_divide(shifts, errors) ** 2, df))
-    threshold = _CLEAR**2 + 2 * math.log(shifts.shape[1])
-    bias = (abs(shifts) * xp.where(score > threshold, 1 - threshold / score, 0)).max(0)
-    bias_ratio = safe_divide(xp.maximum(bias - 4 * flatten_outputs(result._rounding), 0), scale)
-    flags = {"bias": (bias_ratio > BIAS_LIMIT) | unsettled}
-    return flagged(result, flags, bias_ratio=result._layout.unflatten(bias_ratio), **fields)
+    shifts = tree_stop_gradient(shifts)
+    error = tree_stop_gradient(xp.hypot(stderr, rounding))
+    t_squared = safe_divide(shifts.mean, shifts.stderr) ** 2
+    score = xp.where(shifts.stderr == 0, np.inf, normal_score(t_squared, xp.maximum(shifts.df, 1)))
+    outputs = shifts.mean.shape[1]
+    threshold = _CLEAR_SHIFT**2 + 2 * math.log(outputs)
+    shrinkage = xp.where(score > threshold, 1 - threshold / score, 0)
+    bias = (abs(shifts.mean) * shrinkage).max(0)
+    return safe_divide(xp.maximum(bias - 4 * rounding, 0), error)
 
 
-def trending(curve: Array, weights: Array) -> Array:
-    """Whether the weighted part of each column is nearly a straight, sloping line.
+def is_trending(curve: NDArray, kept_steps: NDArray) -> NDArray:
+    """For each output, whether the kept part of the curve is nearly a straight, sloping line.
 
-    A few replications of a system that never settles differ too much for ``judged`` to see its drift.
+    A few replications of a system that never settles differ too much for ``bias_ratio`` to see its drift.
     """
-    share = (weights / weights.sum())[:, None]
+    share = (kept_steps / kept_steps.sum())[:, None]
 
-    def centred(x: Array) -> Array:
+    def standardize(x: NDArray) -> NDArray:
         x = xp.where(share > 0, x - x[-1], 0)
         x = x / power_of_two(abs(x).max(0))
         return x - (share * x).sum(0)
 
-    x, t = centred(curve), centred(xp.arange(len(curve), dtype=curve.dtype)[:, None])
-    explained = safe_divide((share * x * t).sum(0) ** 2, (share * x * x).sum(0) * (share * t * t).sum(0))
-    return (explained > _TREND) & ((weights > 0).sum() >= 8)
+    level = standardize(curve)
+    time = standardize(xp.arange(len(curve), dtype=curve.dtype)[:, None])
+    covariance = (share * level * time).sum(0)
+    explained = safe_divide(covariance**2, (share * level * level).sum(0) * (share * time * time).sum(0))
+    return (explained > _TREND_SHARE) & ((kept_steps > 0).sum() >= 8)

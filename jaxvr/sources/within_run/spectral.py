@@ -1,54 +1,77 @@
-"""An error bar from one long run.
+"""A standard error from one long run, by its cosine components.
 
-The run's ν slowest cosine components are nearly independent, each with the long-run variance, so
-they give a Student interval with ν degrees of freedom (Müller 2007; Lazarus, Lewis, Stock and Watson
-2018). They are batch means with smooth edges, and have less bias than those for the same ν.
+The run's ν slowest cosine components are nearly independent, and each has the variance of the run's mean. So they give
+a Student interval with ν degrees of freedom (Müller 2007; Lazarus, Lewis, Stock and Watson 2018). They are batch means
+with smooth edges, and have less bias than batch means for the same ν.
+
+Here and in the rest of this folder, a *curve* holds the mean of each segment of a run, with shape (segments, outputs),
+and ``kept_steps`` holds the length of each segment, or 0 for one that is deleted.
 """
 
-from typing import Any
-
 import numpy as np
-from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import dot, power_of_two, safe_divide
+from jaxvr.types import NDArray
 
-_CHOICES = (4, 8, 16, 32, 64)  # for ν
-_PER_COMPONENT = 6  # effective observations; for an AR(1) run this keeps the variance within 3%
-LEAST_ESS = _PER_COMPONENT * _CHOICES[0]
-
-
-def components(curve: Array, weights: Any) -> tuple[Array, Array]:
-    """The mean of the kept segments less the last one; and their slowest components, each with that mean's variance."""
-    share = weights / weights.sum()
-    x = xp.where(weights[:, None] > 0, curve - curve[-1], 0)
-    offset, middles = dot(share, x), xp.cumsum(share) - share / 2
-    order = xp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
-    return offset, dot(2**0.5 * share * xp.cos(np.pi * order * middles), x - offset)
+_COMPONENT_COUNTS = (4, 8, 16, 32, 64)  # the choices for ν
+_MAX_COMPONENTS = _COMPONENT_COUNTS[-1]
+_ESS_PER_COMPONENT = 6  # for an AR(1) run, this keeps the estimated variance within 3% of the true one
+MIN_ESS = _ESS_PER_COMPONENT * _COMPONENT_COUNTS[0]
 
 
-def pseudo_groups(curve: Array, weights: Array, spread: Array, q: int) -> tuple[Array, Array]:
-    """Columns that stand in for independent groups, and how many of them there are.
+def _frequencies(curve: NDArray) -> NDArray:
+    return xp.arange(1, _MAX_COMPONENTS + 1, dtype=curve.dtype)[:, None]
 
-    ``curve`` has the segment means, shape (segments, q + p), ``weights`` the steps kept of each, and
-    ``spread`` the standard deviation of one observation of each output. The ν + 1 columns have the
-    run's mean, and the scatter that its components imply.
+
+def _offset_and_components(curve: NDArray, kept_steps: NDArray) -> tuple[NDArray, NDArray]:
+    """The kept mean less the last segment's mean, and the cosine components."""
+    share = kept_steps / kept_steps.sum()
+    # Measuring from the last segment keeps a large offset out of the sums.
+    deviations = xp.where(kept_steps[:, None] > 0, curve - curve[-1], 0)
+    offset = dot(share, deviations)
+    midpoints = xp.cumsum(share) - share / 2
+    basis = 2**0.5 * share * xp.cos(np.pi * _frequencies(curve) * midpoints)
+    return offset, dot(basis, deviations - offset)
+
+
+def cosine_components(curve: NDArray, kept_steps: NDArray) -> NDArray:
+    """The slowest components of the kept segments, shape (64, outputs). Each has the variance of their mean."""
+    return _offset_and_components(curve, kept_steps)[1]
+
+
+def choose_component_count(components: NDArray, spread: NDArray, segments: NDArray) -> NDArray:
+    """The largest ν whose components are all slow next to the run's memory, and agree with the slower ones.
+
+    ``spread`` is the standard deviation of one observation of each output.
     """
-    (offset, parts), order = components(curve, weights), xp.arange(1, _CHOICES[-1] + 1, dtype=curve.dtype)[:, None]
-    nu = components_to_use(tree_stop_gradient(parts[:, q:]), tree_stop_gradient(spread), (weights > 0).sum())
-    positions = (xp.arange(_CHOICES[-1] + 1, dtype=curve.dtype) + 0.5) / (nu + 1)
-    waves = xp.where(order <= nu, 2**0.5 * xp.cos(np.pi * order * positions), 0)
-    return curve[-1][:, None] + (offset[:, None] + dot(parts.T, waves)), nu + 1
-
-
-def components_to_use(components: Array, spread: Array, segments: Array) -> Array:
-    """The most that are still slow next to the run's memory, and agree with all slower ones."""
-    choices = np.array(_CHOICES)
+    counts = np.array(_COMPONENT_COUNTS)
     scale = power_of_two(spread)
-    variance = xp.cumsum((components / scale) ** 2, 0)[choices - 1] / choices[:, None]
-    slow = safe_divide((spread / scale) ** 2, variance) >= _PER_COMPONENT * choices[:, None]
-    # A slow drift under much fast noise passes the test above, but shows as more power at the low end.
-    slack = 1 + 2 * np.sqrt(2 * np.maximum(1 / choices[:, None] - 1 / choices, 0))
-    agree = (variance[:, None] <= slack[..., None] * variance) | (choices[:, None] >= choices)[..., None]
+    variance = xp.cumsum((components / scale) ** 2, 0)[counts - 1] / counts[:, None]
+    ess = safe_divide((spread / scale) ** 2, variance)
+    slow = ess >= _ESS_PER_COMPONENT * counts[:, None]
+
+    # A slow drift under much fast noise passes the test above, but shows as more power at the lowest frequencies.
+    slack = 1 + 2 * np.sqrt(2 * np.maximum(1 / counts[:, None] - 1 / counts, 0))
+    not_slower = (counts[:, None] >= counts)[..., None]
+    agree = (variance[:, None] <= slack[..., None] * variance) | not_slower
+
     usable = ((slow & agree.all(0)) | (variance == 0)).all(1)
-    return xp.minimum(xp.take(choices, xp.cumprod(usable[1:]).sum()), segments - 1)
+    largest = xp.take(counts, xp.cumprod(usable[1:]).sum())
+    return xp.minimum(largest, segments - 1)
+
+
+def pseudo_groups(curve: NDArray, kept_steps: NDArray, spread: NDArray, values: slice) -> tuple[NDArray, NDArray]:
+    """Columns that stand in for independent groups, and how many of them count.
+
+    The outputs are the curve's ``values``, and the rest are controls. The first ν + 1 columns have the run's mean,
+    and the scatter that its ν components imply, so the ordinary regression and Student interval apply to them.
+    """
+    offset, components = _offset_and_components(curve, kept_steps)
+    segments = (kept_steps > 0).sum()
+    count = choose_component_count(tree_stop_gradient(components[:, values]), tree_stop_gradient(spread), segments)
+    frequencies = _frequencies(curve)
+    positions = (xp.arange(_MAX_COMPONENTS + 1, dtype=curve.dtype) + 0.5) / (count + 1)
+    basis = xp.where(frequencies <= count, 2**0.5 * xp.cos(np.pi * frequencies * positions), 0)
+    columns = curve[-1][:, None] + (offset[:, None] + dot(components.T, basis))
+    return columns, count + 1

@@ -1,0 +1,137 @@
+"""The mean of output that another program has made."""
+
+from jaxvr.arrays import library_settings
+from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.protocol import answer
+from jaxvr.sources.in_hand.data import analyse, measure
+from jaxvr.sources.in_hand.observations import IndependentRows
+from jaxvr.sources.in_hand.runs import SeriesStructure, flatten_dicts, split_controls
+from jaxvr.sources.in_hand.series import StepSeries
+from jaxvr.sources.in_hand.timed_series import TimedSeries
+from jaxvr.stats.result import Estimate
+from jaxvr.types import Alpha, PyTree, Scalar, StatisticFunction
+
+
+@library_settings()
+def summarize(
+    values: PyTree,
+    *,
+    controls: PyTree = None,
+    means: PyTree = None,
+    alpha: Alpha = "regression",
+    group_size: int = 1,
+    statistic: StatisticFunction | None = None,
+) -> Estimate:
+    """Estimate a mean from independent observations in hand.
+
+    The estimate is the average of Y + α·(C − E[C]), with values Y and controls C. NumPy float64 data are analysed in
+    float64, with nothing to compile.
+
+    Args:
+        values: shape (n, ...), or a dict or tuple of such arrays.
+        controls: shape (n,) or (n, q).
+        means: the known means of the controls, of shape () or (q,).
+        alpha: the coefficients of the controls: ``"regression"``, ``"crossfit"`` or fixed numbers.
+        group_size: this many consecutive rows are dependent, as 2 are for antithetic pairs.
+        statistic: a function of the means, with the structure of the value, to estimate in their place.
+
+    Returns:
+        An ``Estimate`` with the structure of one row of ``values``.
+
+    Example:
+        >>> import jaxvr as vr
+        >>> est = vr.summarize([2.0, 4.0, 4.0, 6.0])
+        >>> float(est.mean), round(float(est.stderr), 3), int(est.df)
+        (4.0, 0.816, 3)
+
+    References:
+        Lavenberg and Welch (1981), A perspective on the use of control variables to increase the efficiency of Monte
+        Carlo simulations, Management Science 27(3).
+    """
+    estimand = Mean(statistic)
+    rows = IndependentRows.of(
+        values, controls=controls, means=means, alpha=alpha, group_size=group_size, joint=estimand.joint
+    )
+    return answer(estimand, analyse(measure, rows))
+
+
+def optimal_alpha(values: PyTree, controls: PyTree) -> PyTree:
+    """The least-squares coefficients of control variates: α = −Var(C)⁻¹Cov(C, Y).
+
+    It is differentiable. A control that is constant, or that earlier ones explain, gets 0.
+
+    Args:
+        values: Y, of shape (n, ...), or a dict or tuple of such arrays.
+        controls: C, of shape (n,) or (n, q).
+
+    Returns:
+        For each leaf of the values, an array of shape ``controls.shape[1:] + leaf.shape[1:]``.
+
+    Example:
+        >>> import jaxvr as vr
+        >>> round(float(vr.optimal_alpha([1.0, 3.0, 5.0, 7.0, 9.0], [0.0, 1.0, 2.0, 3.0, 4.0])), 6)
+        -2.0
+    """
+    if controls is None:
+        raise TypeError("`controls` is None. Pass an array with a row for each observation.")
+    return summarize(values, controls=controls, means=0.0).alpha
+
+
+@library_settings()
+def steady_state(
+    series: PyTree,
+    *,
+    warmup: Scalar | str = "auto",
+    times: PyTree = None,
+    statistic: StatisticFunction | None = None,
+    controls: PyTree = None,
+    means: PyTree = None,
+    weights: PyTree = None,
+) -> Estimate:
+    """Estimate a steady-state mean from runs in hand, as ``replicate`` does from a step function.
+
+    Each run gives the average of all its steps after the warm-up (burn-in), and counts once, whatever its length. A
+    single run gets its standard error from its slowest cosine components.
+
+    Args:
+        series: one run of shape (steps,), an array (replications, steps), or a list of runs of unequal length; or a
+            dict of such, for several outputs. A DataFrame is read like an array, with a row for each replication: pass
+            ``frame.T`` if the runs are its columns.
+        warmup: the steps to delete from each run, or ``"auto"`` to choose up to half of them. With ``times`` it is a
+            length of time from each run's first.
+        times: shaped like the runs. Each value then holds until the next time, and the mean is a time average.
+        statistic: a function of the means, with the structure of ``series``, to estimate in their place.
+        controls: shaped like the runs, with or without a last axis for several; or a dict of such.
+        means: the steady-state means of the controls.
+        weights: shaped like the runs. Each run's mean is then a weighted one, and ``warmup`` still counts rows.
+
+    Returns:
+        An ``Estimate`` that also has ``warmup``, ``bias_ratio`` and ``ess``. Its ``n`` counts the rows of all runs.
+
+    Example:
+        >>> import numpy as np, jaxvr as vr
+        >>> runs = 3 + np.random.default_rng(0).normal(size=(8, 2000)) + 20 * 0.9 ** np.arange(2000)
+        >>> est = vr.steady_state(runs)
+        >>> round(float(est.mean), 1), bool(est.warmup > 30)
+        (3.0, True)
+
+    References:
+        White (1997), An effective truncation heuristic for bias reduction in simulation output, Simulation 69(6).
+        Lazarus, Lewis, Stock and Watson (2018), HAR inference: recommendations for practice, Journal of Business and
+        Economic Statistics 36(4).
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and localization, Bayesian
+        Analysis 16(2).
+    """
+    estimand = Mean(statistic)
+    if times is not None and weights is not None:
+        raise TypeError("Pass `times` or `weights`, not both: with `times`, a value's weight is how long it holds.")
+    outputs, tree = flatten_dicts(series)
+    split = split_controls(controls, means, outputs[0] if outputs else ())
+    structure = SeriesStructure(tree, split.shape, joint=estimand.joint)
+    columns = [*split.columns, *outputs]
+    runs: StepSeries | TimedSeries
+    if times is None:
+        runs = StepSeries.of(columns, split.means, weights, structure, warmup)
+    else:
+        runs = TimedSeries.of(columns, split.means, times, structure, warmup)
+    return answer(estimand, analyse(measure, runs))
