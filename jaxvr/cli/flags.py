@@ -37,7 +37,7 @@ class CommandFlags(argparse.Namespace):
 
     wide: bool = False
     time: str | None = None
-    run: str | None
+    run: str | None = None
     warmup: float | Literal["auto"]
     warmup_time: float | None
     plot: str | None

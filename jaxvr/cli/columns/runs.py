@@ -40,9 +40,9 @@ def split_runs(table: Table, outputs: list[int], label: int | None, time: int | 
     names = table.names
     if label is None:
         label = _find_run_labels(table, outputs)
-        if label is not None and _count_distinct(table.columns[label]) > 1:
+        if label is not None and _count_distinct(table.get_labels(label)) > 1:
             notes.append(f"took {names[label]!r} for the run number; choose another column with --run")
-    split = single_run(table) if label is None else RunSplit(_group_rows(table.columns[label]), [label])
+    split = single_run(table) if label is None else RunSplit(_group_rows(table.get_labels(label)), [label])
 
     counter = time
     if counter is None:
@@ -79,11 +79,8 @@ def _group_rows(labels: np.ndarray) -> list[np.ndarray]:
 def _find_run_labels(table: Table, outputs: list[int]) -> int | None:
     """The column that is plainly a run number, if there is one."""
     names = table.names
-    groupings = {
-        j: _group_rows(column)
-        for j, column in table.columns.items()
-        if j not in outputs and suggests_run(names[j]) and 2 * _count_distinct(column) <= len(column)
-    }
+    named = {j: table.get_labels(j) for j in table.columns if j not in outputs and suggests_run(names[j])}
+    groupings = {j: _group_rows(labels) for j, labels in named.items() if 2 * _count_distinct(labels) <= len(labels)}
     # Columns such as 'run' and 'seed' may well divide the rows in the same way.
     divisions = {tuple((rows[0], len(rows)) for rows in runs) for runs in groupings.values() if len(runs) > 1}
     if len(divisions) > 1:
@@ -162,10 +159,11 @@ def _check_possible_labels(table: Table, outputs: list[int], split: RunSplit, ha
         # Until the user names an output, a column of whole numbers may be that.
         if is_numeric(column) and not (outputs and (column == column.round()).all()):
             continue
-        count = _count_distinct(column)
+        labels = table.get_labels(j)
+        count = _count_distinct(labels)
         if not 1 < count <= len(column) / _MIN_RUN_ROWS:
             continue
-        resembles_runs = _are_stacked(column, count) or _are_interleaved(column, count)
+        resembles_runs = _are_stacked(labels, count) or _are_interleaved(labels, count)
         if resembles_runs and not has_clock:
             raise InputError(f"{names[j]!r} may tell {count} runs apart. {_ADVICE}")
         if resembles_runs or not is_numeric(column):

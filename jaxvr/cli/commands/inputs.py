@@ -18,6 +18,7 @@ def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> Table:
         outputs=outputs,
         time=flags.time,
         weights=flags.weights,
+        run=flags.run,
         where=flags.where,
         missing=flags.missing,
         decimal_mark=_DECIMAL_MARKS[flags.decimal],

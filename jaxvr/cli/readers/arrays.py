@@ -7,7 +7,7 @@ import numpy as np
 from jaxvr.cli.messages import InputError
 from jaxvr.cli.readers import selection
 from jaxvr.cli.readers.names import Aliases, display_names
-from jaxvr.cli.readers.table import CONTEXT_COLUMNS, Columns, ReadRequest, Table, check_size
+from jaxvr.cli.readers.table import Columns, ReadRequest, Table, check_size
 
 
 def read_npy(data: bytes, request: ReadRequest) -> Table:
@@ -33,17 +33,20 @@ def _is_real_vector(array: np.ndarray) -> bool:
     return array.dtype.kind in "biuf" and array.ndim == 1
 
 
+def _as_labels(array: np.ndarray, name: str) -> np.ndarray:
+    if array.ndim != 1:
+        raise InputError(f"column {name!r} has several values in each row, so it cannot select rows")
+    return np.strings.decode(array, "utf-8", "replace") if array.dtype.kind == "S" else array
+
+
 def _to_table(arrays: list[np.ndarray], aliases: Aliases, request: ReadRequest) -> Table:
+    names = display_names(aliases)
     notes: list[str] = []
     rows = np.arange(len(arrays[0]))
     if request.where:
-        labels = {
-            j: arrays[j] if arrays[j].dtype.kind in "biuf" else arrays[j].astype(str)
-            for j in request.conditions(aliases)
-        }
+        labels = {j: _as_labels(arrays[j], names[j]) for j in request.conditions(aliases)}
         rows = rows[selection.select_rows(labels, aliases, request, notes)]
         arrays = [array[rows] for array in arrays]
-    names = display_names(aliases)
     requested: Columns = {}
     for j in request.numeric_columns(aliases, range(len(arrays))):
         if not _is_real_vector(arrays[j]):
@@ -55,5 +58,7 @@ def _to_table(arrays: list[np.ndarray], aliases: Aliases, request: ReadRequest) 
             raise InputError(
                 f"row {rows[bad[0]] + 1} of column {names[j]!r} is {requested[j][bad[0]]}, not a finite number"
             )
-    context = {j: array.astype(float) for j, array in enumerate(arrays[:CONTEXT_COLUMNS]) if _is_real_vector(array)}
-    return Table(requested, context | requested, aliases, notes)
+    context = {j: arrays[j].astype(float) for j in request.context_columns(aliases) if _is_real_vector(arrays[j])}
+    columns = context | requested
+    labels = {j: selection.to_labels(arrays[j]) for j in request.label_columns(columns, aliases)}
+    return Table(requested, columns, aliases, notes, labels=labels)

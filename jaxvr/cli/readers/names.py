@@ -35,21 +35,27 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
-def find_column(name: str, aliases: Aliases) -> int:
-    """The position of the column with this name, in any letter case, or else with this number from 1."""
+def match_columns(name: str, aliases: Aliases) -> list[int]:
+    """The positions of the columns with this name, or else with it in any letter case, or with this number from 1."""
     matches = [j for j, names in enumerate(aliases) if name in names]
     if not matches:
         matches = [j for j, names in enumerate(aliases) if _fold(name) in map(_fold, names)]
+    if not matches and name.isdecimal() and 1 <= int(name) <= len(aliases):
+        matches = [int(name) - 1]
+    return matches
+
+
+def find_column(name: str, aliases: Aliases) -> int:
+    """The position of the one column that the user means by this name or number."""
+    matches = match_columns(name, aliases)
     if len(matches) > 1:
         numbers = [str(j + 1) for j in matches]
         raise InputError(f"columns {quoted(*numbers)} are all called {name!r}. Give the number instead")
-    if matches:
-        return matches[0]
-    if name.isdecimal() and 1 <= int(name) <= len(aliases):
-        return int(name) - 1
-    raise InputError(
-        f"there is no column {name!r}. The columns are {quoted(*display_names(aliases))}; a number from 1 works too"
-    )
+    if not matches:
+        raise InputError(
+            f"there is no column {name!r}. The columns are {quoted(*display_names(aliases))}; a number from 1 works too"
+        )
+    return matches[0]
 
 
 def counter_rank(name: str) -> int | None:

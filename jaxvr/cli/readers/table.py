@@ -7,14 +7,16 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxvr.cli.messages import InputError
-from jaxvr.cli.readers.names import Aliases, display_names, find_column
+from jaxvr.cli.readers.names import Aliases, display_names, find_column, match_columns, suggests_run
 
 # Columns by their position in the file, from 0. Each is an array of float64 or of text.
 Columns: TypeAlias = dict[int, np.ndarray]
 
 MAX_VALUES = 2 * 10**8
 # So many leading columns are read even if no flag names them, since they may hold runs, steps or settings.
-CONTEXT_COLUMNS = 64
+_CONTEXT_COLUMNS = 64
+# From here on, not every whole number has a float of its own.
+EXACT_INTEGERS = 2**53
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +27,7 @@ class ReadRequest:
         outputs: The columns to analyse. If there are none, all that hold numbers are taken.
         time: The column of times, which must hold numbers or dates.
         weights: The column of weights, which must hold numbers.
+        run: The column that labels the runs.
         where: Pairs of a column and a value. A row is kept if it has one of the values given for each column.
         missing: Marks for no value, which become NaN.
         decimal_mark: "." or ",", if the user has said which.
@@ -35,6 +38,7 @@ class ReadRequest:
     outputs: Sequence[str] = ()
     time: str | None = None
     weights: str | None = None
+    run: str | None = None
     where: Sequence[tuple[str, str]] = ()
     missing: Sequence[str] = ()
     decimal_mark: str | None = None
@@ -51,6 +55,23 @@ class ReadRequest:
         outputs = [find_column(name, aliases) for name in self.outputs] or default
         auxiliary = [find_column(name, aliases) for name in self.auxiliary]
         return list(dict.fromkeys([*outputs, *auxiliary]))
+
+    def context_columns(self, aliases: Aliases) -> list[int]:
+        """The positions of the columns to read besides, whatever they hold."""
+        return sorted({*range(min(len(aliases), _CONTEXT_COLUMNS)), *self._run_columns(aliases)})
+
+    def label_columns(self, columns: Columns, aliases: Aliases) -> list[int]:
+        """The positions of the columns of numbers that are also needed as they are written.
+
+        As floats, the labels 1.1 and 1.10 would be one run, and so would two seeds of 64 bits that are close.
+        """
+        runs = self._run_columns(aliases)
+        return [j for j, column in columns.items() if is_numeric(column) and (j in runs or _has_large_integers(column))]
+
+    def _run_columns(self, aliases: Aliases) -> list[int]:
+        if self.run is not None:
+            return match_columns(self.run, aliases)
+        return [j for j, name in enumerate(display_names(aliases)) if suggests_run(name)]
 
     def conditions(self, aliases: Aliases) -> dict[int, list[str]]:
         """The values that ``where`` allows in each column, by its position."""
@@ -70,6 +91,7 @@ class Table:
         aliases: The names of every column of the file, read or not.
         notes: What the reader left out or read in a special way.
         header_count: How many times a header stands above some rows.
+        labels: The text of those columns of numbers that may hold labels.
     """
 
     requested: Columns
@@ -77,10 +99,15 @@ class Table:
     aliases: Aliases
     notes: list[str]
     header_count: int = 1
+    labels: Columns = dataclasses.field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
         return display_names(self.aliases)
+
+    def get_labels(self, j: int) -> np.ndarray:
+        """A column in a form whose entries are equal only for the same label."""
+        return self.labels.get(j, self.columns[j])
 
     def find(self, name: str, numeric: bool) -> int:
         """The position of a column that was read, and that holds numbers if ``numeric`` is set."""
@@ -93,6 +120,10 @@ class Table:
 
 def is_numeric(column: np.ndarray) -> bool:
     return column.dtype.kind == "f"
+
+
+def _has_large_integers(column: np.ndarray) -> bool:
+    return bool(EXACT_INTEGERS <= max(column.max(initial=0), -column.min(initial=0)) <= 2.0**64)
 
 
 def check_size(values: int) -> None:

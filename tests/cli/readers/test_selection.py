@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from tests.cli.samples import GAPS, W, X, Y, noted, rows
+from tests.cli.samples import GAPS, W, X, Y, noted, npy, rows
 from tests.support import least_squares
 
 
@@ -31,3 +31,34 @@ def test_marks_for_no_value(run_whole, mark):
     assert timed["mean"] == pytest.approx(np.average(X[:-1], weights=(GAPS * ~gone)[:-1]))
     fitted = run_whole(content, "controls", "--value", "x", "--control", "y=10", "--missing", mark)
     assert fitted["mean"] == pytest.approx(least_squares(X[~gone], Y[~gone], 10)[0])
+
+
+LOOKALIKES = [(str(2**60), str(2**60 + 1)), ("7", "007"), ("1.1", "1.10"), ("1000", "1e3"), ("1e2", "1d2"), ("a", "A")]
+
+
+@pytest.mark.parametrize(("first", "second"), LOOKALIKES)
+def test_labels_that_are_alike_as_floats_stay_apart(run_whole, first, second):
+    content = "seed,x\n" + rows(f"{first},{{0}}\n{second},{{1}}", X, Y + 10)
+    for label, expected in ((first, X), (second, Y + 10)):
+        assert run_whole(content, "mean", "--where", f"seed={label}")["mean"] == pytest.approx(expected.mean())
+    for comment in ("", "# This line takes the file off NumPy's reader.\n"):
+        assert run_whole(content + comment, "steady", "--column", "x")["replications"] == 2
+        assert run_whole(content.replace("seed", "who") + comment, "steady", "--run", "who")["replications"] == 2
+
+
+def test_large_integers_of_an_array_stay_apart(run_whole):
+    array = np.array([(2**63 + i % 2, x) for i, x in enumerate(X)], [("seed", "u8"), ("x", "f8")])
+    assert run_whole(npy(array), "mean", "--where", f"seed={2**63 + 1}")["mean"] == pytest.approx(X[1::2].mean())
+    assert run_whole(npy(array), "steady", "--column", "x")["replications"] == 2
+
+
+@pytest.mark.parametrize(("cell", "value"), [(f"{0.1:.18e}", "0.1"), ("0.50", ".5"), ("007", "7"), ("1000", "1e3")])
+def test_a_number_that_no_row_spells_so_finds_its_other_spelling(run_whole, cell, value):
+    report = run_whole("rate,x\n" + rows(f"{cell},{{0}}\n3,{{1}}", X, Y), "mean", "--where", f"rate={value}")
+    assert report["mean"] == pytest.approx(X.mean()) and noted(report, f"took {cell!r}")
+
+
+def test_where_names_the_labels_that_it_did_not_take(run_whole):
+    content = "v,x\n" + rows(f"1.1,{{0}}\n1.10,{{1}}\n{2**60},0", X, Y)
+    assert noted(run_whole(content, "mean", "--where", "v=1.1"), "also has '1.10'")
+    assert "are '1.1', '1.10'" in run_whole(content, "mean", "--where", f"v={2**60 + 1}")

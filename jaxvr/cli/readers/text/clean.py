@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from jaxvr.cli.messages import InputError
+from jaxvr.cli.readers.selection import to_labels
 from jaxvr.cli.readers.table import Columns, ReadRequest, Table
 from jaxvr.cli.readers.text import blocks
 from jaxvr.cli.readers.text.cells import NO_DELIMITER, WHITESPACE
@@ -33,27 +34,40 @@ def read_if_clean(data: bytes, request: ReadRequest) -> Table | None:
     columns = _load_columns(data, table_format)
     if columns is None or not _are_all_data(columns, data, table_format):
         return None
-    return Table({j: columns[j] for j in requested}, columns, table_format.aliases, table_format.notes)
+    labels = {
+        j: to_labels(_load(data, table_format, np.dtype(object), column=j))
+        for j in request.label_columns(columns, table_format.aliases)
+    }
+    return Table({j: columns[j] for j in requested}, columns, table_format.aliases, table_format.notes, labels=labels)
+
+
+def _splits_at_whitespace(table_format: TableFormat) -> bool:
+    return table_format.delimiter in (WHITESPACE, NO_DELIMITER)
+
+
+def _load(data: bytes, table_format: TableFormat, dtype: np.dtype, column: int | None = None) -> np.ndarray:
+    by_whitespace = _splits_at_whitespace(table_format)
+    return np.loadtxt(
+        io.TextIOWrapper(io.BytesIO(data), "utf-8"),
+        dtype,
+        comments=None,
+        delimiter=None if by_whitespace else table_format.delimiter,
+        quotechar=None if by_whitespace else '"',
+        skiprows=table_format.first_row - 1,
+        usecols=column,
+        ndmin=1,
+    )
 
 
 def _load_columns(data: bytes, table_format: TableFormat) -> Columns | None:
-    by_whitespace = table_format.delimiter in (WHITESPACE, NO_DELIMITER)
-    if table_format.decimal_mark == "," or (by_whitespace and b'"' in data):
+    if table_format.decimal_mark == "," or (_splits_at_whitespace(table_format) and b'"' in data):
         return None
     numeric = set(table_format.numeric)
     dtype = np.dtype([(str(j), float if j in numeric else object) for j in range(table_format.width)])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            rows = np.loadtxt(
-                io.TextIOWrapper(io.BytesIO(data), "utf-8"),
-                dtype,
-                comments=None,
-                delimiter=None if by_whitespace else table_format.delimiter,
-                quotechar=None if by_whitespace else '"',
-                skiprows=table_format.first_row - 1,
-                ndmin=1,
-            )
+            rows = _load(data, table_format, dtype)
     except (ValueError, Warning):
         return None
     columns = {j: rows[str(j)] for j in range(table_format.width)}

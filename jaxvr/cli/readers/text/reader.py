@@ -41,7 +41,7 @@ def _read_any(data: bytes, request: ReadRequest) -> Table:
     table_format = detect_format(lines, request.decimal_mark)
     aliases = table_format.aliases
     numeric = request.numeric_columns(aliases, table_format.numeric)
-    text = split_columns(lines, table_format, [*numeric, *request.conditions(aliases)], request.ragged, notes)
+    text = split_columns(lines, table_format, request, notes)
     if request.where:
         kept = selection.select_rows(text.cells, aliases, request, notes)
         text = text._replace(cells={j: cells[kept] for j, cells in text.cells.items()}, lines=text.lines[kept])
@@ -60,7 +60,8 @@ def _read_any(data: bytes, request: ReadRequest) -> Table:
     }
     if table_format.width == 1 and not request.where:
         notes += _note_skipped_lines(lines, table_format, text)
-    return Table(requested, columns, aliases, table_format.notes + notes, text.header_count)
+    labels = {j: selection.to_labels(text.cells[j]) for j in request.label_columns(columns, aliases)}
+    return Table(requested, columns, aliases, table_format.notes + notes, text.header_count, labels)
 
 
 def _parse_requested(cells: np.ndarray, lines: np.ndarray, parser: NumberParser, request: ReadRequest) -> np.ndarray:

@@ -5,14 +5,14 @@ import csv
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxvr.cli.messages import InputError, quoted
 from jaxvr.cli.readers.names import display_names
-from jaxvr.cli.readers.table import CONTEXT_COLUMNS
+from jaxvr.cli.readers.table import ReadRequest
 from jaxvr.cli.readers.text.cells import NO_DELIMITER, NUMBER, WHITESPACE, split_cells
 from jaxvr.cli.readers.text.lines import PLUMED_HEADER, TextLine, is_comment, strip_header_prefix, without_comments
 from jaxvr.cli.readers.text.table_format import TableFormat
@@ -39,11 +39,13 @@ class _Row(NamedTuple):
 
 
 def split_columns(
-    lines: list[TextLine], table_format: TableFormat, required: Sequence[int], ragged: bool, notes: list[str]
+    lines: list[TextLine], table_format: TableFormat, request: ReadRequest, notes: list[str]
 ) -> TextColumns:
-    """The ``required`` columns, and those of the leading ones that stand under every header."""
-    names = display_names(table_format.aliases)
-    positions = dict.fromkeys([*required, *range(min(table_format.width, CONTEXT_COLUMNS))])
+    """The columns that flags name, and those of the others that give context and stand under every header."""
+    aliases = table_format.aliases
+    names = display_names(aliases)
+    required = [*request.numeric_columns(aliases, table_format.numeric), *request.conditions(aliases)]
+    positions = dict.fromkeys([*required, *request.context_columns(aliases)])
     pieces: dict[int, list[np.ndarray]] = {j: [np.array([], _TEXT)] for j in positions}
     line_numbers: list[int] = []
     header_count = 0
@@ -59,7 +61,7 @@ def split_columns(
             notes.append(f"the header changes before line {part[0].number}, so columns were followed by name")
         present = {j: place for j, place in places.items() if place is not None}
         pieces = {j: pieces[j] for j in present}
-        rows = _checked_rows(part, part_format, ragged)
+        rows = _checked_rows(part, part_format, request.ragged)
         while batch := list(itertools.islice(rows, _CELLS_AT_ONCE // part_format.width + 1)):
             line_numbers += [row.line for row in batch]
             for j, place in present.items():
