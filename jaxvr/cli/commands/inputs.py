@@ -8,6 +8,7 @@ from jaxvr.cli.columns import hints
 from jaxvr.cli.flags import CommandFlags
 from jaxvr.cli.messages import InputError, counted
 from jaxvr.cli.readers.files import read_table
+from jaxvr.cli.readers.selection import blank_marks
 from jaxvr.cli.readers.table import ReadRequest, Table
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
@@ -31,7 +32,7 @@ def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> Table:
 def get_weights(table: Table, flags: CommandFlags) -> np.ndarray | None:
     if flags.weights is None:
         return None
-    weights = table.columns[table.find(flags.weights, numeric=True)]
+    weights = blank_marks(table.columns[table.find(flags.weights, numeric=True)], flags.missing)
     if (weights < 0).any() or not (weights > 0).any():
         raise InputError(f"the weights in {flags.weights!r} must not be negative, nor all zero")
     return weights

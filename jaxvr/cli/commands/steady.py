@@ -100,6 +100,8 @@ def _read_runs(path: str, flags: CommandFlags) -> _FileContents:
     names = table.names
     notes = list(table.notes)
     time = None if flags.time is None else table.find(flags.time, numeric=True)
+    if time is not None:
+        table = _drop_undated_rows(table, time, notes)
     times = None if time is None else table.columns[time]
     weights = inputs.get_weights(table, flags)
     named_outputs = list(table.requested) if flags.column else []
@@ -121,6 +123,15 @@ def _read_runs(path: str, flags: CommandFlags) -> _FileContents:
     return _FileContents(runs_by_output, [names[j] for j in outputs], inputs.format_notes(path, notes))
 
 
+def _drop_undated_rows(table: Table, time: int, notes: list[str]) -> Table:
+    """These must go before the runs are looked for, or one could hide where the clock starts again."""
+    undated = np.isnan(table.columns[time])
+    if undated.all():
+        raise InputError(f"{table.names[time]!r} has no values but those that --missing names")
+    notes += inputs.note_missing_rows(int(undated.sum()), repr(table.names[time]))
+    return table.take(np.flatnonzero(~undated)) if undated.any() else table
+
+
 def _find_runs(table: Table, outputs: list[int], time: int | None, run_flag: str | None, notes: list[str]) -> RunSplit:
     # Where replications of unequal length stand side by side, a row is not one step.
     is_ragged = len(set(map(len, table.requested.values()))) > 1
@@ -133,10 +144,9 @@ def _find_runs(table: Table, outputs: list[int], time: int | None, run_flag: str
 def _find_outputs(table: Table, split: RunSplit, wide: bool, notes: list[str]) -> list[int]:
     """Choose among the columns that do not describe the runs, by their values in the first run."""
     rows = split.runs[0]
-    candidates = {
-        j: column[rows[rows < len(column)]] for j, column in table.requested.items() if j not in split.descriptors
-    }
-    outputs = choose_outputs(candidates or table.requested, table.names, wide, notes)
+    columns = {j: table.columns[j] for j in table.requested}
+    candidates = {j: column[rows[rows < len(column)]] for j, column in columns.items() if j not in split.descriptors}
+    outputs = choose_outputs(candidates or columns, table.names, wide, notes)
     if split.descriptors:
         notes.append(f"left out {quoted(*(table.names[j] for j in split.descriptors))} as an index or a setting")
     return outputs
@@ -144,8 +154,6 @@ def _find_outputs(table: Table, split: RunSplit, wide: bool, notes: list[str]) -
 
 def _drop_missing_rows(run: _RecordedRun) -> _RecordedRun:
     """Leave out the rows that have no value, and the time for which they hold."""
-    if run.times is not None:
-        run = run.take(~np.isnan(run.times))
     complete = run.is_complete()
     if not complete.any():
         raise InputError("a run has no values but those that --missing names")

@@ -20,7 +20,9 @@ def run_mean(flags: CommandFlags) -> CommandReport:
         table = inputs.read_input(flags.file, flags.column, flags)
         names = table.names
         notes = list(table.notes)
-        outputs = list(table.requested) if flags.column else choose_outputs(table.requested, names, False, notes)
+        outputs = list(table.requested)
+        if not flags.column:
+            outputs = choose_outputs({j: table.columns[j] for j in outputs}, names, False, notes)
         notes += runs.note_mixed_series(table, runs.single_run(table))
         notes += inputs.suggest_flags(table, outputs, flags)
         entries = []

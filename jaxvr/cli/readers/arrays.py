@@ -51,14 +51,13 @@ def _to_table(arrays: list[np.ndarray], aliases: Aliases, request: ReadRequest) 
     for j in request.numeric_columns(aliases, range(len(arrays))):
         if not _is_real_vector(arrays[j]):
             raise InputError(f"column {names[j]!r} holds {arrays[j].dtype}, not real numbers")
-        marked = selection.is_marked(arrays[j], request.missing)
-        requested[j] = np.where(marked, np.nan, arrays[j].astype(float))
-        bad = np.flatnonzero(~np.isfinite(requested[j]) & ~marked)
+        requested[j] = selection.blank_marks(arrays[j], request.missing)
+        bad = np.flatnonzero(~np.isfinite(arrays[j]) & ~selection.is_marked(arrays[j], request.missing))
         if bad.size:
             raise InputError(
                 f"row {rows[bad[0]] + 1} of column {names[j]!r} is {requested[j][bad[0]]}, not a finite number"
             )
     context = {j: arrays[j].astype(float) for j in request.context_columns(aliases) if _is_real_vector(arrays[j])}
-    columns = context | requested
+    columns = context | {j: np.where(np.isfinite(arrays[j]), arrays[j], np.nan).astype(float) for j in requested}
     labels = {j: selection.to_labels(arrays[j]) for j in request.label_columns(columns, aliases)}
     return Table(requested, columns, aliases, notes, labels=labels)

@@ -106,3 +106,15 @@ def is_marked(column: np.ndarray, marks: Sequence[str]) -> np.ndarray:
         return _is_among(column, marks)
     meanings = set(map(_meaning, marks))
     return np.array([_meaning(cell) in meanings for cell in column.tolist()], bool)
+
+
+def mark_value(cell: str) -> float:
+    """The number that a mark for no value is, or NaN if it is not a finite one."""
+    meaning = _meaning(cell)
+    return meaning if isinstance(meaning, float) and math.isfinite(meaning) else math.nan
+
+
+def blank_marks(column: np.ndarray, marks: Sequence[str]) -> np.ndarray:
+    """A column of numbers as float64, with NaN for each mark for no value."""
+    values = np.asarray(column, float)
+    return np.where(is_marked(column, marks), np.nan, values) if marks else values

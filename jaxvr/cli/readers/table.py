@@ -86,8 +86,9 @@ class Table:
     """The contents of one file.
 
     Attributes:
-        requested: The columns that were asked for, as numbers and in the order of the request.
-        columns: All columns that were read, the requested ones among them.
+        requested: The columns that were asked for, in the order of the request, with NaN for each mark for no value.
+        columns: All columns that were read. Here a mark that is a number stays that number, since in a clock or a
+            label it is an ordinary value. Only a mark such as NA is NaN.
         aliases: The names of every column of the file, read or not.
         notes: What the reader left out or read in a special way.
         header_count: How many times a header stands above some rows.
@@ -104,6 +105,16 @@ class Table:
     @property
     def names(self) -> list[str]:
         return display_names(self.aliases)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The table with only the rows at these places."""
+
+        def take_from(columns: Columns) -> Columns:
+            return {j: column[rows[rows < len(column)]] for j, column in columns.items()}
+
+        return dataclasses.replace(
+            self, requested=take_from(self.requested), columns=take_from(self.columns), labels=take_from(self.labels)
+        )
 
     def get_labels(self, j: int) -> np.ndarray:
         """A column in a form whose entries are equal only for the same label."""

@@ -62,3 +62,30 @@ def test_where_names_the_labels_that_it_did_not_take(run_whole):
     content = "v,x\n" + rows(f"1.1,{{0}}\n1.10,{{1}}\n{2**60},0", X, Y)
     assert noted(run_whole(content, "mean", "--where", "v=1.1"), "also has '1.10'")
     assert "are '1.1', '1.10'" in run_whole(content, "mean", "--where", f"v={2**60 + 1}")
+
+
+@pytest.mark.parametrize("flags", [["--column", "x", "--time", "t"], ["--time", "t"], ["--column", "x"], []])
+def test_a_mark_that_is_also_a_time_or_a_label_leaves_those_alone(run_whole, flags):
+    steps, labels, x = np.arange(120) % 40, np.arange(120) // 40, np.where(np.arange(120) % 7 == 3, 0, X)
+    by_run = x.reshape(3, 40)[:, :-1] if "--time" in flags else x.reshape(3, 40)
+    array = np.array(list(zip(steps, x, strict=True)), [("t", "i4"), ("x", "f8")])
+    for content in (
+        "t,x\n" + rows("{0},{1}", steps, x),
+        "run,t,x\n" + rows("{0},{1},{2}", labels, steps, x),
+        npy(array),
+    ):
+        report = run_whole(content, "steady", *flags, "--missing", "0")
+        assert report["replications"] == 3
+        assert report["mean"] == pytest.approx(np.mean([run[run != 0].mean() for run in by_run]))
+
+
+def test_an_index_that_holds_the_mark_is_still_an_index(run_whole):
+    report = run_whole("trial,x\n" + rows("{i},{0}", X), "mean", "--missing", "99")
+    assert (report["columns"], report["n"]) == (["x"], 120)
+
+
+def test_a_row_with_no_time_hides_no_new_run(run_whole):
+    one_run = rows("{i},{0}", X) + "NA,50\n"
+    report = run_whole("t,x\n" + 2 * one_run, "steady", "--time", "t", "--missing", "NA")
+    assert (report["replications"], report["mean"]) == (2, pytest.approx(X[:-1].mean()))
+    assert noted(report, "2 rows with no value in 't'")

@@ -47,25 +47,25 @@ def _read_any(data: bytes, request: ReadRequest) -> Table:
         text = text._replace(cells={j: cells[kept] for j, cells in text.cells.items()}, lines=text.lines[kept])
 
     parser = NumberParser(table_format.decimal_mark)
-    requested: Columns = {}
+    parsed: Columns = {}
     for j in numeric:
         try:
-            requested[j] = _parse_requested(text.cells[j], text.lines, parser, request)
+            parsed[j] = _parse_requested(text.cells[j], text.lines, parser, request)
         except InputError as error:
             raise InputError(f"in column {display_names(aliases)[j]!r}, {error}", error.line) from None
     notes += parser.finish()
     columns = {
-        j: requested[j] if j in requested else _parse_context(text.cells[j], parser.decimal_mark)
-        for j in sorted(text.cells)
+        j: parsed[j] if j in parsed else _parse_context(text.cells[j], parser.decimal_mark) for j in sorted(text.cells)
     }
     if table_format.width == 1 and not request.where:
         notes += _note_skipped_lines(lines, table_format, text)
+    requested = {j: selection.blank_marks(column, request.missing) for j, column in parsed.items()}
     labels = {j: selection.to_labels(text.cells[j]) for j in request.label_columns(columns, aliases)}
     return Table(requested, columns, aliases, table_format.notes + notes, text.header_count, labels)
 
 
 def _parse_requested(cells: np.ndarray, lines: np.ndarray, parser: NumberParser, request: ReadRequest) -> np.ndarray:
-    """A column that must hold numbers, with NaN where it has a mark for no value."""
+    """A column that must hold numbers, with NaN where it has a mark for no value that is not a number."""
     marked = selection.is_marked(cells, request.missing)
     length = len(cells)
     if request.ragged:
@@ -74,7 +74,8 @@ def _parse_requested(cells: np.ndarray, lines: np.ndarray, parser: NumberParser,
         if not (empty | marked)[length:].all():
             raise InputError("the cell is empty, but the column goes on. Mend or remove the row", int(lines[length]))
     filled = np.flatnonzero(~marked[:length])
-    values = np.full(length, np.nan)
+    values = np.empty(length)
+    values[marked[:length]] = [selection.mark_value(cell) for cell in cells[:length][marked[:length]].tolist()]
     values[filled] = parser.parse_column(cells[filled].tolist(), lines[filled])
     return values
 
