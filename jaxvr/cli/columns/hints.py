@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvr.cli.columns import counters
 from jaxvr.cli.messages import InputError, counted
-from jaxvr.cli.readers.names import suggests_time, suggests_weights
+from jaxvr.cli.readers.names import suggests_time, suggests_weights, to_words
 from jaxvr.cli.readers.table import Table, is_numeric
 from jaxvr.cli.readers.text.cells import DATE
 from jaxvr.cli.readers.text.numbers import NumberParser
@@ -20,12 +20,23 @@ _SAMPLE_OUTPUTS = 64
 
 
 def note_weights(table: Table, outputs: Collection[int]) -> list[str]:
+    """Notes on columns that vary, and are named like weights or like their logarithms."""
     names = table.names
-    return [
-        f"{names[j]!r} looks like weights, but each row counts once. If it is, pass --weights"
-        for j, column in table.columns.items()
-        if j not in outputs and is_numeric(column) and suggests_weights(names[j]) and 0 <= column.min() < column.max()
-    ]
+    notes = []
+    for j, column in table.columns.items():
+        if j in outputs or not is_numeric(column) or not any(map(suggests_weights, table.aliases[j])):
+            continue
+        values = column[~np.isnan(column)]
+        if len(np.unique(values)) < 2:
+            continue
+        if re.search(r"\b(log|ln)", to_words(names[j])):
+            notes.append(
+                f"{names[j]!r} looks like the logarithms of weights, but each row counts once. "
+                "If it is, write their exponentials to a column, and pass that as --weights"
+            )
+        elif values.min() >= 0:
+            notes.append(f"{names[j]!r} looks like weights, but each row counts once. If it is, pass --weights")
+    return notes
 
 
 def uneven_clock_note(name: str) -> str:

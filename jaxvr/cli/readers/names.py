@@ -9,13 +9,15 @@ from jaxvr.cli.messages import InputError, quoted
 # For each column, all that the header lines call it, with the name to show first. It may have none.
 Aliases: TypeAlias = list[list[str]]
 
+# A word ends where the letter case changes. A single last capital is not a word, since kT and dT are not times.
+_WORD = re.compile(r"[A-Z]?[a-z]+(?:[A-Z](?![A-Za-z]))?|[A-Z]+(?![a-z])")
 _RUN = re.compile(
     r"\W*(run|rep|replica|replicate|replication|repetition|seed|chain|sim|simulation|trial|walker|trajectory|"
     r"reali[sz]ation)[\W_]*(id|no|nr|num|number|index)?\W*",
     re.IGNORECASE,
 )
-_WEIGHTS = re.compile(r"(^|[^a-z])(weights?|wts?|wgt|multiplicity|mult)([^a-z]|$)|^w$")
-_TIME = re.compile(r"time|date|clock|epoch|elapsed|(^|[^a-z])(t|ts|sec(ond)?s?|hours?|days?)([^a-z]|$)")
+_WEIGHTS = re.compile(r"weight(?!ed)|multiplicit|\b(wts?|wgh?ts?|mult)\b|^(log |ln )?w( [a-z])?$|^(log|ln)w$")
+_TIME = re.compile(r"time|date|clock|epoch|elapsed|\b(t|ts|sec(ond)?s?|hours?|days?)\b")
 
 # The ranks of names for a counter, from the surest to the least sure. An index may only number the file's rows.
 CLOCK_RANK, ITERATION_RANK, INDEX_RANK = range(3)
@@ -58,10 +60,15 @@ def find_column(name: str, aliases: Aliases) -> int:
     return matches[0]
 
 
+def to_words(name: str) -> str:
+    """The words of a name, in lower case: "block weight" for BlockWeight, BLOCK_WEIGHT and block.weight[1]."""
+    return " ".join(_WORD.findall(unicodedata.normalize("NFKC", name))).lower()
+
+
 def counter_rank(name: str) -> int | None:
     """How surely the name is that of a counter, or None if it is not."""
     for rank, words in _COUNTER_WORDS.items():
-        if re.search(rf"(^|[^a-z])({words})([^a-z]|$)", name.lower()):
+        if re.search(rf"\b({words})\b", to_words(name)):
             return rank
     return None
 
@@ -71,8 +78,8 @@ def suggests_run(name: str) -> bool:
 
 
 def suggests_weights(name: str) -> bool:
-    return bool(_WEIGHTS.search(name.lower()))
+    return bool(_WEIGHTS.search(to_words(name)))
 
 
 def suggests_time(name: str) -> bool:
-    return bool(_TIME.search(name.lower()))
+    return bool(_TIME.search(to_words(name)))

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxvr.cli.messages import InputError
-from jaxvr.cli.readers.names import Aliases, display_names, find_column, match_columns, suggests_run
+from jaxvr.cli.readers.names import Aliases, display_names, find_column, match_columns, suggests_run, suggests_weights
 
 # Columns by their position in the file, from 0. Each is an array of float64 or of text.
 Columns: TypeAlias = dict[int, np.ndarray]
@@ -58,7 +58,9 @@ class ReadRequest:
 
     def context_columns(self, aliases: Aliases) -> list[int]:
         """The positions of the columns to read besides, whatever they hold."""
-        return sorted({*range(min(len(aliases), _CONTEXT_COLUMNS)), *self._run_columns(aliases)})
+        names = display_names(aliases)
+        runs = self._run_columns(aliases)
+        return [j for j, name in enumerate(names) if j < _CONTEXT_COLUMNS or j in runs or suggests_weights(name)]
 
     def label_columns(self, columns: Columns, aliases: Aliases) -> list[int]:
         """The positions of the columns of numbers that are also needed as they are written.
