@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxvr.cli.columns import hints
+from jaxvr.cli.columns import adaptation, hints
+from jaxvr.cli.columns.adaptation import PhaseColumn
 from jaxvr.cli.flags import CommandFlags
 from jaxvr.cli.messages import InputError, counted
 from jaxvr.cli.readers.files import read_table
+from jaxvr.cli.readers.names import match_columns
 from jaxvr.cli.readers.selection import blank_marks
 from jaxvr.cli.readers.table import ReadRequest, Table
 
@@ -27,6 +29,12 @@ def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> Table:
         ragged=flags.wide,
     )
     return read_table(path, request)
+
+
+def split_off_phase(table: Table, outputs: Sequence[str], flags: CommandFlags) -> tuple[Table, PhaseColumn | None]:
+    """Take out a column that marks adaptation, unless a flag gives it another purpose."""
+    names = [*outputs, flags.time, flags.weights, flags.run, *(name for name, _ in flags.where)]
+    return adaptation.split_off_phase(table, [j for name in names if name for j in match_columns(name, table.aliases)])
 
 
 def get_weights(table: Table, flags: CommandFlags) -> np.ndarray | None:

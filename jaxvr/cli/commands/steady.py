@@ -1,5 +1,6 @@
 """``jaxvr steady``: the steady-state mean of the runs in one or more files."""
 
+import math
 import os
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxvr import plot
 from jaxvr.cli.columns import hints
+from jaxvr.cli.columns.adaptation import delete_adaptation
 from jaxvr.cli.columns.outputs import choose_outputs
 from jaxvr.cli.columns.runs import RunSplit, single_run, split_runs
 from jaxvr.cli.commands import inputs
@@ -102,10 +104,12 @@ def _read_runs(path: str, flags: CommandFlags) -> _FileContents:
     time = None if flags.time is None else table.find(flags.time, numeric=True)
     if time is not None:
         table = _drop_undated_rows(table, time, notes)
+    table, phase = inputs.split_off_phase(table, flags.column, flags)
     times = None if time is None else table.columns[time]
     weights = inputs.get_weights(table, flags)
     named_outputs = list(table.requested) if flags.column else []
     split = _find_runs(table, named_outputs, time, flags.run, notes)
+    split = split._replace(runs=delete_adaptation(table, split.runs, phase, _warmup_rows(flags), notes))
     outputs = named_outputs or _find_outputs(table, split, flags.wide, notes)
 
     runs_by_output = []
@@ -121,6 +125,13 @@ def _read_runs(path: str, flags: CommandFlags) -> _FileContents:
     if times is None and weights is None:
         notes += hints.note_uneven_clocks(table, max(split.runs, key=len), outputs)
     return _FileContents(runs_by_output, [names[j] for j in outputs], inputs.format_notes(path, notes))
+
+
+def _warmup_rows(flags: CommandFlags) -> int | None:
+    """The number of rows that the user asks to delete. ``steady_state`` refuses one that is not a count."""
+    if flags.warmup == "auto":
+        return None
+    return int(flags.warmup) if math.isfinite(flags.warmup) else 0
 
 
 def _drop_undated_rows(table: Table, time: int, notes: list[str]) -> Table:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxvr.cli.columns import runs
+from jaxvr.cli.columns.adaptation import delete_adaptation
 from jaxvr.cli.columns.outputs import choose_outputs
 from jaxvr.cli.commands import inputs
 from jaxvr.cli.flags import CommandFlags
@@ -17,7 +18,7 @@ from jaxvr.stats.result import Estimate, flagged
 
 def run_mean(flags: CommandFlags) -> CommandReport:
     with naming_file(flags.file):
-        table = inputs.read_input(flags.file, flags.column, flags)
+        table = _read_trials(flags.column, flags)
         names = table.names
         notes = list(table.notes)
         outputs = list(table.requested)
@@ -35,7 +36,7 @@ def run_mean(flags: CommandFlags) -> CommandReport:
 def run_controls(flags: CommandFlags) -> CommandReport:
     control_names, means = zip(*flags.control, strict=True)
     with naming_file(flags.file):
-        table = inputs.read_input(flags.file, [flags.value, *control_names], flags)
+        table = _read_trials([flags.value, *control_names], flags)
         columns = list(table.requested)
         if len(columns) < 1 + len(control_names):
             raise InputError("--value and --control name one column twice. Name each once")
@@ -47,6 +48,14 @@ def run_controls(flags: CommandFlags) -> CommandReport:
     fields = {"alpha": estimate.alpha, "variance_reduction": estimate.variance_reduction}
     entry = ReportEntry(quoted(names[0]), estimate, fields, (f"alpha: {coefficients}",))
     return CommandReport([entry], names, inputs.format_notes(flags.file, notes))
+
+
+def _read_trials(outputs: list[str], flags: CommandFlags) -> Table:
+    table, phase = inputs.split_off_phase(inputs.read_input(flags.file, outputs, flags), outputs, flags)
+    if phase is None and table.adaptation is None:
+        return table
+    (rows,) = delete_adaptation(table, runs.single_run(table).runs, phase, None, table.notes)
+    return table.take(rows)
 
 
 def _prepare_trials(table: Table, columns: list[int], flags: CommandFlags, notes: list[str]) -> list[np.ndarray]:

@@ -95,6 +95,7 @@ class Table:
         notes: What the reader left out or read in a special way.
         header_count: How many times a header stands above some rows.
         labels: The text of those columns of numbers that may hold labels.
+        adaptation: Which rows the file's comments mark as a sampler's adaptation, if any.
     """
 
     requested: Columns
@@ -103,6 +104,7 @@ class Table:
     notes: list[str]
     header_count: int = 1
     labels: Columns = dataclasses.field(default_factory=dict)
+    adaptation: np.ndarray | None = None
 
     @property
     def names(self) -> list[str]:
@@ -115,7 +117,11 @@ class Table:
             return {j: column[rows[rows < len(column)]] for j, column in columns.items()}
 
         return dataclasses.replace(
-            self, requested=take_from(self.requested), columns=take_from(self.columns), labels=take_from(self.labels)
+            self,
+            requested=take_from(self.requested),
+            columns=take_from(self.columns),
+            labels=take_from(self.labels),
+            adaptation=None if self.adaptation is None else self.adaptation[rows],
         )
 
     def get_labels(self, j: int) -> np.ndarray:

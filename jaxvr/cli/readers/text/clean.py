@@ -9,6 +9,7 @@ from jaxvr.cli.messages import InputError
 from jaxvr.cli.readers.selection import to_labels
 from jaxvr.cli.readers.table import Columns, ReadRequest, Table
 from jaxvr.cli.readers.text import blocks
+from jaxvr.cli.readers.text.adaptation import mark_adaptation
 from jaxvr.cli.readers.text.cells import NO_DELIMITER, WHITESPACE
 from jaxvr.cli.readers.text.lines import is_comment, iterate_lines
 from jaxvr.cli.readers.text.rows import SUMMARY_LABEL, SUMMARY_ROWS
@@ -38,7 +39,15 @@ def read_if_clean(data: bytes, request: ReadRequest) -> Table | None:
         j: to_labels(_load(data, table_format, np.dtype(object), column=j))
         for j in request.label_columns(columns, table_format.aliases)
     }
-    return Table({j: columns[j] for j in requested}, columns, table_format.aliases, table_format.notes, labels=labels)
+    adaptation = mark_adaptation(data, table_format.first_row + np.arange(len(columns[0])))
+    return Table(
+        {j: columns[j] for j in requested},
+        columns,
+        table_format.aliases,
+        table_format.notes,
+        labels=labels,
+        adaptation=adaptation,
+    )
 
 
 def _splits_at_whitespace(table_format: TableFormat) -> bool:

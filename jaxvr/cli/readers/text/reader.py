@@ -7,6 +7,7 @@ from jaxvr.cli.readers import selection
 from jaxvr.cli.readers.names import display_names
 from jaxvr.cli.readers.table import Columns, ReadRequest, Table
 from jaxvr.cli.readers.text import blocks, cut_rows, logs, rewrites, tagged_logs
+from jaxvr.cli.readers.text.adaptation import mark_adaptation
 from jaxvr.cli.readers.text.clean import read_if_clean
 from jaxvr.cli.readers.text.lines import TextLine, is_comment, iterate_lines, to_utf8
 from jaxvr.cli.readers.text.numbers import NumberParser
@@ -61,7 +62,8 @@ def _read_any(data: bytes, request: ReadRequest) -> Table:
         notes += _note_skipped_lines(lines, table_format, text)
     requested = {j: selection.blank_marks(column, request.missing) for j, column in parsed.items()}
     labels = {j: selection.to_labels(text.cells[j]) for j in request.label_columns(columns, aliases)}
-    return Table(requested, columns, aliases, table_format.notes + notes, text.header_count, labels)
+    adaptation = mark_adaptation(data, text.lines)
+    return Table(requested, columns, aliases, table_format.notes + notes, text.header_count, labels, adaptation)
 
 
 def _parse_requested(cells: np.ndarray, lines: np.ndarray, parser: NumberParser, request: ReadRequest) -> np.ndarray:
