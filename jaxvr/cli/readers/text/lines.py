@@ -11,6 +11,8 @@ from jaxvr.cli.messages import InputError
 # The format of a table is worked out from so many lines at its start.
 OPENING_LINES = 400
 PLUMED_HEADER = "#! FIELDS"
+# A line of dashes or equals signs, as under a header.
+RULE = re.compile(r"[+|:,;\s]*[-=][-=+|:,;\s]*")
 
 _HEADER_PREFIX = re.compile(rf"^\s*({PLUMED_HEADER}|#+)?\s*")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")

@@ -14,14 +14,19 @@ def select_section(lines: list[TextLine], section: int | None, notes: list[str])
     """One table of a log, or one data set of an .xvg file. It is the last, unless ``section`` numbers another."""
     log_tables = _find_tables(lines)
     tables = log_tables or _split_data_sets(lines)
-    if section is None:
-        section = len(tables)
-    if not 1 <= section <= len(tables):
-        raise InputError(f"there is no section {section}: the file has {counted(len(tables), 'table')}")
-    if len(tables) > 1:
-        notes.append(f"read table {section} of {len(tables)}; choose another with --section N")
-    table = tables[section - 1]
+    table = tables[choose_section(len(tables), section, notes)]
     return _drop_reports(table, notes) if log_tables else table
+
+
+def choose_section(count: int, section: int | None, notes: list[str]) -> int:
+    """The place, from 0, of the table to read."""
+    if section is None:
+        section = count
+    if not 1 <= section <= count:
+        raise InputError(f"there is no section {section}: the file has {counted(count, 'table')}")
+    if count > 1:
+        notes.append(f"read table {section} of {count}; choose another with --section N")
+    return section - 1
 
 
 def drop_messages(lines: list[TextLine], notes: list[str]) -> list[TextLine]:

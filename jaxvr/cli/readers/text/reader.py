@@ -9,6 +9,7 @@ from jaxvr.cli.readers.table import Columns, ReadRequest, Table
 from jaxvr.cli.readers.text import blocks, cut_rows, logs, rewrites, tagged_logs
 from jaxvr.cli.readers.text.adaptation import mark_adaptation
 from jaxvr.cli.readers.text.clean import read_if_clean
+from jaxvr.cli.readers.text.growing_rows import read_growing_table
 from jaxvr.cli.readers.text.lines import TextLine, is_comment, iterate_lines, to_utf8
 from jaxvr.cli.readers.text.numbers import NumberParser
 from jaxvr.cli.readers.text.rows import TextColumns, split_columns
@@ -25,6 +26,9 @@ def read_text(data: bytes, request: ReadRequest) -> Table:
 
 def _extract_table(lines: list[TextLine], request: ReadRequest, notes: list[str]) -> list[TextLine]:
     """Rewrite a program's output as a plain table, with one row to a line. Each step notes what it changes."""
+    grown = read_growing_table(lines, request.section, bool(request.outputs), notes)
+    if grown is not None:
+        return grown
     lines = rewrites.booleans_to_numbers(lines, notes)
     lines = rewrites.drop_rules(lines, notes)
     lines = blocks.flatten_blocks(lines, notes)

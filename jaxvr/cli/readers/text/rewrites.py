@@ -5,9 +5,15 @@ import re
 
 from jaxvr.cli.messages import line_list
 from jaxvr.cli.readers.text.cells import BOOLEANS, NUMBER, has_number
-from jaxvr.cli.readers.text.lines import OPENING_LINES, TextLine, is_comment, strip_header_prefix, without_comments
+from jaxvr.cli.readers.text.lines import (
+    OPENING_LINES,
+    RULE,
+    TextLine,
+    is_comment,
+    strip_header_prefix,
+    without_comments,
+)
 
-_RULE = re.compile(r"[-=+|:,;\s]*[-=][-=+|:,;\s]*")
 _BOOLEAN = re.compile(r"(?<![^\s,;|])\"?(true|false)\"?(?![^\s,;|])", re.IGNORECASE)
 _DATE_AND_TIME = re.compile(r"(?<!\S)(\d{4}-\d\d-\d\d) (\d\d:\d\d)")
 _VECTOR = re.compile(rf"(^|\s)\(\s*{NUMBER.pattern}(\s*,\s+{NUMBER.pattern})+\s*\)(\s|$)")
@@ -18,11 +24,11 @@ def drop_rules(lines: list[TextLine], notes: list[str]) -> list[TextLine]:
     """Leave out lines of dashes around the header and under the last row. Among the rows, dashes are missing values."""
     first_row = next((j for j, (_, text) in enumerate(lines) if has_number(text) and not is_comment(text)), 0)
     heading = lines[:first_row]
-    rules = {number for number, text in heading if _RULE.fullmatch(text)}
+    rules = {number for number, text in heading if RULE.fullmatch(text)}
     has_header = len(rules) < len(without_comments(heading))
     if not rules or not (has_header or any("--" in line.text for line in heading)):
         return lines
-    if _RULE.fullmatch(lines[-1].text) and "---" in lines[-1].text:
+    if RULE.fullmatch(lines[-1].text) and "---" in lines[-1].text:
         rules.add(lines[-1].number)
     notes.append(f"left out the dashes on {line_list(sorted(rules))}")
     return [line for line in lines if line.number not in rules]
