@@ -45,7 +45,7 @@ def test_each_chain_loses_its_own_adaptation(run_whole):
 
 def test_adaptation_that_was_not_saved_costs_no_row(run_whole):
     report = run_whole(2 * (SETTINGS.replace("true", "false") + CLOSING + DRAWS), "steady", "--column", "x")
-    assert report["n"] == 240 and not noted(report, "adaptation")
+    assert report["n"] == 240 and not noted(report, "deleted")
 
 
 def test_a_chain_that_stopped_while_adapting_is_refused(run):
