@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxvr.cli.columns import adaptation, hints
-from jaxvr.cli.columns.adaptation import PhaseColumn
+from jaxvr.cli.columns import hints
+from jaxvr.cli.columns.adaptation import PhaseColumn, split_off_phase
 from jaxvr.cli.flags import CommandFlags
 from jaxvr.cli.messages import InputError, counted
 from jaxvr.cli.readers.files import read_table
@@ -16,7 +16,8 @@ from jaxvr.cli.readers.table import ReadRequest, Table
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
-def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> Table:
+def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> tuple[Table, PhaseColumn | None]:
+    """The file's table, and apart from it any column that marks adaptation."""
     request = ReadRequest(
         outputs=outputs,
         time=flags.time,
@@ -28,13 +29,19 @@ def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> Table:
         section=flags.section,
         ragged=flags.wide,
     )
-    return read_table(path, request)
+    table = read_table(path, request)
+    if flags.time is not None:
+        table = _drop_undated_rows(table, table.find(flags.time, numeric=True))
+    return split_off_phase(table, [j for name in request.named_columns for j in match_columns(name, table.aliases)])
 
 
-def split_off_phase(table: Table, outputs: Sequence[str], flags: CommandFlags) -> tuple[Table, PhaseColumn | None]:
-    """Take out a column that marks adaptation, unless a flag gives it another purpose."""
-    names = [*outputs, flags.time, flags.weights, flags.run, *(name for name, _ in flags.where)]
-    return adaptation.split_off_phase(table, [j for name in names if name for j in match_columns(name, table.aliases)])
+def _drop_undated_rows(table: Table, time: int) -> Table:
+    """These must go before the runs are looked for, or one could hide where the clock starts again."""
+    undated = np.isnan(table.columns[time])
+    if undated.all():
+        raise InputError(f"{table.names[time]!r} has no values but those that --missing names")
+    table.notes += note_missing_rows(int(undated.sum()), repr(table.names[time]))
+    return table.take(np.flatnonzero(~undated)) if undated.any() else table
 
 
 def get_weights(table: Table, flags: CommandFlags) -> np.ndarray | None:

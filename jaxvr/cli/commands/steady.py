@@ -98,13 +98,10 @@ def _read_files(flags: CommandFlags) -> list[_FileContents]:
 
 
 def _read_runs(path: str, flags: CommandFlags) -> _FileContents:
-    table = inputs.read_input(path, flags.column, flags)
+    table, phase = inputs.read_input(path, flags.column, flags)
     names = table.names
     notes = list(table.notes)
     time = None if flags.time is None else table.find(flags.time, numeric=True)
-    if time is not None:
-        table = _drop_undated_rows(table, time, notes)
-    table, phase = inputs.split_off_phase(table, flags.column, flags)
     times = None if time is None else table.columns[time]
     weights = inputs.get_weights(table, flags)
     named_outputs = list(table.requested) if flags.column else []
@@ -132,15 +129,6 @@ def _warmup_rows(flags: CommandFlags) -> int | None:
     if flags.warmup == "auto":
         return None
     return int(flags.warmup) if math.isfinite(flags.warmup) else 0
-
-
-def _drop_undated_rows(table: Table, time: int, notes: list[str]) -> Table:
-    """These must go before the runs are looked for, or one could hide where the clock starts again."""
-    undated = np.isnan(table.columns[time])
-    if undated.all():
-        raise InputError(f"{table.names[time]!r} has no values but those that --missing names")
-    notes += inputs.note_missing_rows(int(undated.sum()), repr(table.names[time]))
-    return table.take(np.flatnonzero(~undated)) if undated.any() else table
 
 
 def _find_runs(table: Table, outputs: list[int], time: int | None, run_flag: str | None, notes: list[str]) -> RunSplit:

@@ -51,7 +51,7 @@ def run_controls(flags: CommandFlags) -> CommandReport:
 
 
 def _read_trials(outputs: list[str], flags: CommandFlags) -> Table:
-    table, phase = inputs.split_off_phase(inputs.read_input(flags.file, outputs, flags), outputs, flags)
+    table, phase = inputs.read_input(flags.file, outputs, flags)
     if phase is None and table.adaptation is None:
         return table
     (rows,) = delete_adaptation(table, runs.single_run(table).runs, phase, None, table.notes)

@@ -50,6 +50,12 @@ class ReadRequest:
         """The columns besides the outputs that must hold numbers."""
         return [name for name in (self.time, self.weights) if name]
 
+    @property
+    def named_columns(self) -> list[str]:
+        """All columns that a flag names."""
+        labels = [self.run] if self.run else []
+        return [*self.outputs, *self.auxiliary, *labels, *(name for name, _ in self.where)]
+
     def numeric_columns(self, aliases: Aliases, default: Sequence[int]) -> list[int]:
         """The positions of the columns that must hold numbers. ``default`` stands in if no output is named."""
         outputs = [find_column(name, aliases) for name in self.outputs] or default

@@ -5,6 +5,8 @@ import re
 from typing import NamedTuple
 
 from jaxvr.cli.messages import InputError, line_list
+from jaxvr.cli.readers.names import match_columns
+from jaxvr.cli.readers.table import ReadRequest
 from jaxvr.cli.readers.text import logs
 from jaxvr.cli.readers.text.cells import NO_DELIMITER, NUMBER, WHITESPACE, has_number, split_cells, to_float
 from jaxvr.cli.readers.text.delimiters import choose_delimiter
@@ -25,12 +27,10 @@ class _Stretch(NamedTuple):
     remarks: list[int]  # line numbers
 
 
-def read_growing_table(
-    lines: list[TextLine], section: int | None, keep_late_columns: bool, notes: list[str]
-) -> list[TextLine] | None:
+def read_growing_table(lines: list[TextLine], request: ReadRequest, notes: list[str]) -> list[TextLine] | None:
     """The table with all its rows made equally wide, or None if the file's longest table does not grow.
 
-    The late columns get empty cells in the early rows if ``keep_late_columns`` is set, and are left out otherwise.
+    Columns that start late are kept only as far as a flag names one. In the early rows their cells are empty.
     """
     delimiter = _guess_delimiter(lines)
     if delimiter is None:
@@ -38,7 +38,7 @@ def read_growing_table(
     stretches = [stretch for stretch in _find_stretches(lines, delimiter) if len(stretch.rows) >= _MIN_ROWS]
     if not stretches or not _grows(max(stretches, key=lambda stretch: len(stretch.rows)), delimiter):
         return None
-    stretch = stretches[logs.choose_section(len(stretches), section, notes)]
+    stretch = stretches[logs.choose_section(len(stretches), request.section, notes)]
     names = _read_names(stretch, delimiter)
     header = [TextLine(stretch.above.number, _join(names, delimiter))] if stretch.above and names else []
     if sum(not is_comment(line.text) for line in lines) > len(header) + len(stretch.rows):
@@ -48,13 +48,15 @@ def read_growing_table(
     table = [_split_values(row.text, delimiter) for row in stretch.rows]
     if any(len(below) < len(cells) for cells, below in itertools.pairwise(table)):
         return header + stretch.rows  # This is another table of the log, with a damaged row that will be reported.
-    width = len(table[-1] if keep_late_columns else table[0])
+    names += [f"c{j + 1}" for j in range(len(names), len(table[-1]))]
+    aliases = [[name] for name in names]
+    width = max([len(table[0]), *(j + 1 for name in request.named_columns for j in match_columns(name, aliases))])
     growth = next((j for j, cells in enumerate(table) if len(cells) > len(table[0])), None)
     if growth is not None:
-        fate = "have no value before it" if keep_late_columns else "were left out; name one with --column"
+        fate = "have no value before it" if width > len(table[0]) else "were left out"
         notes.append(f"the rows gain cells from line {stretch.rows[growth].number} on, and the new columns {fate}")
-    if header:  # A column that came without a name is called by its number.
-        table.insert(0, names + [f"c{j + 1}" for j in range(len(names), width)])
+    if header:
+        table.insert(0, names)
     return [
         TextLine(line.number, _join((cells + [""] * width)[:width], delimiter))
         for line, cells in zip(header + stretch.rows, table, strict=True)
