@@ -5,7 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxvr.stats.result import Estimate, format_to_error
+from jaxvr.stats.formatting import format_to_error
+from jaxvr.stats.result import Estimate
 
 
 class ReportEntry(NamedTuple):

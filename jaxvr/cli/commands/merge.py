@@ -1,59 +1,52 @@
 """``jaxvr merge``: one estimate from the files of several jobs."""
 
+import jax
 import numpy as np
 
 from jaxvr.arrays import to_host
 from jaxvr.cli.flags import CommandFlags
+from jaxvr.cli.messages import counted
 from jaxvr.cli.reports import CommandReport, ReportEntry
-from jaxvr.stats.merging import merge
-from jaxvr.stats.result import Estimate, flatten_outputs
+from jaxvr.estimands.merging import merge
+from jaxvr.stats import consistency
+from jaxvr.stats.result import Estimate, flatten_outputs, readout_of
 from jaxvr.storage import load
+from jaxvr.types import NDArray
 
-_APART = 7.0  # standard errors between two runs, which those of one model do not reach by chance
+
+def run_merge(flags: CommandFlags) -> CommandReport:
+    runs = [_load(path) for path in flags.files]
+    merged = to_host(merge(*runs))
+    _refuse_conflicts(flags.files, runs)
+    names = readout_of(merged).layout.names()
+    low, high = merged.interval()
+    fields: dict[str, object] = {}
+    for field, tree in {"mean": merged.mean, "stderr": merged.stderr, "low": low, "high": high}.items():
+        values = flatten_outputs(tree)
+        fields[field] = values if len(names) > 1 else values[0]
+    fields["runs"] = len(runs)
+    return CommandReport([ReportEntry(counted(len(runs), "run"), merged, fields)], names, [])
 
 
-def _loaded(path: str) -> Estimate:
+def _load(path: str) -> Estimate:
     try:
         return to_host(load(path))
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}.") from None
 
 
-def _refuse_repeats(paths: list[str], runs: list[Estimate]) -> None:
-    """A run is known by its keys, and data in hand by its sums."""
-    seen: dict[bytes, int] = {}
-    for j, run in enumerate(runs):
-        sums = run._evidence.moments
-        for mark in {key.tobytes() for key in run._evidence.keys} or {
-            sums.table.tobytes() + sums.frame.shift.tobytes()
-        }:
-            if (earlier := seen.setdefault(mark, j)) != j:
-                raise ValueError(
-                    f"{paths[earlier]} and {paths[j]} hold the same run, or runs with one key. Give each job its own."
-                )
+def _refuse_conflicts(paths: list[str], runs: list[Estimate]) -> None:
+    """Where ``merge`` only turns ``ok`` false, the command stops and names the two files."""
+    readouts = [readout_of(run) for run in runs]
+    with jax.enable_x64(any(readout.double for readout in readouts)):
+        repeated = _name_first_pair(paths, consistency.repeats(readouts))
+        disagreeing = _name_first_pair(paths, consistency.disagreements(readouts))
+    if repeated:
+        raise ValueError(f"{repeated} hold the same run, or runs with one key. Give each job its own.")
+    if disagreeing:
+        raise ValueError(f"The means in {disagreeing} are far apart for their errors. Merge runs of one model.")
 
 
-def _refuse_strangers(paths: list[str], runs: list[Estimate]) -> None:
-    """Runs of two models may have one layout, but their means then tell them apart."""
-    sure = [j for j, run in enumerate(runs) if run.ok and run.df >= 15]
-    means = np.array([flatten_outputs(runs[j].mean) for j in sure])
-    errors = np.array([np.hypot(flatten_outputs(runs[j].stderr), flatten_outputs(runs[j]._rounding)) for j in sure])
-    for j, mean, error in zip(sure, means, errors, strict=True):
-        if (far := (abs(means - mean) > _APART * np.hypot(errors, error)).any(1)).any():
-            raise ValueError(
-                f"The means in {paths[j]} and {paths[sure[far.argmax()]]} are far apart for their errors. "
-                "Merge runs of one model."
-            )
-
-
-def run_merge(flags: CommandFlags) -> CommandReport:
-    runs = [*map(_loaded, flags.files)]
-    result = to_host(merge(*runs))
-    _refuse_repeats(flags.files, runs)
-    _refuse_strangers(flags.files, runs)
-    names, (low, high) = result._layout.names(), result.interval()
-    each = {"mean": result.mean, "stderr": result.stderr, "low": low, "high": high}
-    fields = {name: flatten_outputs(x) if len(names) > 1 else flatten_outputs(x)[0] for name, x in each.items()}
-    return CommandReport(
-        [ReportEntry(f"{len(runs):,} run{'s' * (len(runs) > 1)}", result, fields | {"runs": len(runs)})], names, []
-    )
+def _name_first_pair(paths: list[str], partners: NDArray) -> str | None:
+    pairs = zip(paths, np.asarray(partners), strict=True)
+    return next((f"{path} and {paths[partner]}" for path, partner in pairs if partner >= 0), None)

@@ -11,9 +11,12 @@ from jaxvr.cli.flags import CommandFlags
 from jaxvr.cli.messages import InputError, naming_file, quoted
 from jaxvr.cli.readers.table import Table
 from jaxvr.cli.reports import CommandReport, ReportEntry
+from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.protocol import answer
 from jaxvr.sources.in_hand import weighted
 from jaxvr.sources.in_hand.observations import summarize
-from jaxvr.stats.result import Estimate, flagged
+from jaxvr.stats.diagnostics import Diagnostic
+from jaxvr.stats.result import Estimate, readout_of
 
 
 def run_mean(flags: CommandFlags) -> CommandReport:
@@ -87,4 +90,4 @@ def _summarize_trials(values: np.ndarray, group_size: int) -> Estimate:
     # The correlation must be four standard errors from zero, and enough to add a tenth to the mean's error.
     limit = max(4 / len(deviations) ** 0.5, 0.1)
     correlated = deviations[1:] @ deviations[:-1] > limit * (deviations @ deviations)
-    return flagged(estimate, {"dependent": correlated & (estimate.stderr > 0)})
+    return answer(Mean(), readout_of(estimate).flag({Diagnostic.DEPENDENT_ROWS: correlated & (estimate.stderr > 0)}))
