@@ -1,8 +1,9 @@
-"""Saying so, where a derivative lacks what a jump adds."""
+"""Telling the user where a derivative lacks what a discontinuity adds to it."""
 
+import enum
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,76 +12,126 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvr.jaxpr import origins
-from jaxvr.stats.problems import SENTENCES
+from jaxvr.jaxpr.origins import Traceback
+from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.tracing.programs import Traced
+from jaxvr.types import PyTree
 
-SECOND = "a second derivative cannot follow it"
-SPREAD = "only the mean's derivative follows it, and not that of a standard error, a gain or α"
-_LISTED = 3
+T = TypeVar("T")
+
+_MOST_LISTED = 3
 
 
-def described(obstacles: Iterable[tuple[Any, str]], model: Any) -> str:
-    """For pairs of a traceback and a cause, in a pytree that holds traced functions."""
+class Reason(enum.StrEnum):
+    """Why a discontinuity cannot be followed. Each value completes "at file:line, ..."."""
+
+    NO_COORDINATE = "it rests on a draw that has no coordinate of its own, so its place cannot be searched for"
+    LATE_IN_LOOP = "it may rest on a draw from late in a while loop, which has no coordinate of its own to search along"
+    COARSE_FLOATS = "it rests on floats of under 32 bits, which are too coarse to show where it lies"
+    UNKNOWN_OPERATION = "it comes from a sort, a callback or another operation that is not known to be continuous"
+    CUSTOM_RULE = "it lies in a function with a derivative rule of its own, to which it is left"
+    HIDDEN = "it lies inside an operation that cannot be taken apart"
+    NOT_DIFFERENTIABLE = "it rests on a callback, or on something else that has no derivative in the uniforms"
+    SIDE_EFFECTS = "the model has side effects or references, and cannot be run again to find it"
+    DECIDED_LONG_AGO = (
+        "it is decided by a draw made too many steps before, or follows an endless stretch of time; the result is NaN"
+    )
+    SECOND_DERIVATIVE = "a second derivative cannot follow it; jaxvr.hessian can"
+    THIRD_DERIVATIVE = "a third derivative cannot follow it"
+    NOT_THE_MEAN = "only the mean's derivative follows it, and not that of a standard error, a gain or α"
+
+
+class Obstacle(NamedTuple):
+    """A discontinuity that cannot be followed."""
+
+    traceback: Traceback | None
+    reason: Reason
+
+
+def obstacles_at(tracebacks: Iterable[Traceback | None], reason: Reason) -> list[Obstacle]:
+    return [Obstacle(traceback, reason) for traceback in tracebacks]
+
+
+def _programs_in(model: PyTree) -> list[Traced]:
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
-    programs = [node.program for node in nodes if isinstance(node, Traced)]
+    return [node for node in nodes if isinstance(node, Traced)]
 
-    def line(traceback: Any) -> str:
-        for program in programs:
-            traceback = program.latest(traceback)
+
+def describe(obstacles: Iterable[tuple[Traceback | None, Reason]], model: PyTree) -> str:
+    """List the obstacles with their lines. ``model`` holds the traced functions that they were found in."""
+    functions = _programs_in(model)
+
+    def line_of(traceback: Traceback | None) -> str:
+        # Functions that compute the same share one program, and the line must be that of the latest.
+        for function in functions:
+            traceback = function.program.latest(traceback)
         return origins.line_of(traceback)
 
-    found = list(dict.fromkeys(f"at {line(traceback)}, {cause}" for traceback, cause in obstacles))
-    return "; ".join(found[:_LISTED] + [f"and {len(found) - _LISTED} more"] * (len(found) > _LISTED))
+    sentences = list(dict.fromkeys(f"at {line_of(traceback)}, {reason}" for traceback, reason in obstacles))
+    if len(sentences) > _MOST_LISTED:
+        sentences[_MOST_LISTED:] = [f"and {len(sentences) - _MOST_LISTED} more"]
+    return "; ".join(sentences)
 
 
-def warn(places: str) -> None:
-    sentence = SENTENCES["jump"].format(places=places)
+def warn(description: str) -> None:
+    sentence = Diagnostic.DISCONTINUITY.message.format(places=description)
     warnings.warn(f"{sentence} Pass jumps=False to ask for the pathwise derivative alone.", stacklevel=2)
 
 
-def first_order(tree: Any, places: str) -> Any:
-    """The same values. Differentiating them warns, and gives zeros."""
+def warn_if_differentiated(tree: T, description: str) -> T:
+    """Return the same values as constants. Differentiating them warns, and gives zeros."""
 
     @jax.custom_jvp
-    def same(tree: Any) -> Any:
+    def identity(tree: T) -> T:
         return tree
 
-    def rule(primals: Any, tangents: Any) -> Any:
-        warn(places)
+    def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+        warn(description)
         return jax.lax.stop_gradient(primals[0]), tangents[0]
 
-    same.defjvp(rule, symbolic_zeros=True)
-    return jax.lax.stop_gradient(same(tree))
+    identity.defjvp(rule, symbolic_zeros=True)
+    return jax.lax.stop_gradient(identity(tree))
 
 
-def pathwise_only(tangent: Array, jumps: Array, places: str) -> Array:
-    """A tangent that lacks its jumps. Reverse mode warns if it is used. Forward mode cannot tell whether it will be, so
-    there it is NaN if ``jumps``, their part in the mean's tangent, is not all zero."""
-    return _lacking.bind(tangent, jumps.sum(), places=places)
+def incomplete_tangent(tangent: Array, boundary_terms: Array, description: str) -> Array:
+    """Return a tangent that lacks its boundary terms, so that it cannot be used unawares.
+
+    Reverse mode warns if the tangent is used. Forward mode cannot tell whether it will be, so there it is NaN unless
+    ``boundary_terms``, those in the tangent of the mean, are zero.
+    """
+    return _incomplete_p.bind(tangent, boundary_terms.sum(), description=description)
 
 
-def _spoiled(tangent: Array, jumps: Array, *, places: str) -> Array:
-    return jnp.where(jumps == 0, tangent, jnp.nan)
+def _nan_if_incomplete(tangent: Array, boundary_terms: Array, *, description: str) -> Array:
+    return jnp.where(boundary_terms == 0, tangent, jnp.nan)
 
 
-def _transposed(cotangent: Any, tangent: Any, jumps: Any, *, places: str) -> list[Any]:
+def _transpose(cotangent: Array, tangent: Array, boundary_terms: Array, *, description: str) -> list[Array | None]:
     if not isinstance(cotangent, ad.Zero):
-        warn(places)
+        warn(description)
     return [cotangent if ad.is_undefined_primal(tangent) else None, None]
 
 
-def _batched(operands: Any, axes: Any, *, places: str) -> tuple[Array, int]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    tangent, jumps = (batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes, strict=True))
-    return _lacking.bind(
-        tangent, jumps.reshape(size, *[1] * (tangent.ndim - jumps.ndim), *jumps.shape[1:]), places=places
-    ), 0
+def _differentiate(change: Array, tangent: Array, boundary_terms: Array, *, description: str) -> Array:
+    return _incomplete_p.bind(change, boundary_terms, description=description)
 
 
-_lacking = Primitive("jaxvr_lacking_jumps")
-_lacking.def_impl(_spoiled)
-_lacking.def_abstract_eval(lambda tangent, jumps, places: tangent)
-mlir.register_lowering(_lacking, mlir.lower_fun(_spoiled, multiple_results=False))
-ad.primitive_transposes[_lacking] = _transposed
-ad.defjvp(_lacking, lambda change, tangent, jumps, places: _lacking.bind(change, jumps, places=places), None)
-batching.primitive_batchers[_lacking] = _batched
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, description: str) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    tangent, boundary_terms = (batching.bdim_at_front(operand, axis, size) for operand, axis in pairs)
+    boundary_terms = jnp.expand_dims(boundary_terms, range(1, 1 + tangent.ndim - boundary_terms.ndim))
+    return _incomplete_p.bind(tangent, boundary_terms, description=description), 0
+
+
+_incomplete_p = Primitive("jaxvr_incomplete_tangent")
+_incomplete_p.def_impl(_nan_if_incomplete)
+_incomplete_p.def_abstract_eval(lambda tangent, boundary_terms, description: tangent)
+mlir.register_lowering(_incomplete_p, mlir.lower_fun(_nan_if_incomplete, multiple_results=False))
+ad.primitive_transposes[_incomplete_p] = _transpose
+ad.defjvp(_incomplete_p, _differentiate, None)
+batching.primitive_batchers[_incomplete_p] = _batch
+
+SECOND = Reason.SECOND_DERIVATIVE  # TRANSITIONAL
+described = describe  # TRANSITIONAL
+first_order = warn_if_differentiated  # TRANSITIONAL

@@ -85,7 +85,7 @@ SMOOTH = {
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_nothing_is_sought_where_nothing_jumps(key, name, monkeypatch):
-    monkeypatch.setattr(pointwise, "zeros", None)
+    monkeypatch.setattr(pointwise.ModelDiscontinuities, "surrogate", None)
 
     def spread(x, **options):
         found = vr.estimate(key, SMOOTH[name], dim=1, n=256, args=(x,), **options)
@@ -105,10 +105,10 @@ def test_a_kink_that_cannot_be_proved_one_keeps_its_numbers(key):
 
 def test_what_only_the_mean_has_is_not_left_out_in_silence(key):
     def first(r):
-        return vr.estimate(key, lambda u: r * (u[0] > r), dim=1, n=256)
+        return vr.estimate(key, lambda u: r * (z(u) > r), dim=1, n=256)
 
     def second(r):
-        return vr.estimate(key, lambda u: r * (u[0] > r), dim=1, n=256)
+        return vr.estimate(key, lambda u: r * (z(u) > r), dim=1, n=256)
 
     for run in (first, second):  # they share a program, but not a line
         line = f"test_grad.py:{run.__code__.co_firstlineno + 1}"

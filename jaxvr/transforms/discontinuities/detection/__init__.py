@@ -1,0 +1,1 @@
+"""Finding the discontinuities of a jaxpr, and which of them matter to a derivative."""

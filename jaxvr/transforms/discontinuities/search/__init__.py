@@ -1,0 +1,1 @@
+"""Estimating a boundary term by searching along one uniform for the boundary."""
