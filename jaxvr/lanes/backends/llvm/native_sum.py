@@ -174,6 +174,8 @@ class NativeSum(NamedTuple):
     @classmethod
     def of(cls, call: Call, operands: Sequence[Operand]) -> "NativeSum":
         """Compile for operands of these types, or raise ``Unsupported``."""
+        if any(isinstance(x, jax.core.Tracer | jax.core.AbstractValue) for x in operands):  # it will be ``staged``
+            ffi.require_handler()
         batch_in_vector = call.copies >= _MIN_BATCH_IN_VECTOR
         num_slots = _choose_num_slots(call, batch_in_vector)
         grid_size = num_slots * call.copies

@@ -11,6 +11,8 @@ from jaxvr.lanes.backends.llvm.codegen import bounds
 from jaxvr.lanes.backends.llvm.codegen.bounds import Bounds
 from jaxvr.lanes.backends.llvm.codegen.values import (
     BOOL,
+    LLVM_TYPES,
+    SINGLE,
     Operand,
     Value,
     binary,
@@ -78,6 +80,9 @@ def divide(a: Value, b: Value) -> Value:
 def remainder(a: Value, b: Value) -> Value:
     """An integer modulo 0 is itself."""
     if a.dtype.kind == "f":
+        # LLVM makes this a call of the C library. Declared, it is among the functions that are checked to exist.
+        c_type = LLVM_TYPES[a.dtype]
+        a.code.declarations.add(f"declare {c_type} @{'fmodf' if a.dtype == SINGLE else 'fmod'}({c_type}, {c_type})")
         return binary("rem", a, b)
     return select(b.eq(0), a, binary("rem", a, _safe_divisor(a, b)))
 

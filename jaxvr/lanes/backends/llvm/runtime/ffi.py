@@ -9,17 +9,16 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import string
 import threading
 import weakref
 from collections.abc import Sequence
-from importlib import resources
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxvr.lanes.backends.llvm.runtime import machine
+from jaxvr.lanes.backends.llvm.errors import Unsupported
+from jaxvr.lanes.backends.llvm.runtime import handler
 from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel, Schedule
 from jaxvr.types import NDArray
 
@@ -63,7 +62,7 @@ class Launch:
     @classmethod
     def of(cls, kernel: Kernel, grid: tuple[int, int], stoppable: bool = False) -> "Launch":
         with _lock:
-            _register_handler()
+            require_handler()
             release_unused_launches()
             # LLVM works while XLA compiles the rest of the program, if a thread can be started for it.
             with contextlib.suppress(RuntimeError):
@@ -122,40 +121,20 @@ def _find_launch(name: int, record_address: "ctypes._Pointer[ctypes.c_void_p]") 
         record_address[0] = ctypes.addressof(record)
 
 
-class _TypeInfo(ctypes.Structure):
-    """``XLA_FFI_TypeInfo``, which tells XLA how to destroy the state that a handler keeps."""
-
-    _fields_ = (
-        ("struct_size", ctypes.c_size_t),
-        ("extension_start", ctypes.c_void_p),
-        ("deleter", ctypes.c_void_p),
-        ("later_fields", ctypes.c_void_p * 5),  # null, for versions of XLA whose structure is longer
-    )
-
-
-def _pointer_constant(address: int | None) -> str:
-    return f"inttoptr (i64 {address} to ptr)"
-
-
-def _capsule(address: int) -> object:
-    return jax.ffi.pycapsule(ctypes.c_void_p(address))
-
-
 @functools.cache
-def _register_handler() -> None:
-    type_id = ctypes.c_int64(0)  # XLA fills it in
-    template = string.Template(resources.files(__package__).joinpath("handler.ll").read_text("utf-8"))
-    text = template.substitute(
-        type=_pointer_constant(ctypes.addressof(type_id)),
-        find=_pointer_constant(ctypes.cast(_find_launch, ctypes.c_void_p).value),
-    )
-    module = machine.load(text)
-    type_info = _TypeInfo(struct_size=_TypeInfo.later_fields.offset, deleter=module.address_of("release"))
-    # XLA may use these until the process ends, which is after Python has cleared its modules. So they are leaked.
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object((module, type_id, type_info, _loaded_launches, STOP, _NEVER_STOP)))
+def _register_handler() -> str | None:
+    """Register the handler once. Returns the obstacle, if there is one."""
+    handler.keep_for_good(_loaded_launches, STOP, _NEVER_STOP)
+    try:
+        handler.register(_TARGET, ctypes.cast(_find_launch, ctypes.c_void_p).value or 0)
+    except Unsupported as obstacle:
+        return str(obstacle)
+    return None
 
-    jax.devices("cpu")  # until the back end has started, JAX only queues what is registered
-    state_type = {"type_id": _capsule(ctypes.addressof(type_id)), "type_info": _capsule(ctypes.addressof(type_info))}
-    jax.ffi.register_ffi_type(_TARGET, state_type, platform="cpu")  # type: ignore[arg-type]
-    handler = _capsule(module.address_of("handler"))
-    jax.ffi.register_ffi_target(_TARGET, {"instantiate": handler, "execute": handler}, platform="cpu")
+
+def require_handler() -> None:
+    """Raise ``Unsupported`` unless compiled programs can call kernels in this process."""
+    with _lock:
+        obstacle = _register_handler()
+    if obstacle is not None:
+        raise Unsupported(obstacle)

@@ -1,4 +1,4 @@
-; The handler through which XLA calls every kernel. ffi.py fills in the names that start with a dollar sign.
+; The handler through which XLA calls every kernel. handler.py fills in the names that start with a dollar sign.
 ; The first group of structures is from xla/ffi/api/c_api.h, which jaxlib ships.
 
 %List = type {i64, ptr, i64, ptr, ptr}                           ; size, extension, length, types, items
@@ -13,20 +13,32 @@
 %Schedule = type {i64, ptr, ptr, ptr, ptr}                       ; size, extension, context, task, its argument
 %Error = type {i64, ptr, ptr, i32}                               ; size, extension, message, code
 
-; alive, kernel, stop, bytes of scratch for a thread, threads, count, padded, stride
+; One kernel on one grid. Its fields are named in _LaunchRecord, in ffi.py.
 %Launch = type {i64, ptr, ptr, i64, i32, i32, i32, i32}
-; launch, inputs, outputs, scratch, seats given out, threads inside, owners; and in a line of its own, lanes taken
+; One call of a launch, which several threads share. Its fields are the launch, the inputs, the outputs, the scratch
+; memory, the parts of that given out, the helpers that are inside (with the sign bit set once the job is closed), its
+; count of references, and in a cache line of its own the count of lanes taken.
 %Job = type {ptr, ptr, ptr, ptr, i32, i32, i32, [32 x i32], i32, [32 x i32]}
 
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
-declare i32 @sched_yield()
-declare i32 @usleep(i32)
 
 @unknown = constant [73 x i8] c"jaxvr's native code is not in this process. Lower the function here too.\00"
 @stopped = constant [31 x i8] c"jaxvr's call has been stopped.\00"
 @exhausted = constant [26 x i8] c"jaxvr ran out of memory.\00\00"
 
+; These two stand in for the functions that a thread waits with, in a process that lacks them.
+define i32 @do_nothing() {
+  ret i32 0
+}
+
+define i32 @yield_instead(i32 %microseconds) {
+  %status = call i32 $yield_thread()
+  ret i32 %status
+}
+
+; The entry point. When it is registered, XLA asks it for its version and for the type of its state. Later it calls it
+; in one of two stages.
 define ptr @handler(ptr %frame) {
   %extension.at = getelementptr %Frame, ptr %frame, i32 0, i32 1
   %extension = load ptr, ptr %extension.at
@@ -45,8 +57,8 @@ describe:
   %traits = getelementptr %Metadata, ptr %metadata, i32 0, i32 5
   %state = getelementptr %Metadata, ptr %metadata, i32 0, i32 6
   %id = load i64, ptr $type
-  store i32 0, ptr %major
-  store i32 3, ptr %minor
+  store i32 $major, ptr %major
+  store i32 $minor, ptr %minor
   store i32 0, ptr %traits
   store i64 %id, ptr %state
   ret ptr null
@@ -59,8 +71,9 @@ staged:
   ret ptr %error
 }
 
-; Calls the function of XLA's that has this number, after filling in the first fields of its arguments.
-define ptr @ask(ptr %frame, i32 %number, ptr %arguments, i64 %size) {
+; Calls the function that has this number in XLA_FFI_Api, after filling in the first fields of its arguments. Those
+; used are Error_Create (0), Error_Destroy (2), State_Set (7), State_Get (8) and ThreadPool_Schedule (11).
+define ptr @call_xla(ptr %frame, i32 %number, ptr %arguments, i64 %size) {
   %api.at = getelementptr %Frame, ptr %frame, i32 0, i32 2
   %api = load ptr, ptr %api.at
   %function.at = getelementptr %Api, ptr %api, i32 0, i32 7, i32 %number
@@ -72,22 +85,23 @@ define ptr @ask(ptr %frame, i32 %number, ptr %arguments, i64 %size) {
   ret ptr %answer
 }
 
-define ptr @ask_in_context(ptr %frame, i32 %number, ptr %arguments, i64 %size) {
+define ptr @call_xla_in_context(ptr %frame, i32 %number, ptr %arguments, i64 %size) {
   %from = getelementptr %Frame, ptr %frame, i32 0, i32 3
   %to = getelementptr %State, ptr %arguments, i32 0, i32 2
   %context = load ptr, ptr %from
   store ptr %context, ptr %to
-  %answer = call ptr @ask(ptr %frame, i32 %number, ptr %arguments, i64 %size)
+  %answer = call ptr @call_xla(ptr %frame, i32 %number, ptr %arguments, i64 %size)
   ret ptr %answer
 }
 
+; Makes an error. The codes are Abseil's: cancelled (1), not found (5) and resource exhausted (8).
 define ptr @fail(ptr %frame, ptr %message, i32 %code) {
   %arguments = alloca %Error
   %message.at = getelementptr %Error, ptr %arguments, i32 0, i32 2
   %code.at = getelementptr %Error, ptr %arguments, i32 0, i32 3
   store ptr %message, ptr %message.at
   store i32 %code, ptr %code.at
-  %error = call ptr @ask(ptr %frame, i32 0, ptr %arguments, i64 28)
+  %error = call ptr @call_xla(ptr %frame, i32 0, ptr %arguments, i64 28)
   ret ptr %error
 }
 
@@ -101,7 +115,7 @@ define ptr @state(ptr %frame, i32 %number, ptr %launch.at) {
   store i32 0, ptr %stage
   store ptr $type, ptr %type
   store ptr %before, ptr %state
-  %error = call ptr @ask_in_context(ptr %frame, i32 %number, ptr %arguments, i64 48)
+  %error = call ptr @call_xla_in_context(ptr %frame, i32 %number, ptr %arguments, i64 48)
   %after = load ptr, ptr %state
   store ptr %after, ptr %launch.at
   ret ptr %error
@@ -136,7 +150,7 @@ define void @release(ptr %launch) {
 }
 
 ; Writes the addresses of a list's buffers.
-define void @addresses(ptr %list, i64 %length, ptr %found) {
+define void @addresses(ptr %list, i64 %length, ptr %addresses) {
 entry:
   %items.at = getelementptr %List, ptr %list, i32 0, i32 4
   %items = load ptr, ptr %items.at
@@ -150,7 +164,7 @@ copy:
   %buffer = load ptr, ptr %buffer.at
   %data.at = getelementptr %Buffer, ptr %buffer, i32 0, i32 3
   %data = load ptr, ptr %data.at
-  %to = getelementptr ptr, ptr %found, i64 %j
+  %to = getelementptr ptr, ptr %addresses, i64 %j
   store ptr %data, ptr %to
   %next = add i64 %j, 1
   br label %test
@@ -158,12 +172,12 @@ done:
   ret void
 }
 
-; Runs the kernel until no lanes are left, in a seat of the scratch memory.
+; Runs the kernel until no lanes are left, in this thread's own part of the scratch memory.
 define void @work(ptr %job) {
   %inputs.at = getelementptr %Job, ptr %job, i32 0, i32 1
   %outputs.at = getelementptr %Job, ptr %job, i32 0, i32 2
   %scratch.at = getelementptr %Job, ptr %job, i32 0, i32 3
-  %seats = getelementptr %Job, ptr %job, i32 0, i32 4
+  %parts = getelementptr %Job, ptr %job, i32 0, i32 4
   %taken = getelementptr %Job, ptr %job, i32 0, i32 8
   %launch.at = load ptr, ptr %job
   %launch = load %Launch, ptr %launch.at
@@ -176,20 +190,21 @@ define void @work(ptr %job) {
   %inputs = load ptr, ptr %inputs.at
   %outputs = load ptr, ptr %outputs.at
   %scratch = load i64, ptr %scratch.at
-  %seat = atomicrmw add ptr %seats, i32 1 monotonic
-  %seat.wide = zext i32 %seat to i64
-  %offset = mul i64 %seat.wide, %bytes
+  %part = atomicrmw add ptr %parts, i32 1 monotonic
+  %part.wide = zext i32 %part to i64
+  %offset = mul i64 %part.wide, %bytes
   %start = add i64 %scratch, %offset
   %beyond = add i64 %start, 63
   %aligned = and i64 %beyond, -64
-  %own = inttoptr i64 %aligned to ptr
-  call void %kernel(ptr %inputs, ptr %outputs, ptr %own, ptr %stop, ptr %taken, i32 %count, i32 %padded, i32 %stride)
+  %thread_scratch = inttoptr i64 %aligned to ptr
+  call void %kernel(ptr %inputs, ptr %outputs, ptr %thread_scratch, ptr %stop, ptr %taken, i32 %count, i32 %padded, i32 %stride)
   ret void
 }
 
-define void @disown(ptr %job) {
-  %owners = getelementptr %Job, ptr %job, i32 0, i32 6
-  %before = atomicrmw sub ptr %owners, i32 1 acq_rel
+; The last thread to let go of a job frees it.
+define void @drop_reference(ptr %job) {
+  %references = getelementptr %Job, ptr %job, i32 0, i32 6
+  %before = atomicrmw sub ptr %references, i32 1 acq_rel
   %last = icmp eq i32 %before, 1
   br i1 %last, label %free, label %done
 free:
@@ -210,7 +225,7 @@ work:
   br label %leave
 leave:
   atomicrmw sub ptr %inside, i32 1 acq_rel
-  call void @disown(ptr %job)
+  call void @drop_reference(ptr %job)
   ret void
 }
 
@@ -250,7 +265,7 @@ prepare:
   %outputs.at = getelementptr %Job, ptr %job, i32 0, i32 2
   %scratch.at = getelementptr %Job, ptr %job, i32 0, i32 3
   %inside = getelementptr %Job, ptr %job, i32 0, i32 5
-  %owners = getelementptr %Job, ptr %job, i32 0, i32 6
+  %references = getelementptr %Job, ptr %job, i32 0, i32 6
   %threads.at = getelementptr %Launch, ptr %launch, i32 0, i32 4
   %threads = load i32, ptr %threads.at
   %task = getelementptr %Schedule, ptr %schedule, i32 0, i32 3
@@ -259,7 +274,7 @@ prepare:
   store ptr %inputs, ptr %inputs.at
   store ptr %outputs, ptr %outputs.at
   store ptr %scratch, ptr %scratch.at
-  store i32 %threads, ptr %owners
+  store i32 %threads, ptr %references
   store ptr @help, ptr %task
   store ptr %job, ptr %argument
   br label %recruit
@@ -269,14 +284,14 @@ recruit:
   %more = icmp slt i32 %asked, %threads
   br i1 %more, label %ask, label %work
 ask:
-  %refusal = call ptr @ask_in_context(ptr %frame, i32 11, ptr %schedule, i64 40)
+  %refusal = call ptr @call_xla_in_context(ptr %frame, i32 11, ptr %schedule, i64 40)
   %refused = icmp ne ptr %refusal, null
   br i1 %refused, label %do_without, label %recruit
 do_without:                                                      ; there is no pool
   %dropped = getelementptr %Schedule, ptr %schedule, i32 0, i32 2
   store ptr %refusal, ptr %dropped
-  call ptr @ask(ptr %frame, i32 2, ptr %schedule, i64 24)
-  call void @disown(ptr %job)
+  call ptr @call_xla(ptr %frame, i32 2, ptr %schedule, i64 24)
+  call void @drop_reference(ptr %job)
   br label %recruit
 work:
   call void @work(ptr %job)
@@ -292,13 +307,13 @@ pause:
   %briefly = icmp slt i64 %waited, 2000
   br i1 %briefly, label %yield, label %sleep
 yield:
-  call i32 @sched_yield()
+  call i32 $yield_thread()
   br label %wait
 sleep:
-  call i32 @usleep(i32 100)
+  call i32 $sleep(i32 100)                                       ; microseconds
   br label %wait
 finish:
-  call void @disown(ptr %job)
+  call void @drop_reference(ptr %job)
   %stop.at = getelementptr %Launch, ptr %launch, i32 0, i32 2
   %stop = load ptr, ptr %stop.at
   %signal = load volatile i32, ptr %stop

@@ -1,12 +1,14 @@
 """LLVM, through llvmlite: from the text of a function to machine code for this processor."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import re
+import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -92,19 +94,45 @@ class LoadedModule(NamedTuple):
             return self.engine.get_function_address(function_name)
 
 
-def load(text: str) -> LoadedModule:
-    """Compile a module of LLVM's assembly language."""
+@contextlib.contextmanager
+def _using_llvm() -> Iterator[ModuleType]:
+    """LLVM, for one thread at a time. llvmlite reports a failure as one of two exceptions, which become obstacles."""
     llvm = _llvm()
-    cpu = processor()
     with _lock:
+        try:
+            yield llvm
+        except Unsupported:  # which is itself a RuntimeError
+            raise
+        except (OSError, RuntimeError) as error:
+            raise Unsupported(f"this program, on which LLVM fails ({error})") from error
+
+
+def load(text: str) -> LoadedModule:
+    """Compile a module of LLVM's assembly language, or raise ``Unsupported``."""
+    check(text)
+    return _load_checked(text)
+
+
+def check(text: str) -> None:
+    """Raise ``Unsupported`` if ``load`` would. This is quick, since it generates no machine code."""
+    _start_engine()
+    # On a missing function LLVM would abort the process. On Windows it adds calls of one that probes a large stack.
+    implicit_functions = ["__chkstk"] if sys.platform == "win32" else []
+    for name in [*re.findall(r"^declare \w+ @(\w+)\(", text, re.MULTILINE), *implicit_functions]:
+        if c_function_address(name) is None:
+            raise Unsupported(f"a call of the C function `{name}`, which this process lacks")
+    with _using_llvm() as llvm, llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.verify()
+
+
+def _load_checked(text: str) -> LoadedModule:
+    cpu = processor()
+    with _using_llvm() as llvm:
         target = llvm.Target.from_triple(llvm.get_process_triple())
         target_machine = target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, jit=True)
         # The global context would keep the types and constants of every module for good.
         context = llvm.create_context()
-        module = llvm.parse_assembly(text, context)
-        module.verify()
-        engine = llvm.create_mcjit_compiler(module, target_machine)
-        _require_c_functions(text)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, context), target_machine)
         engine.finalize_object()
     return LoadedModule(engine, context)
 
@@ -116,17 +144,16 @@ def _free(engine: "ExecutionEngine", context: "ContextRef") -> None:
 
 
 @functools.cache
-def _load_process_symbols() -> LoadedModule:
-    """LLVM sees the process's own symbols only once it has made an engine."""
-    return load("")
+def _start_engine() -> LoadedModule:
+    """Compile an empty module. That shows that LLVM works here, and only then does it see the process's symbols."""
+    with _using_llvm() as llvm:
+        llvm.check_jit_execution()  # a hardened system may forbid executable memory
+    return _load_checked("")
 
 
-def _require_c_functions(text: str) -> None:
-    """Raise ``Unsupported`` unless this process has each C function that is declared. LLVM would abort instead."""
-    for name in re.findall(r"^declare \w+ @(\w+)\(", text, re.MULTILINE):
-        _load_process_symbols()
-        if not _llvm().address_of_symbol(name):
-            raise Unsupported(f"a call of the C function `{name}`, which this process lacks")
+def c_function_address(name: str) -> int | None:
+    _start_engine()
+    return _llvm().address_of_symbol(name)
 
 
 class MachineFunction:
@@ -142,13 +169,13 @@ class MachineFunction:
     """
 
     def __init__(self, declarations: str, body: str):
-        _require_c_functions(declarations)
         self.declarations = declarations
         self.body = body
         self.digest = hashlib.sha256(body.encode()).hexdigest()
         self._entry_point: Callable[..., None] | None = None
         self._address = 0
         self._lock = threading.Lock()
+        check(self.module_text(processor()))  # now, while the caller can still choose another back end
 
     def module_text(self, cpu: Processor) -> str:
         return f"""{self.declarations}
@@ -165,7 +192,7 @@ ret void
         """The function for ctypes, which keeps the machine code alive. Any thread may be the first to ask."""
         with self._lock:
             if self._entry_point is None:
-                module = load(self.module_text(processor()))
+                module = _load_checked(self.module_text(processor()))
                 self._address = module.address_of("kernel")
                 self._entry_point = _PROTOTYPE(self._address)
                 finalizer = weakref.finalize(self._entry_point, _free, *module)
