@@ -25,7 +25,10 @@ _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int32] * 
 
 
 class _FlushMode(NamedTuple):
-    """Instructions that make the processor treat subnormal numbers as zero during a kernel, as XLA has it do."""
+    """Instructions that make the processor treat subnormal numbers as zero during a kernel, as XLA has it do.
+
+    The generated code relies on this: its interval arithmetic and its logarithm take a subnormal number for zero.
+    """
 
     declarations: str
     enter: str
@@ -43,7 +46,14 @@ store i32 %flushing, ptr %mode
 call void @llvm.x86.sse.ldmxcsr(ptr %mode)""",
     leave="store i32 %usual, ptr %mode\ncall void @llvm.x86.sse.ldmxcsr(ptr %mode)",
 )
-_ARM_FLUSH_MODE = _FlushMode("", "", "")
+# 16777216 is the bit "flush to zero" of the register FPCR, which covers operands as well as results.
+_ARM_FLUSH_MODE = _FlushMode(
+    declarations="declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
+    enter="""%usual = call i64 @llvm.aarch64.get.fpcr()
+%flushing = or i64 %usual, 16777216
+call void @llvm.aarch64.set.fpcr(i64 %flushing)""",
+    leave="call void @llvm.aarch64.set.fpcr(i64 %usual)",
+)
 
 
 class Processor(NamedTuple):
