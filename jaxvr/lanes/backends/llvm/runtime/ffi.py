@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr.lanes.backends.llvm.errors import Unsupported
-from jaxvr.lanes.backends.llvm.runtime import handler
+from jaxvr.lanes.backends.llvm.runtime import handler, serialization
 from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel, Schedule
 from jaxvr.types import NDArray
 
@@ -49,7 +49,7 @@ _launches_by_name: weakref.WeakValueDictionary[int, "Launch"] = weakref.WeakValu
 _loaded_launches: list[tuple[_LaunchRecord, "Launch"]] = []
 
 
-class Launch:
+class Launch(serialization.Prerequisite):
     """A kernel on a grid. Make it with ``of``, and keep it alive until the program that calls it is compiled."""
 
     def __init__(self, kernel: Kernel, schedule: Schedule, stoppable: bool):
@@ -61,14 +61,22 @@ class Launch:
 
     @classmethod
     def of(cls, kernel: Kernel, grid: tuple[int, int], stoppable: bool = False) -> "Launch":
+        return cls._registered(kernel, kernel.schedule(grid), stoppable)
+
+    @classmethod
+    def _registered(cls, kernel: Kernel, schedule: Schedule, stoppable: bool) -> "Launch":
         with _lock:
             require_handler()
             release_unused_launches()
             # LLVM works while XLA compiles the rest of the program, if a thread can be started for it.
             with contextlib.suppress(RuntimeError):
                 threading.Thread(target=kernel.function.entry_point, name="jaxvr", daemon=False).start()
-            launch = cls(kernel, kernel.schedule(grid), stoppable)
+            launch = cls(kernel, schedule, stoppable)
             return _launches_by_name.setdefault(launch.name, launch)
+
+    def recipe(self) -> serialization.Recipe:
+        """The schedule is kept as it is, since the program has memory for just that many threads."""
+        return serialization.Recipe(Launch._registered, (self.kernel, self.schedule, self.stoppable))
 
     def call(self, kernel: Kernel, inputs: Sequence[NDArray | np.generic]) -> list[Array]:
         """As ``kernel(grid, inputs)``, in a JAX program.
@@ -129,6 +137,7 @@ def _register_handler() -> str | None:
         handler.register(_TARGET, ctypes.cast(_find_launch, ctypes.c_void_p).value or 0)
     except Unsupported as obstacle:
         return str(obstacle)
+    serialization.register()
     return None
 
 

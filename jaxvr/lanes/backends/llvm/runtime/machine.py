@@ -187,6 +187,10 @@ class MachineFunction:
         self._lock = threading.Lock()
         check(self.module_text(processor()))  # now, while the caller can still choose another back end
 
+    def __reduce__(self) -> tuple[type["MachineFunction"], tuple[str, str]]:
+        """It is pickled as text, and compiled again for the processor that loads it."""
+        return MachineFunction, (self.declarations, self.body)
+
     def module_text(self, cpu: Processor) -> str:
         return f"""{self.declarations}
 {cpu.flush_mode.declarations}
