@@ -9,6 +9,3 @@
 
 Whatever cannot be compiled or run raises ``errors.Unsupported``, and the sum then takes the portable back end.
 """
-
-from jaxvr.lanes.backends.llvm.passes import guards  # noqa: F401  # TRANSITIONAL
-from jaxvr.lanes.backends.llvm.runtime import ffi, machine, threads  # noqa: F401  # TRANSITIONAL

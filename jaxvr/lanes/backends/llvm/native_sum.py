@@ -27,7 +27,7 @@ from jaxvr.lanes.backends.llvm.passes.graph import to_numpy
 from jaxvr.lanes.backends.llvm.runtime import ffi, threads
 from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel
 from jaxvr.lanes.bodies import Backend
-from jaxvr.lanes.calls import EACH, LARGEST, SUMMED, Call, Extent
+from jaxvr.lanes.calls import Call, Extent, TermKind
 from jaxvr.numerics import ceil_div, compensated_add
 from jaxvr.tracing.compiling import CAPACITY
 from jaxvr.tracing.shapes import Shapes
@@ -40,10 +40,10 @@ _MAX_OUTPUT_ENTRIES = 2**20  # over all slots, unless the kept lanes need more
 _MIN_BATCH_IN_VECTOR = 16  # from this size of batch on, a vector holds members of the batch in place of slots
 
 # How a slot takes a lane's term in. A NaN shows in the sums, so the largest need not pay for passing it on.
-_COMBINE: dict[int, Callable[[Array, Array], Array]] = {
-    SUMMED: operator.add,
-    LARGEST: lambda old, term: jnp.where(term > old, term, old),
-    EACH: lambda old, term: term,
+_COMBINE: dict[TermKind, Callable[[Array, Array], Array]] = {
+    TermKind.SUMMED: operator.add,
+    TermKind.LARGEST: lambda old, term: jnp.where(term > old, term, old),
+    TermKind.EACH: lambda old, term: term,
 }
 
 
@@ -78,9 +78,10 @@ class _Totals(NamedTuple):
 def _accumulate_rounds(call: Call, terms_of_round: Callable[[Array], list[Array]], num_rounds: Array) -> list[Array]:
     """Combine a slot's terms. The rounds go downward, so the ``each`` that remains is that of round 0, a kept lane."""
     kinds = [result.kind for result in call.results]
-    sums = [j for j, kind in enumerate(kinds) if kind == SUMMED]
+    sums = call.positions_of(TermKind.SUMMED)
     zeros: list[NDArray] = [
-        np.zeros((*result.shape, 1) if result.kind == EACH else result.shape, result.dtype) for result in call.results
+        np.zeros((*result.shape, 1) if result.kind == TermKind.EACH else result.shape, result.dtype)
+        for result in call.results
     ]
 
     def add_chunk(before: _Totals) -> _Totals:
@@ -114,7 +115,7 @@ def _sum_slot(
     """The function that the kernel computes: the results of one slot, for one member of the batch."""
     member, slot = (column, row) if batch_in_vector else (row, column)
     lowest_slot_in_vector = row if batch_in_vector else first_column
-    body, _ = one_lane.traced(call.body, one_lane.inputs_of(call, operands))
+    body = one_lane.trace_body(call.body, one_lane.input_shapes(call, operands)).jaxpr
     count, *inputs = _operands_of_member(call, member, operands)
 
     def terms_of_round(round_number: Array | int) -> list[Array]:
@@ -124,16 +125,16 @@ def _sum_slot(
         ]
         lanes = jnp.minimum(lane, jnp.maximum(count - 1, 0))[None]
         live = (lane < count)[None]
-        return [jnp.asarray(x) for x in call.wanted(jaxprs.evaluate(body, *lane_inputs, lanes, live))]
+        return [jnp.asarray(x) for x in call.select_results(jaxprs.evaluate(body, *lane_inputs, lanes, live))]
 
-    if all(result.kind == EACH for result in call.results):
+    if all(result.kind == TermKind.EACH for result in call.results):
         totals = terms_of_round(0)
     else:
         # All slots of a vector make as many rounds as its lowest, so that their loop does not diverge.
         num_rounds = lax.div(count - lowest_slot_in_vector + num_slots - 1, num_slots)
         totals = _accumulate_rounds(call, terms_of_round, num_rounds)
     return [
-        jnp.where(slot < count, x[..., 0], np.zeros((), x.dtype)) if result.kind == EACH else x
+        jnp.where(slot < count, x[..., 0], np.zeros((), x.dtype)) if result.kind == TermKind.EACH else x
         for x, result in zip(totals, call.results, strict=True)
     ]
 
@@ -151,7 +152,7 @@ def cached_kernel(call: Call, operands: Shapes, batch_in_vector: bool, max_width
 
 def _choose_num_slots(call: Call, batch_in_vector: bool) -> int:
     """Enough slots to keep many cores busy, and few enough that their results are quickly added."""
-    if all(result.kind == EACH for result in call.results):
+    if all(result.kind == TermKind.EACH for result in call.results):
         return call.kept
     entries_per_slot = call.copies * sum(math.prod(result.shape) for result in call.results)
     most = min(
@@ -204,9 +205,9 @@ class NativeSum(NamedTuple):
         for result, x in zip(self.call.results, outputs, strict=True):
             if self.batch_in_vector:
                 x = x.swapaxes(-1, -2)
-            if result.kind == EACH:
+            if result.kind == TermKind.EACH:
                 x = x[..., : self.call.kept]
-            elif result.kind == SUMMED:
+            elif result.kind == TermKind.SUMMED:
                 x = x.sum(-1)
             else:
                 x = x.max(-1)

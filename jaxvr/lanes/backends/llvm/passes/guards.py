@@ -6,7 +6,7 @@ the portable back end runs the sum again.
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from jaxvr.jaxpr.interpreter import Evaluator
 from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
 from jaxvr.jaxpr.primitives import Structure
 from jaxvr.lanes.backends import one_lane
-from jaxvr.lanes.bodies import Backend, Body, Cost
-from jaxvr.lanes.calls import LARGEST, Call, Result
+from jaxvr.lanes.bodies import Backend, Cost, LeafBody
+from jaxvr.lanes.calls import Call, Result, TermKind
 from jaxvr.numerics import float_dtype
 from jaxvr.tracing.shapes import Shapes
 
@@ -58,7 +58,7 @@ class _CallbackRemover(Evaluator[Array]):
 class _GuardedBody:
     """A body for blocks of one lane. It gives 1 if the lane reached a callback, and then the original body's terms."""
 
-    body: Body
+    body: LeafBody
 
     @property
     def load(self) -> Cost:
@@ -72,16 +72,15 @@ class _GuardedBody:
 
 
 @functools.lru_cache(maxsize=256)
-def _body_has_callback(body: Hashable, inputs: Shapes) -> bool:
-    closed, _ = one_lane.traced(body, inputs)
-    return _contains_callback(closed)
+def _body_has_callback(body: LeafBody, inputs: Shapes) -> bool:
+    return _contains_callback(one_lane.trace_body(body, inputs).jaxpr)
 
 
 def guarded(call: Call, operands: Sequence[Operand]) -> Call | None:
     """The call with that flag as one more result in front, or None if its body has no callback."""
     with call.settings.applied():
-        if not _body_has_callback(call.body, one_lane.inputs_of(call, operands)):
+        if not _body_has_callback(call.body, one_lane.input_shapes(call, operands)):
             return None
-        flag = Result(0, LARGEST, (), np.dtype(float_dtype()))
+        flag = Result(0, TermKind.LARGEST, (), np.dtype(float_dtype()))
         results = [result._replace(position=result.position + 1) for result in call.results]
         return dataclasses.replace(call, body=_GuardedBody(call.body), results=(flag, *results))

@@ -1,3 +1,0 @@
-"""TRANSITIONAL"""
-
-from jaxvr.lanes.backends.llvm.errors import Unsupported  # noqa: F401
