@@ -16,7 +16,7 @@ from jaxvr.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = ("beyond", "choosing", "derivatives", "simulators", "steady-state")
-NUMBER = re.compile(r"\d[\d,]*(?:\.\d+)?")
+NUMBER = re.compile(r"\d(?:[\d,]*\d)?(?:\.\d+)?")
 
 
 def numbers(text):
@@ -30,13 +30,23 @@ def assert_same(printed, shown):
         assert abs(found - wanted) < 1.5 * digit  # another processor may round the other way
 
 
+def words(line):
+    return NUMBER.sub("#", line).split()
+
+
 def assert_alike(printed, shown):
-    """Each line, up to its second column, is printed in its turn, with figures within a factor of 3."""
-    lines = iter(printed.splitlines())
-    for wanted in (line.strip().split("  ")[0] for line in shown.splitlines()):
-        cells = (line.strip().split("  ")[0] for line in lines)
-        found = next(cell for cell in cells if NUMBER.sub("#", cell) == NUMBER.sub("#", wanted))
-        assert all(b / 3 <= a <= 3 * b for a, b in zip(numbers(found), numbers(wanted), strict=True))
+    """The same lines with the same words, and every figure within a quarter of the one shown."""
+    assert [*map(words, printed.splitlines())] == [*map(words, shown.splitlines())], printed
+    assert numbers(printed) == pytest.approx(numbers(shown), rel=0.25), printed
+
+
+@pytest.mark.parametrize(
+    "printed", ["gain  2.0  kept", "gain  1.5  left out", "gain  -1.5  kept", "gain  1.5e-05  kept", ""]
+)
+def test_output_that_differs_in_any_column_is_noticed(printed):
+    assert_alike("gain   1.6  kept", "gain  1.5  kept")
+    with pytest.raises(AssertionError):
+        assert_alike(printed, "gain  1.5  kept")
 
 
 @pytest.mark.parametrize(
