@@ -26,8 +26,8 @@ from jaxvr.sources.long_run.events import Event
 from jaxvr.sources.long_run.trajectories import trajectories
 from jaxvr.sources.warmup.transient import Allocation, Transient
 from jaxvr.sources.warmup.truncation import mser, welch
-from jaxvr.stats.layout import Controlled, Weighted
 from jaxvr.stats.multilevel_result import Multilevel
+from jaxvr.stats.outputs import Controlled, Weighted
 from jaxvr.stats.result import Estimate
 from jaxvr.storage import load, save
 from jaxvr.transforms.keys.simulator import from_key

@@ -13,39 +13,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvr.types import PyTree
+from jaxvr.types import Flag, Index, NDArray, PyTree
 
 T = TypeVar("T")
 _HOST_TYPES = (np.ndarray, np.generic, int, float)
 
 
-def on_host(*values: Any) -> bool:
+def on_host(*values: object) -> bool:
     """Whether none of these, nor anything in a list or tuple among them, is a JAX array."""
-    for x in values:
-        if not isinstance(x, _HOST_TYPES) and (
-            not on_host(*x) if isinstance(x, list | tuple) else isinstance(x, jax.Array)
-        ):
+    for value in values:
+        if isinstance(value, _HOST_TYPES):  # first, since the test for a JAX array is slow
+            continue
+        if isinstance(value, list | tuple):
+            if not on_host(*value):
+                return False
+        elif isinstance(value, jax.Array):
             return False
     return True
 
 
-class _Either:
+class _ArrayNamespace:
     """``xp.name`` is NumPy's function, or JAX's if an argument is a JAX array."""
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        host, device = getattr(np, name), getattr(jnp, name)
+        host = getattr(np, name)
+        device = getattr(jnp, name)
 
-        def call(*args: Any, **options: Any) -> Any:
+        def call(*args: object, **options: object) -> object:
             return (host if on_host(*args) else device)(*args, **options)
 
-        setattr(self, name, call)
+        setattr(self, name, call)  # so that it is made only once
         return call
 
 
-xp = _Either()
+xp = _ArrayNamespace()
 
 
-def indices_along(like: Any, axis: int) -> Any:
+def indices_along(like: NDArray, axis: int) -> NDArray:
     """0, 1, … along an axis of ``like``. A long NumPy range would sit in a traced program as a constant."""
     return (np if on_host(like) else jnp).arange(like.shape[axis], dtype=np.int32)
 
@@ -55,7 +59,7 @@ def tree_stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
-def fori_loop(count: int, body: Callable[[Any, T], T], state: T) -> T:
+def fori_loop(count: int, body: Callable[[Index, T], T], state: T) -> T:
     """``state = body(j, state)`` for j in range(count)."""
     if not on_host(state):
         return lax.fori_loop(0, count, body, state)
@@ -64,11 +68,14 @@ def fori_loop(count: int, body: Callable[[Any, T], T], state: T) -> T:
     return state
 
 
-def cond(flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
-    return (yes() if flag else no()) if on_host(flag) else lax.cond(flag, yes, no)
+def cond(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """``lax.cond``, or Python's ``if`` for a flag on the host."""
+    if not on_host(flag):
+        return lax.cond(flag, if_true, if_false)
+    return if_true() if flag else if_false()
 
 
-def map_stacked(function: Callable[..., T], *stacks: Any) -> T:
+def map_stacked(function: Callable[..., T], *stacks: PyTree) -> T:
     """``function`` of each entry along the first axis of the stacks, stacked."""
     leaves = jax.tree.leaves(stacks)
     if not on_host(leaves):

@@ -1,11 +1,15 @@
 """Argument checks shared by the public calls. Each message names the argument and what to do."""
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxvr.types import Arguments, PyTree, Scalar
+
+FunctionT = TypeVar("FunctionT")
 
 
 class Simulator:
@@ -13,22 +17,30 @@ class Simulator:
 
     argnum: int  # the place of its random numbers among them
 
-    def given(self, *others: Any) -> Any:
+    def given(self, *others: PyTree) -> PyTree:
         """The model of uniforms alone, with these other arguments in place. It has ``dim`` and ``seeds``."""
         raise NotImplementedError
 
     @staticmethod
-    def in_common(models: list[Any]) -> list[Any]:
+    def in_common(models: list[PyTree]) -> list[PyTree]:
         """Several such models, changed so that one point gives them common random numbers."""
         raise NotImplementedError
 
 
-def is_traced(*trees: Any) -> bool:
+class ModelDescription:
+    """Something that some calls take in place of a model, and that every other call must refuse."""
+
+    def refusal(self, name: str) -> str:
+        """The message of a call that got it as the argument ``name``."""
+        raise NotImplementedError
+
+
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is being traced by ``jit``, ``vmap`` or ``grad``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
+def count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
     """A whole number known before tracing; ``1e6`` is accepted."""
     if is_traced(value):
         raise TypeError(
@@ -49,13 +61,14 @@ def count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -
     return whole
 
 
-def switch(name: str, value: Any) -> bool:
+def switch(name: str, value: object) -> bool:
+    """An option that is on or off."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, got {value!r}.")
     return bool(value)
 
 
-def level(value: Any) -> None:
+def level(value: Scalar) -> None:
     """A confidence level, checked when it is concrete."""
     if not is_traced(value) and not np.all((np.asarray(value) > 0) & (np.asarray(value) < 1)):
         raise ValueError(f"`level` must lie strictly between 0 and 1, got {value}. For 95%, pass 0.95.")
@@ -65,7 +78,7 @@ def level(value: Any) -> None:
 _drawn_words = jax.jit(jax.custom_batching.sequential_vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32)))
 
 
-def key_words(key: Any) -> jax.Array:
+def key_words(key: PyTree) -> jax.Array:
     """The two 32-bit words of a typed key or of an old ``PRNGKey`` array."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
@@ -84,8 +97,10 @@ def key_words(key: Any) -> jax.Array:
     raise TypeError(f"`key` must be a JAX random key, got {shown}. Make one with jax.random.key(seed).")
 
 
-def function(name: str, value: Any) -> Any:
+def function(name: str, value: FunctionT) -> FunctionT:
     """Something to call."""
+    if isinstance(value, ModelDescription):
+        raise TypeError(value.refusal(name))
     if isinstance(value, type):
         raise TypeError(f"`{name}` is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not callable(value):
@@ -93,32 +108,28 @@ def function(name: str, value: Any) -> Any:
     return value
 
 
-def as_pytree(function: Any) -> Any:
+def as_pytree(function: PyTree) -> PyTree:
     """A function that can be part of an argument of ``jit``: a plain one becomes static."""
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def own_dimension(model: Any, others: Any = None) -> Any:
-    """The model's ``dim`` attribute, or None. That of a simulator may depend on its ``others`` arguments."""
-    return (
-        model.given(*others).dim if others is not None and isinstance(model, Simulator) else getattr(model, "dim", None)
-    )
-
-
-def dimension(dim: Any, model: Any, others: Any = None) -> int:
-    """``dim`` as given, or else the model's own."""
-    own = own_dimension(model, others)
-    if dim is None and own is None:
+def dimension(dim: float | None, model: PyTree, others: Arguments | None = None) -> int:
+    """``dim`` as given, or else the model's attribute. That of a simulator may depend on its ``others`` arguments."""
+    if others is not None and isinstance(model, Simulator):
+        declared = model.given(*others).dim
+    else:
+        declared = getattr(model, "dim", None)
+    if dim is None and declared is None:
         raise TypeError(
             "`dim` is missing. Pass the number of uniforms that the model reads, or give the model a `dim` attribute."
         )
-    dim = count("dim", own if dim is None else dim)
-    if isinstance(own, int) and dim != own:
-        raise ValueError(f"`dim` is {dim}, but the model's own `dim` is {own}. Leave `dim` out.")
-    return dim
+    checked = count("dim", declared if dim is None else dim)
+    if isinstance(declared, int) and checked != declared:
+        raise ValueError(f"`dim` is {checked}, but the model's own `dim` is {declared}. Leave `dim` out.")
+    return checked
 
 
-def arguments(args: Any) -> tuple[Any, ...]:
+def arguments(args: Arguments | list[PyTree]) -> Arguments:
     """The extra arguments of a model, as a tuple."""
     if type(args) not in (tuple, list):
         raise TypeError(f"`args` must be a tuple, got a {type(args).__name__}. For one, write args=(value,).")

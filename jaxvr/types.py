@@ -10,7 +10,12 @@ import numpy as np
 NDArray: TypeAlias = jax.Array | np.ndarray
 Scalar: TypeAlias = NDArray | np.number | int | float
 ArrayLike: TypeAlias = Scalar | Sequence[float]
+Index: TypeAlias = jax.Array | int
 Flag: TypeAlias = NDArray | np.bool_ | bool
+
+# A number, a NumPy array or a JAX array, in arithmetic whose result is of the kind of its operands. mypy cannot follow
+# a union through that, so the helpers of ``numerics`` use this.
+Numeric: TypeAlias = Any
 
 # Containers of arrays whose structure the user chooses, which Python's types cannot describe.
 PyTree: TypeAlias = Any

@@ -21,9 +21,11 @@ from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.recorders import describe
 from jaxvr.stats import tails
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.layout import Controlled, OutputLayout, Rows, to_rows
+from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.outputs import Controlled
 from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
+from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import notices, pointwise, roots

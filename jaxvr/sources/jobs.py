@@ -16,10 +16,10 @@ from jax import lax
 from jaxvr.arrays import canonicalize, library_settings, to_host, tree_stop_gradient
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices, loop
-from jaxvr.lanes.calls import Settings
 from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.lanes.primitive import traced_as_loop
+from jaxvr.lanes.settings import Settings
 from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.stats.formatting import format_with_error
 from jaxvr.stats.readout import Readout
@@ -114,7 +114,7 @@ class _Report:
         self.counted = done
 
 
-def _run_on_host(job: Job, operands: PyTree, report: _Report | None) -> Readout:
+def _run_on_host(job: Job, operands: PyTree, report: _Report | None) -> PyTree:
     """Only the sums are compiled, since the statistics take less time to do in NumPy than to compile."""
     run = job.begin(operands, 1)
     state = run.start()
@@ -124,8 +124,8 @@ def _run_on_host(job: Job, operands: PyTree, report: _Report | None) -> Readout:
             report.show(run.fraction(state), run.finish(state, False))
     readout = canonicalize(to_host(run.finish(state, False)))
     if isinstance(readout, Estimate):  # TRANSITIONAL
-        return on_device(readout, _home_of(operands))  # type: ignore[return-value]
-    return dataclasses.replace(readout, home=_home_of(operands))
+        return on_device(readout, _home_of(operands))
+    return dataclasses.replace(readout, home=_home_of(operands)) if isinstance(readout, Readout) else readout
 
 
 def _home_of(operands: PyTree) -> jax.sharding.Sharding | None:
@@ -158,7 +158,7 @@ def _step(job: Job, settings: Settings, operands: PyTree, state: PyTree) -> PyTr
 def _run_transformed(job: Job, operands: PyTree) -> PyTree:
     """Inside ``jit``, ``vmap``, ``grad`` or ``shard_map``."""
     copies = batch_size(operands)
-    varying_axes = shard_types.axes_of(operands)
+    varying_axes = shard_types.varying_axes(operands)
     if varying_axes:
         operands = _typed_as_replicated(operands, varying_axes)
 
@@ -166,10 +166,10 @@ def _run_transformed(job: Job, operands: PyTree) -> PyTree:
         static = job, copies, settings
         if job.footprint.effects or job.devices.mesh or jax.sharding.get_abstract_mesh().manual_axes:
             return _whole(*static, operands)  # none of these can hide inside a primitive
-        return placement.whole(_whole, static, operands)
+        return placement.call_whole(_whole, static, operands)
 
     result = interruptibly(program, operands)
-    return jax.tree.map(lambda x: shard_types.retyped(x, varying_axes), result)
+    return jax.tree.map(lambda x: shard_types.with_varying_axes(x, varying_axes), result)
 
 
 def _typed_as_replicated(operands: PyTree, axes: frozenset[Hashable]) -> PyTree:
@@ -177,9 +177,9 @@ def _typed_as_replicated(operands: PyTree, axes: frozenset[Hashable]) -> PyTree:
 
     def retype(node: PyTree) -> PyTree:
         if isinstance(node, Traced) and node.program.varying:  # it sums its own gradients over the devices
-            expected = map(shard_types.axes_in, node.program.jaxpr.in_avals)
-            return Traced([*map(shard_types.hidden, node.bound, expected)], node.program)
-        return jax.tree.map(lambda x: shard_types.hidden(x, axes), node)
+            expected = map(shard_types.varying_axes_of_type, node.program.jaxpr.in_avals)
+            return Traced([*map(shard_types.as_replicated, node.bound, expected)], node.program)
+        return jax.tree.map(lambda x: shard_types.as_replicated(x, axes), node)
 
     return jax.tree.map(retype, operands, is_leaf=lambda node: isinstance(node, Traced))
 
@@ -198,7 +198,7 @@ def _whole(job: Job, copies: int, settings: Settings, operands: PyTree) -> PyTre
                 lambda _, state: run.advance(state), start, run.steps, go=lambda state: jnp.asarray(run.going(state))
             )
             return run.finish(state, False), None
-        state = placement.by_platform(_loop, (job, copies, settings), tree_stop_gradient(operands), run.start())
+        state = placement.call_by_platform(_loop, (job, copies, settings), tree_stop_gradient(operands), run.start())
         return run.finish(state, True), None
 
     with settings.applied():

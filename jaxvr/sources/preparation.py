@@ -17,7 +17,7 @@ from jaxvr.sampling import addressing, samplers
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
-from jaxvr.stats.layout import Rows, to_rows
+from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, Model
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxvr.jaxpr.passes import footprint
 from jaxvr.jaxpr.passes.footprint import Footprint
-from jaxvr.stats.layout import OutputLayout, Rows
+from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.rows import Rows
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.types import PyTree
 

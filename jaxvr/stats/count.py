@@ -1,27 +1,28 @@
 """Counts that stay exact beyond 2³², though JAX's default integers do not."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxvr import checks
+from jaxvr.types import NDArray, PyTree
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Count:
-    """fixed + Σ units·times, where only ``times`` is found at run time."""
+    """fixed + Σ units·times, where only ``times`` depends on the run."""
 
     fixed: int = dataclasses.field(metadata={"static": True})
     units: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
-    times: tuple[Any, ...] = ()
+    times: tuple[NDArray | np.integer, ...] = ()
 
     @classmethod
-    def of(cls, high: Any, low: Any) -> "Count":
+    def of(cls, high: NDArray | np.uint32, low: NDArray | np.uint32) -> "Count":
         """From two unsigned 32-bit words."""
-        return cls(0, (1, 2**16, 2**32), tuple(x.astype(np.int32) for x in (low & 0xFFFF, low >> 16, high)))
+        digits = low & 0xFFFF, low >> 16, high
+        return cls(0, (1, 2**16, 2**32), tuple(digit.astype(np.int32) for digit in digits))
 
     def __add__(self, other: "Count") -> "Count":
         return Count(self.fixed + other.fixed, self.units + other.units, self.times + other.times)
@@ -30,7 +31,7 @@ class Count:
         return Count(self.fixed * factor, tuple(unit * factor for unit in self.units), self.times)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> PyTree:
         """A Python integer; an array if it varies over a batch, and floating while it is traced."""
         terms = list(zip(self.units, self.times, strict=True))
         if checks.is_traced(self.times):

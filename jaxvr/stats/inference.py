@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvr.arrays import on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, safe_divide, safe_sqrt
-from jaxvr.stats import moments, regression, tails
+from jaxvr.stats import moments, reframing, regression, tails
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic, Diagnostics
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
@@ -53,7 +53,7 @@ def marginal_moments(joint: Moments, layout: OutputLayout) -> Moments:
     """The moments with each value freed of the controls alone, and not of the values before it."""
     if not layout.joint:
         return joint
-    return moments.projected(joint, layout.q, np.eye(layout.rows - layout.q, dtype=float_dtype()))
+    return reframing.projected(joint, layout.q, np.eye(layout.rows - layout.q, dtype=float_dtype()))
 
 
 def _infer(design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray) -> _Inference:
@@ -111,7 +111,7 @@ def _infer(design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray) -
         alpha=None if layout.controls is None else fit.alpha[:, :p],
         variance_reduction=xp.where(stderr == 0, xp.where(crude > 0, np.inf, 1), gain),
         rounding=rounding,
-        skew=xp.where(exact, 0, tails.lean(shape.skewness, shape.kurtosis, groups)),
+        skew=xp.where(exact, 0, tails.effective_skew(shape.skewness, shape.kurtosis, groups)),
         unseen=tree_stop_gradient(unseen).astype(mean.dtype),
         growth=_growth(diagnostics, shape),
         diagnostics=diagnostics,
@@ -151,7 +151,7 @@ def _without_weights(
     """
     frame = marginal.frame
     p = layout.p
-    in_frame = moments.mixed(moments.central(moments.pooled(marginal)), 1, frame.unmix).mean
+    in_frame = moments.transformed(moments.central(moments.pooled(marginal)), 1, frame.unmix).mean
     means = tree_stop_gradient(frame.shift + frame.scale * in_frame)[layout.q :]
     root_mean_squares = tree_stop_gradient(xp.hypot(means, fit.crude))
     size = root_mean_squares[p:-1]  # √E[w·f²]
@@ -168,5 +168,5 @@ def _mass_beyond_grid(marginal: Moments, fit: Fit, layout: OutputLayout) -> NDAr
     if not layout.q:
         return missed
     residual = tree_stop_gradient(moments.central(moments.pooled(marginal)))
-    plain = moments.mixed(residual, 1, marginal.frame.unmix)
+    plain = moments.transformed(residual, 1, marginal.frame.unmix)
     return missed * xp.minimum(safe_sqrt(safe_divide(residual.square, plain.square)[values]), 1)

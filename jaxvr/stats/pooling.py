@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxvr.arrays import xp
 from jaxvr.numerics import safe_divide
-from jaxvr.stats import consistency, moments
+from jaxvr.stats import consistency, reframing
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic, Diagnostics
 from jaxvr.stats.inference import read_off
 from jaxvr.stats.readout import Evidence, Readout
@@ -52,7 +52,7 @@ def _left_out(run: Readout) -> NDArray:
 def _pool_evidence(parts: Sequence[Evidence]) -> Evidence:
     stack = jax.tree.map(lambda *leaves: xp.stack(leaves), *(part.moments for part in parts))
     return parts[0]._replace(
-        moments=moments.merge(stack),
+        moments=reframing.merge(stack),
         groups=functools.reduce(operator.add, (part.groups for part in parts)),
         n=functools.reduce(operator.add, (part.n for part in parts)),
         keys=tuple(itertools.chain.from_iterable(part.keys for part in parts)),

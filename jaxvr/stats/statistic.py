@@ -14,12 +14,13 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.arrays import library_settings, to_host, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype
-from jaxvr.stats import moments
+from jaxvr.stats import reframing
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
 from jaxvr.stats.inference import read_off
-from jaxvr.stats.layout import OutputLayout, to_rows
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
-from jaxvr.tracing.fingerprints import Fingerprint, Survey
+from jaxvr.stats.rows import to_rows
+from jaxvr.tracing.fingerprints import Fingerprint, fingerprint
 from jaxvr.types import NDArray, PyTree, StatisticFunction
 
 _REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
@@ -48,7 +49,7 @@ class Statistic:
             raise TypeError(
                 "JAX must trace `statistic` to differentiate it. Write it with jax.numpy, not NumPy, math or `if`."
             ) from error
-        object.__setattr__(self, "program", Survey(program, holes=False).description)
+        object.__setattr__(self, "program", fingerprint(program))
 
     def __call__(self, means: PyTree) -> PyTree:
         return self.function(means)
@@ -114,7 +115,7 @@ def _read_linear_part(means: Readout, slopes: NDArray, layout: OutputLayout) -> 
     evidence = means.evidence
     on_all_rows = xp.pad(slopes, ((0, 0), (0, means.layout.auxiliary_rows)))
     projected = evidence._replace(
-        moments=moments.projected(evidence.moments, means.layout.q, on_all_rows),
+        moments=reframing.projected(evidence.moments, means.layout.q, on_all_rows),
         alpha=None if evidence.alpha is None else dot(evidence.alpha, slopes.T),
     )
     return read_off(projected, layout, independent=False)

@@ -17,8 +17,8 @@ from jaxvr.numerics import ceil_div
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.stats import moments
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics, explain, none_raised
-from jaxvr.stats.layout import Rows, to_rows
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing import compiling
 from jaxvr.types import Arguments, Model, NDArray
 

@@ -15,9 +15,10 @@ from jaxvr.estimands.protocol import answer
 from jaxvr.numerics import safe_divide
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.stats.layout import OutputLayout, Rows
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
+from jaxvr.stats.rows import Rows
 from jaxvr.stats.statistic import delta_method
 from jaxvr.types import Alpha, Arguments, Model, PyTree, StatisticFunction
 

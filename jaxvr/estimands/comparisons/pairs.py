@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.sources import preparation
-from jaxvr.stats.layout import Rows, to_rows
+from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import Arguments, Model
 

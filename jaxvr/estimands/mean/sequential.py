@@ -17,8 +17,9 @@ from jaxvr.numerics import float_dtype
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.stats.layout import OutputLayout, to_rows
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.result import Estimate
+from jaxvr.stats.rows import to_rows
 from jaxvr.tracing.programs import trace, uniforms_spec
 from jaxvr.types import Alpha, Arguments, Model, PyTree, StatisticFunction
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxvr.arrays import cond, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, floor_power_of_two, safe_divide, tree_where
-from jaxvr.sampling.generator import counter_distance, counter_of
+from jaxvr.sampling.counters import counter_distance, counter_of
 from jaxvr.sources.independent.accumulation import Accumulated
 from jaxvr.sources.independent.plan import Operands, Plan, PlanRun
 from jaxvr.sources.jobs import Run

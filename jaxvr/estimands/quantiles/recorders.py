@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient
 from jaxvr.numerics import float_dtype
-from jaxvr.stats.layout import Controlled, OutputLayout, Rows, Weighted, to_rows
+from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.outputs import Controlled, Weighted
+from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import NDArray, PyTree, Scalar
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.estimands.quantiles.recorders import TIE, Indicators, Pathwise, Ties
-from jaxvr.lanes.calls import Settings
+from jaxvr.lanes.settings import Settings
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.sources.boundary_terms import is_moving
 from jaxvr.sources.independent.source import IndependentPoints

@@ -24,7 +24,7 @@ from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import ceil_div, float_dtype, tree_where
 from jaxvr.sampling.addressing import PointSource
-from jaxvr.sampling.generator import Counter, counter_add, counter_distance, counter_of, multiply_add
+from jaxvr.sampling.counters import Counter, counter_add, counter_distance, counter_of, multiply_add
 from jaxvr.sources.independent.bodies import BodyInputs, GroupPerLane, MemberPerLane
 from jaxvr.sources.recorders import Recorder
 from jaxvr.stats import moments
@@ -144,7 +144,7 @@ class Accumulation:
     def _add_sums(self, before: Moments, terms: Terms, count: Scalar) -> tuple[Moments, Flag]:
         """The moments after a later step of ``count`` lanes, and whether that step must be repeated instead."""
         peak, _ = terms.largest
-        rescaled = moments.reaching(before, peak)
+        rescaled = moments.rescaled_for(before, peak)
         if self.with_exponents:
             wide_sums = zip(terms.mantissas, terms.exponents, strict=True)
             sums = [moments.narrowed(*wide, before.frame, rescaled.frame) for wide in wide_sums]
@@ -156,7 +156,7 @@ class Accumulation:
         counted = [
             fold._replace(size=xp.asarray(size, dtype=float_dtype())) for fold, size in zip(sums, sizes, strict=True)
         ]
-        return tree_where(repeat, rescaled, moments.plus(rescaled, counted)), repeat
+        return tree_where(repeat, rescaled, moments.add_sums(rescaled, counted)), repeat
 
     def pooled(self, experiment: Experiment, state: Accumulated, restore: bool) -> Moments:
         """The moments of all devices. With ``restore``, they get their derivatives in the experiment.
@@ -216,7 +216,7 @@ class Accumulation:
         frames = jax.tree.map(lambda x: x.reshape(groups, len(x) // groups, *x.shape[1:]), frame)
         by_group = np.arange(groups, dtype=np.uint32), frames
         inputs = BodyInputs(*experiment, share.first, None)
-        terms = sum_lanes(body, inputs, extent, share.size, own=by_group, vanishing=vanishing)
+        terms = sum_lanes(body, inputs, extent, share.size, batched=by_group, vanishing=vanishing)
         return jax.tree.map(lambda x: x.reshape(self.shape.rows, *x.shape[2:]), terms)
 
 

@@ -12,7 +12,7 @@ from jaxvr.arrays import tree_stop_gradient
 from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.numerics import balanced_size, ceil_div
 from jaxvr.sampling.addressing import PointSource
-from jaxvr.sampling.generator import Counter
+from jaxvr.sampling.counters import Counter
 from jaxvr.sources.recorders import Recorder
 from jaxvr.stats import moments, running
 from jaxvr.stats.frame import Frame

@@ -13,7 +13,7 @@ from jaxvr.lanes.calls import MAX_LANES
 from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import balanced_size, ceil_div, float_dtype, floor_power_of_two
 from jaxvr.sampling.addressing import PointSource
-from jaxvr.sampling.generator import Counter, counter_distance, counter_of
+from jaxvr.sampling.counters import Counter, counter_distance, counter_of
 from jaxvr.sources.independent.accumulation import Accumulated, Accumulation, Experiment, MomentsShape
 from jaxvr.sources.independent.bodies import GroupPerLane, MemberPerLane
 from jaxvr.sources.jobs import Run
@@ -183,7 +183,7 @@ class PlanRun:
         alpha = self.operands.alpha
         pooled = self.accumulation.pooled(self.experiment, state, restore)
         if self.accumulation.separate_sums:
-            columns = jax.tree.map(lambda x: x.reshape(-1, layout.rows).T, moments.in_brief(pooled))
+            columns = jax.tree.map(lambda x: x.reshape(-1, layout.rows).T, moments.as_groups(pooled))
             empty = moments.empty(layout.rows, layout.crossed, self.plan.folds)
             pooled = moments.add(empty, columns, taken=pooled.frame.taken[: layout.rows], alpha=alpha)
         return Evidence(pooled, alpha, xp.asarray(k, dtype=float_dtype()), groups, n, (self.operands.points.key,))
