@@ -2,15 +2,24 @@
 
 Each rises with u, so it carries a sampler's dependence through to the model. Parameters have SciPy's
 names and broadcast against u. Invalid ones raise ValueError when concrete and give NaN when traced.
-Discrete variates come back as floats.
+Every variate, a discrete one too, is a float in the working precision.
 """
 
-from jaxvr.ppf.discrete import bernoulli, binomial, empirical, geometric, poisson, table
-from jaxvr.ppf.distributions import from_scipy
-from jaxvr.ppf.elementary import exponential, logistic, lognormal, normal, pareto, triangular, uniform, weibull
-from jaxvr.ppf.inverted import beta, gamma, student
-from jaxvr.ppf.paths import brownian
-from jaxvr.ppf.truncated import truncnorm
+from jaxvr.ppf.continuous.brownian import brownian
+from jaxvr.ppf.continuous.closed_form import (
+    exponential,
+    logistic,
+    lognormal,
+    normal,
+    pareto,
+    triangular,
+    uniform,
+    weibull,
+)
+from jaxvr.ppf.continuous.numerical import beta, gamma, student
+from jaxvr.ppf.continuous.truncated import truncnorm
+from jaxvr.ppf.discrete.distributions import bernoulli, binomial, empirical, geometric, poisson, table
+from jaxvr.ppf.tables.from_scipy import from_scipy
 
 __all__ = [
     "bernoulli", "beta", "binomial", "brownian", "empirical", "exponential", "from_scipy", "gamma", "geometric",

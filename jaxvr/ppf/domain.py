@@ -1,23 +1,33 @@
-"""Checking a distribution's parameters: an error when they are concrete, NaN when they are traced."""
+"""Checking a distribution's parameters: an error when they are concrete, and NaN when they are traced."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvr import checks
 from jaxvr.jaxpr import hints
 from jaxvr.numerics import float_dtype
+from jaxvr.types import Flag, NDArray
+
+# What a user may give as a parameter: a number, an array, or a list of numbers.
+Numbers: TypeAlias = ArrayLike | Sequence[float]
 
 
 class Domain(NamedTuple):
-    """``holds`` uses operators alone, so that it takes NumPy and JAX arrays alike."""
+    """The values that a parameter may take.
 
-    words: str
-    holds: Callable[[Any], Any]
+    Attributes:
+        description: the end of the sentence "`name` must be …".
+        contains: the test of each entry. It uses operators alone, so that it takes NumPy and JAX arrays alike.
+    """
+
+    description: str
+    contains: Callable[..., Flag]
 
 
 FINITE = Domain("finite", lambda x: abs(x) < np.inf)
@@ -26,31 +36,42 @@ NOT_NEGATIVE = Domain("finite and not negative", lambda x: (x >= 0) & (x < np.in
 PROBABILITY = Domain("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
 
 
-def floats(x: Any) -> Array:
-    ready = (
-        isinstance(x, jax.core.Tracer) and x.dtype == float_dtype() and not x.weak_type
-    )  # models are traced at each call
-    return x if ready else jnp.asarray(x, float_dtype())
+def as_float(x: Numbers) -> Array:
+    """x as a JAX array in the working precision."""
+    # Models are traced at every call, and ``jnp.asarray`` is slow even when it has nothing to do.
+    if isinstance(x, jax.core.Tracer) and x.dtype == float_dtype() and not x.weak_type:
+        return x
+    return jnp.asarray(x, float_dtype())
 
 
-def parameter(name: str, value: Any, domain: Domain) -> Array:
-    """The value as a JAX array in the working precision, with NaN wherever a traced one is outside the domain."""
-    return floats(checked(name, value, domain))
+def check_domain(name: str, value: Numbers, domain: Domain) -> NDArray:
+    """The value in the working precision. A concrete one stays on the host, and raises if it is outside the domain.
 
-
-def checked(name: str, value: Any, domain: Domain) -> Any:
-    """``parameter``, but a value that is not traced stays on the host."""
+    A traced one becomes NaN wherever it is outside the domain.
+    """
     if checks.is_traced(value):
-        value = floats(value)
-        return hints.continuous(jnp.where(domain.holds(value), value, jnp.nan), value)
+        traced = as_float(value)
+        return hints.continuous(jnp.where(domain.contains(traced), traced, jnp.nan), traced)
     with np.errstate(invalid="ignore"):
-        if not domain.holds(np.asarray(value, np.float64)).all():
-            raise ValueError(f"`{name}` must be {domain.words}, got {value}.")
+        if not np.all(domain.contains(np.asarray(value, np.float64))):
+            raise ValueError(f"`{name}` must be {domain.description}, got {value}.")
     return np.asarray(value, float_dtype())
 
 
-def placed(x: Array, loc: Any, scale: Any) -> Array:
-    """loc + scale·x. A scale of 0 gives a constant."""
+def as_parameter(name: str, value: Numbers, domain: Domain) -> Array:
+    """``check_domain``, with the result always a JAX array."""
+    return as_float(check_domain(name, value, domain))
+
+
+def shift_and_scale(x: Array, loc: Numbers, scale: Numbers) -> Array:
+    """loc + scale·x. A scale of 0 gives a constant, and the default integers 0 and 1 add no operation."""
     with jax.numpy_rank_promotion("allow"):
-        x = x if type(scale) is int and scale == 1 else x * checked("scale", scale, NOT_NEGATIVE)
-        return x if type(loc) is int and loc == 0 else x + checked("loc", loc, FINITE)
+        if not (type(scale) is int and scale == 1):
+            x = x * check_domain("scale", scale, NOT_NEGATIVE)
+        if not (type(loc) is int and loc == 0):
+            x = x + check_domain("loc", loc, FINITE)
+    return x
+
+
+checked: Callable[..., Any] = check_domain  # TRANSITIONAL
+parameter = as_parameter  # TRANSITIONAL

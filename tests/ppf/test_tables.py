@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxvr as vr
 from jaxvr import ppf
-from jaxvr.ppf import integrated
+from jaxvr.ppf.tables.density import integrate_side
 
 CELLS = np.unique(np.concatenate([np.geomspace(1, 2**22, 3000).astype(int) - 1, np.arange(2**22 - 3000, 2**22)]))
 GRID = np.concatenate([CELLS + 0.5, 2**23 - 0.5 - CELLS[::-1]]) / 2**23
@@ -85,6 +85,6 @@ def test_a_slow_distribution_is_tabulated_from_its_density():
 def test_an_integrated_density_keeps_poles_and_tails(law):
     tail = np.array([1e-7, 1e-3, 0.3])
     for end, truth in zip(law.support(), (law.ppf, law.isf), strict=True):
-        quantile, error = integrated.one_side(law.pdf, law.median(), law.ppf(0.75) - law.ppf(0.25), end)
+        quantile, error = integrate_side(law.pdf, law.median(), law.ppf(0.75) - law.ppf(0.25), end)
         np.testing.assert_allclose(quantile(tail), truth(tail), rtol=1e-5)
         assert error < 1e-9

@@ -1,0 +1,1 @@
+"""Quantile functions of continuous distributions, and Brownian paths."""

@@ -1,0 +1,1 @@
+"""Quantile functions of discrete distributions."""

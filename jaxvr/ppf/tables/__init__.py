@@ -1,0 +1,1 @@
+"""Quantile functions that read a table, which is built once on the host."""
