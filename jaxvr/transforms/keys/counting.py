@@ -1,150 +1,174 @@
-"""Listing the draws that a simulator will surely be asked for, in the order of use."""
+"""Listing the draws whose names are known in advance, by running just that part of a simulator."""
 
+import dataclasses
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxvr.jaxpr import jaxprs
-from jaxvr.transforms.keys.flow import MOST_COUNTED, Escape, Flow, Tag, is_key
+from jaxvr.jaxpr import jaxprs, primitives
+from jaxvr.jaxpr.control_flow import Cond, Scan, While
+from jaxvr.jaxpr.interpreter import GuidedEvaluator, rule
+from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
+from jaxvr.transforms.keys.flow import KeyEscapeError, KeyFlow, Provenance, is_key
+from jaxvr.transforms.keys.table import EMPTY_TABLE, MAX_COORDINATES, Draw, DrawTable, name_of_draw, tabulate
 
-_MOST_LISTED = 2**20
-
-
-def named(key: Any, width: int) -> Any:
-    """Two words that name a key's draws. Its 64-bit draws are not those of 32 bits, and its narrower ones are."""
-    return jax.random.key_data(key) ^ np.uint32(width == 64)
-
-
-class _Lister:
-    """Runs only what is known in advance. All else is None."""
-
-    def __init__(self, flow: Flow):
-        self.flow = flow
-        self.names: list[Any] = []  # arrays of shape (keys, 2)
-        self.sizes: list[np.ndarray] = []
-        self.used: list[Any] = []  # the words of keys that are drawn from, split, or lost from sight
-
-    def run(self, closed: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
-        jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
-        inputs = [(x if tag.known else None, tag) for x, tag in zip(values, tags, strict=True)]
-        known = Tag(known=True)
-        results = jaxprs.replay(jaxpr, [(x, known) for x in consts], inputs, self._apply, lambda x: (x.val, known))
-        return [x for x, _ in results]
-
-    def _apply(self, eqn: Any, operands: list[Any]) -> list[Any]:
-        values, given = [x for x, _ in operands], [tag for _, tag in operands]
-        (tags, inside), name = self.flow.step(eqn, given), eqn.primitive.name
-        results: list[Any] = [None] * len(tags)
-        if name == "random_bits" and given[0].ours and given[0].known:
-            self.names.append(named(values[0], eqn.params["bit_width"]).reshape(-1, 2))
-            self.sizes.append(np.full(len(self.names[-1]), math.prod(eqn.params["shape"])))
-        elif name == "scan":
-            results = (
-                self._scan(eqn, values, inside[eqn.params["jaxpr"]])
-                if eqn.params["length"] <= MOST_COUNTED
-                else results
-            )
-        elif name in jaxprs.CALLS:
-            results = self.run(jaxprs.callee(eqn), values, given)
-        elif name == "cond" and inside:
-            for branch in eqn.params["branches"]:
-                self.run(branch, values[1:], given[1:])
-        elif any(tag.known for tag in tags):
-            results = jaxprs.bind(eqn, values)
-        spends = name in ("random_split", "random_fold_in", "scan") or not all(tag.known for tag in tags)
-        if spends and name not in jaxprs.CALLS:
-            seen = [*operands, *(zip(results, tags, strict=True) if name == "scan" else ())]
-            self.used += [_words(x) for x, tag in seen if tag.ours and tag.known and x is not None]
-        return [(x if tag.known else None, tag) for x, tag in zip(results, tags, strict=True)]
-
-    def _scan(self, eqn: Any, values: list[Any], tags: list[Tag]) -> list[Any]:
-        (fixed, carried), length, reverse = jaxprs.scan_parts(eqn), eqn.params["length"], eqn.params["reverse"]
-        values, sizes = [x if tag.known else None for x, tag in zip(values, tags, strict=True)], list[int]()
-
-        def step(carry: list[Any], row: list[Any]) -> Any:
-            inner = _Lister(self.flow)
-            results = inner.run(eqn.params["jaxpr"], [*values[:fixed], *carry, *row], tags)
-            names, sizes[:] = inner.listed()
-            return [None if old is None else new for old, new in zip(carry, results, strict=False)], (
-                results[carried:],
-                names,
-            )
-
-        last, (rows, names) = lax.scan(
-            step, values[fixed : fixed + carried], values[fixed + carried :], length, reverse
-        )
-        self.names.append((names[::-1] if reverse else names).reshape(-1, 2))
-        self.sizes.append(
-            np.tile(np.array(sizes, np.int64), length) if length * len(sizes) <= _MOST_LISTED else _too_many()
-        )
-        return [*last, *rows]
-
-    def listed(self) -> tuple[Any, np.ndarray]:
-        return jnp.concatenate([np.zeros((0, 2), np.uint32), *self.names]), np.concatenate(
-            [np.zeros(0, int), *self.sizes]
-        )
+_MAX_LISTED = 2**20
 
 
-def _too_many() -> Any:
-    raise OverflowError
+class _TooManyDrawsError(Exception):
+    """Nested scans make more draws than can be listed."""
 
 
-def count(flow: Flow, closed: Any, values: list[Any], tags: list[Tag]) -> tuple[np.ndarray, bool]:
-    """A table, sorted by name, whose rows are (name, name, first coordinate, coordinates); and whether all fit."""
-    sizes: list[int] = []
+class _DrawLister(GuidedEvaluator[None, Provenance]):
+    """Evaluates only what is known in advance. Every other value is None.
 
-    def names() -> Any:
-        lister = _Lister(flow)
-        lister.run(closed, values, tags)
-        found, sizes[:] = lister.listed()
-        return found
+    Attributes:
+        names: the names of the draws so far, in the order of use, as arrays of shape (keys, 2).
+        sizes: how many numbers each of those keys draws.
+        spent: the words of the keys that have been drawn from, split, or lost from sight.
+    """
 
-    try:
-        with jax.core.eval_context():
-            listed = jax.jit(names)().tolist()
-    except OverflowError:
-        return np.zeros((0, 4), np.uint32), False
-    return tabulate(zip(map(tuple, listed), sizes, strict=True))
+    def __init__(self, flow: KeyFlow):
+        super().__init__(flow, None)
+        self.names: list[Array] = [jnp.zeros((0, 2), np.uint32)]
+        self.sizes: list[int] = []
+        self.spent: list[Array] = []
+        self._sizes_in_step: list[int] = []
+
+    def run(self, jaxpr: AnyJaxpr, arguments: Sequence[Operand]) -> list[Operand]:
+        return super().run(jaxpr, _keep_known(arguments, self.solution.inputs))
+
+    def apply(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        provenances = self.solution.results(eqn)
+        results = _keep_known(super().apply(eqn, operands), provenances)
+        derives_keys = primitives.name_of(eqn) in ("random_split", "random_fold_in")
+        loses_sight = not all(result.known for result in provenances)
+        if (derives_keys or loses_sight) and not primitives.is_call(eqn):
+            self._spend(operands, self.solution.operands(eqn))
+        return results
+
+    def _spend(self, values: Sequence[Operand], provenances: Sequence[Provenance]) -> None:
+        for value, provenance in zip(values, provenances, strict=True):
+            if provenance.is_known_key:
+                self.spent.append(_words_of(value))
+
+    @rule("random_bits")
+    def list_draw(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        if not self.solution.operands(eqn)[0].is_known_key:
+            return None
+        names = name_of_draw(operands[0], eqn.params["bit_width"]).reshape(-1, 2)
+        self.names.append(names)
+        self.sizes += [math.prod(eqn.params["shape"])] * len(names)
+        return [None]
+
+    def default(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        if any(result.known for result in self.solution.results(eqn)):
+            return jaxprs.bind(eqn, operands)
+        return _unknown_results(eqn)
+
+    def opaque(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        return self.default(eqn, operands)
+
+    def checkpoint(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        return self.call(eqn, operands)
+
+    def custom_call(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        return self.call(eqn, operands)
+
+    def while_loop(self, loop: While, operands: list[Operand]) -> list[Operand]:
+        return _unknown_results(loop.eqn)
+
+    def cond(self, cond: Cond, operands: list[Operand]) -> list[Operand]:
+        """Any branch may be taken, so the draws of all are listed."""
+        _, arguments = cond.split_operands(operands)
+        for branch in cond.branches:
+            self.run_inside(cond.eqn, branch, arguments)
+        return _unknown_results(cond.eqn)
+
+    def scan(self, loop: Scan, operands: list[Operand]) -> list[Operand]:
+        """The names of each step's draws come out of the loop as one more stacked result."""
+        if loop.length > MAX_COORDINATES:
+            return _unknown_results(loop.eqn)
+        known_operands = _keep_known(operands, self.solution.inside(loop.eqn, loop.body).inputs)
+        *results, names = super().scan(dataclasses.replace(loop, unroll=1), known_operands)
+        if loop.length * len(self._sizes_in_step) > _MAX_LISTED:
+            raise _TooManyDrawsError
+        self.names.append((names[::-1] if loop.reverse else names).reshape(-1, 2))
+        self.sizes += self._sizes_in_step * loop.length
+        # What a step spends cannot be seen from here, so every key that enters or leaves the loop counts as spent.
+        self._spend(operands, self.solution.operands(loop.eqn))
+        self._spend(results, self.solution.results(loop.eqn))
+        return results
+
+    def run_inside(
+        self, eqn: JaxprEqn, jaxpr: AnyJaxpr, arguments: Sequence[Operand], predicate: Operand | None = None
+    ) -> list[Operand]:
+        if primitives.structure_of(eqn) is not primitives.Structure.SCAN:
+            return super().run_inside(eqn, jaxpr, arguments, predicate)
+        # A step is traced apart from the rest, so it needs lists of its own.
+        step = _DrawLister(self.solution.inside(eqn, jaxpr))
+        results = _keep_known(step.run(jaxpr, arguments), self.solution.results(eqn))
+        self._sizes_in_step = step.sizes
+        return [*results, jnp.concatenate(step.names)]
 
 
-def check_returned(flow: Flow, closed: Any, values: list[Any], tags: list[Tag]) -> None:
-    """A simulator may give back a key that it has not used, as a state that holds its own does."""
-    if not (returned := [(j, tag) for j, tag in enumerate(flow.through(closed, tags)) if tag.ours]):
-        return
-    whole = [is_key(x) or (x.shape[-1:] == (2,) and x.dtype == np.uint32) for x in closed.out_avals]
-    if not all(tag.known and not tag.other and whole[j] for j, tag in returned):
-        raise Escape("it returns a key")
-
-    def words() -> Any:
-        lister = _Lister(flow)
-        results = lister.run(closed, values, tags)
-        return [_words(results[j]) for j, _ in returned], lister.used
-
-    with jax.core.eval_context():
-        given, used = (np.concatenate([np.zeros(0, np.uint32), *each]) for each in jax.jit(words)())
-    if np.isin(given, used).any():
-        raise Escape("it returns a key that it has used")
+def _keep_known(values: Sequence[Operand], provenances: Sequence[Provenance]) -> list[Operand]:
+    return [value if provenance.known else None for value, provenance in zip(values, provenances, strict=True)]
 
 
-def _words(key: Any) -> Any:
+def _unknown_results(eqn: JaxprEqn) -> list[Operand]:
+    return [None] * len(eqn.outvars)
+
+
+def _words_of(key: Operand) -> Array:
     return (jax.random.key_data(key) if is_key(key) else jnp.asarray(key)).ravel()
 
 
-def tabulate(draws: Iterable[tuple[tuple[int, int], int]]) -> tuple[np.ndarray, bool]:
-    """The same, from each draw's name and size, in the order in which they are to get coordinates."""
-    largest: dict[tuple[int, int], int] = {}
-    for name, size in draws:
-        largest[name] = max(largest.get(name, 0), size)  # a key used twice draws the same numbers twice
-    rows, taken, first = [], set(), 0
-    for name, size in largest.items():
-        # Rows are found by their first word alone, so of two that share it the later goes without.
-        if name[0] not in taken and (size := min(size, MOST_COUNTED - first)):
-            rows.append((*name, first, size))
-            taken.add(name[0])
-            first += size
-    return np.array(sorted(rows), np.uint32).reshape(-1, 4), first == sum(largest.values())
+def count_draws(jaxpr: ClosedJaxpr, flow: KeyFlow, arguments: Sequence[Operand]) -> DrawTable:
+    """Make the table of a simulator's draws. Only the arguments that are known in advance are read."""
+    sizes: list[int] = []
+
+    def list_names() -> Array:
+        lister = _DrawLister(flow)
+        lister.run(jaxpr, arguments)
+        sizes[:] = lister.sizes
+        return jnp.concatenate(lister.names)
+
+    try:
+        # The names are needed now, even if the caller is being traced.
+        with jax.core.eval_context():
+            names = jax.jit(list_names)().tolist()
+    except _TooManyDrawsError:
+        return EMPTY_TABLE
+    return tabulate(Draw((high, low), size) for (high, low), size in zip(names, sizes, strict=True))
+
+
+def check_returned_keys(jaxpr: ClosedJaxpr, flow: KeyFlow, arguments: Sequence[Operand]) -> None:
+    """Raise ``KeyEscapeError`` unless every key that the simulator returns is whole, and has not been used.
+
+    Such a key, which a state may hold for its next step, can be replaced by a fresh one without changing the law.
+    """
+    returned = [j for j, output in enumerate(flow.outputs) if output.from_key]
+    if not returned:
+        return
+    for j in returned:
+        aval = jaxpr.out_avals[j]
+        is_whole = is_key(aval) or (aval.shape[-1:] == (2,) and aval.dtype == np.uint32)
+        if not (is_whole and flow.outputs[j].only_from_key and flow.outputs[j].known):
+            raise KeyEscapeError("it returns a key")
+
+    def list_words() -> tuple[Array, Array]:
+        lister = _DrawLister(flow)
+        results = lister.run(jaxpr, arguments)
+        returned_words = jnp.concatenate([_words_of(results[j]) for j in returned])
+        return returned_words, jnp.concatenate([np.zeros(0, np.uint32), *lister.spent])
+
+    with jax.core.eval_context():
+        returned_words, spent_words = jax.jit(list_words)()
+    if np.isin(returned_words, spent_words).any():
+        raise KeyEscapeError("it returns a key that it has used")

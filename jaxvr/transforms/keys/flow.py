@@ -1,120 +1,141 @@
 """Where a simulator's key goes: which values are made from it, and which of those are known in advance."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax.core import AbstractValue
+from jax.extend.core import JaxprEqn
 
-from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr import jaxprs, primitives
+from jaxvr.jaxpr.control_flow import Scan, While
+from jaxvr.jaxpr.interpreter import Analysis, Solution, rule
+from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.transforms.keys.table import MAX_COORDINATES
 
-MOST_COUNTED = 8192  # draws that get coordinates
-_DERIVING = ("random_split", "random_fold_in", "random_wrap", "random_unwrap")
-WHOLE_ALGORITHMS = ("random_gamma", "random_poisson")  # each draws as often as it likes inside one primitive
-DRAWING = ("random_bits", *WHOLE_ALGORITHMS)
-# Operations that only move entries, and which of their operands they move. The others are indices or conditions.
-_MOVING = {
-    **dict.fromkeys(("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "tile"), slice(1)),
-    **dict.fromkeys(("split", "unstack", "dynamic_slice", "gather", "copy", "stop_gradient"), slice(1)),
-    **dict.fromkeys(("random_clone", "name", "sharding_constraint"), slice(1)),
-    **dict.fromkeys(("concatenate", "stack", "optimization_barrier", "device_put"), slice(None)),
-    **{"dynamic_update_slice": slice(2), "scatter": slice(0, 3, 2), "select_n": slice(1, None)},
-}
+DERIVATIONS = ("random_split", "random_fold_in", "random_wrap", "random_unwrap")
+# Each of these draws as often as it likes inside one primitive.
+REJECTION_SAMPLERS = ("random_gamma", "random_poisson")
+DRAWS = ("random_bits", *REJECTION_SAMPLERS)
 
 
-class Escape(Exception):
-    """The key is used in a way that cannot be followed. The message names it."""
+class KeyEscapeError(Exception):
+    """The simulator uses its key in a way that cannot be followed. The message is a clause that says how."""
 
 
-class Tag(NamedTuple):
-    ours: bool = False  # it may hold keys made from the simulator's
-    other: bool = True  # it may hold anything else
-    known: bool = False  # it rests on no draw and no argument
+class Provenance(NamedTuple):
+    """What a value may have been made from.
 
-    def __or__(self, tag: Any) -> "Tag":
-        return Tag(self.ours or tag.ours, self.other or tag.other, self.known and tag.known)
+    Attributes:
+        from_key: it may hold keys, or the words of keys, that were derived from the simulator's own.
+        from_other: it may hold anything else.
+        known: it is known in advance, since it depends on no draw and no argument.
+    """
 
-    def unknown(self) -> "Tag":
+    from_key: bool
+    from_other: bool
+    known: bool
+
+    @property
+    def only_from_key(self) -> bool:
+        return self.from_key and not self.from_other
+
+    @property
+    def is_known_key(self) -> bool:
+        return self.from_key and self.known
+
+    def as_unknown(self) -> "Provenance":
         return self._replace(known=False)
 
 
-CONSTANT = Tag(known=True)
+SIMULATOR_KEY = Provenance(from_key=True, from_other=False, known=True)
+CONSTANT = Provenance(from_key=False, from_other=True, known=True)
+VARIABLE = Provenance(from_key=False, from_other=True, known=False)
+
+KeyFlow: TypeAlias = Solution[Provenance]
 
 
-def is_key(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key)
+def is_key(x: Operand | AbstractValue) -> bool:
+    """Whether an array or its type is of typed keys."""
+    return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _union(tags: Sequence[Tag]) -> Tag:
-    return Tag(any(x.ours for x in tags), any(x.other for x in tags), all(x.known for x in tags))
+def takes_key(flow: KeyFlow, eqn: JaxprEqn) -> bool:
+    """Whether any operand of an equation may come from the simulator's key."""
+    return any(operand.from_key for operand in flow.operands(eqn))
 
 
-class Flow:
-    """Follows tags through jaxprs, remembering each one that it has been through."""
-
-    def __init__(self) -> None:
-        self.seen: dict[Any, list[Tag]] = {}
-
-    def through(self, closed: Any, tags: Sequence[Tag]) -> list[Tag]:
-        if (key := (closed, *tags)) not in self.seen:
-            jaxpr, consts = jaxprs.jaxpr_and_consts(closed)
-            given = [CONSTANT] * len(consts)
-            self.seen[key] = jaxprs.replay(jaxpr, given, tags, lambda *step: self.step(*step)[0], lambda _: CONSTANT)
-        return self.seen[key]
-
-    def step(self, eqn: Any, tags: list[Tag]) -> tuple[list[Tag], dict[Any, list[Tag]]]:
-        """The tags of an equation's results, and those of the inputs of each jaxpr that it runs."""
-        name, params = eqn.primitive.name, eqn.params
-        if name in jaxprs.CALLS:
-            return self.through(jaxprs.callee(eqn), tags), {jaxprs.callee(eqn): tags}
-        if name == "scan":
-            fixed, carried = jaxprs.scan_parts(eqn)
-            tags = tags if params["length"] <= MOST_COUNTED else [tag.unknown() for tag in tags]
-            tags = self._settled(params["jaxpr"], tags, slice(fixed, fixed + carried))
-            return [*tags[fixed : fixed + carried], *self.through(params["jaxpr"], tags)[carried:]], {
-                params["jaxpr"]: tags
-            }
-        if name == "while":
-            for_test, for_body, carry = jaxprs.while_parts(params, [tag.unknown() for tag in tags])
-            tags = self._settled(params["body_jaxpr"], [*for_body, *carry], slice(len(for_body), None))
-            carry = tags[len(for_body) :]
-            self.through(params["cond_jaxpr"], [*for_test, *carry])
-            return carry, {params["cond_jaxpr"]: [*for_test, *carry], params["body_jaxpr"]: tags}
-        if name == "cond" and jaxprs.can_rebuild(eqn):
-            results = zip(*(self.through(branch, tags[1:]) for branch in params["branches"]), strict=True)
-            return [_union(each).unknown() for each in results], dict.fromkeys(params["branches"], tags[1:])
-        known = all(tag.known for tag in tags) and not eqn.effects
-        if eqn.effects and any(tag.ours for tag in tags):
-            raise Escape(f"its key goes into `{name}`, which has side effects")
-        if not any(tag.ours for tag in tags):
-            whole = [is_key(x.aval) or np.dtype(getattr(x.aval, "dtype", float)).kind in "biu" for x in eqn.outvars]
-            return [Tag(known=known and flag) for flag in whole], {}
-        return [_moved(eqn, tags)._replace(known=known and name not in DRAWING)] * len(eqn.outvars), {}
-
-    def _settled(self, body: Any, tags: list[Tag], carry: slice) -> list[Tag]:
-        """The tags of a loop's inputs, once what it carries holds for every pass."""
-        while True:
-            after = list(tags)
-            after[carry] = [a | b for a, b in zip(tags[carry], self.through(body, tags), strict=False)]
-            if after == tags:
-                return tags
-            tags = after
+def follow_key(jaxpr: jaxprs.AnyJaxpr, inputs: Sequence[Provenance]) -> KeyFlow:
+    """Find the provenance of every variable, or raise ``KeyEscapeError``."""
+    return _KeyFlowAnalysis().solve(jaxpr, inputs)
 
 
-def _moved(eqn: Any, tags: list[Tag]) -> Tag:
-    """The tag of what an operation makes from our keys. One that is not known here might hide a draw."""
-    name = eqn.primitive.name
-    if name in DRAWING or name in _DERIVING:
-        if any(tag.ours for tag in tags[1:]) or (name in DRAWING and tags[0].other):
-            raise Escape("its key is mixed with another")
+class _KeyFlowAnalysis(Analysis[Provenance]):
+    """A key may only be moved, be split or folded, or be drawn from. Any other use of it might hide a draw."""
+
+    memoize = True
+
+    def join(self, first: Provenance, second: Provenance) -> Provenance:
+        return Provenance(
+            from_key=first.from_key or second.from_key,
+            from_other=first.from_other or second.from_other,
+            known=first.known and second.known,
+        )
+
+    def constant(self, aval: AbstractValue, value: Operand) -> Provenance:
+        return CONSTANT
+
+    def controlled(self, eqn: JaxprEqn, value: Provenance, predicate: Provenance) -> Provenance:
+        return value.as_unknown()
+
+    def scan(self, loop: Scan, operands: list[Provenance]) -> list[Provenance]:
+        if loop.length <= MAX_COORDINATES:
+            return super().scan(loop, operands)
+        # Its draws could not all have coordinates, so it is not run in advance.
+        results = super().scan(loop, [operand.as_unknown() for operand in operands])
+        return [result.as_unknown() for result in results]
+
+    def while_loop(self, loop: While, operands: list[Provenance]) -> list[Provenance]:
+        return super().while_loop(loop, [operand.as_unknown() for operand in operands])
+
+    @rule(*DRAWS, *DERIVATIONS)
+    def use_key(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance] | None:
+        if not any(operand.from_key for operand in operands):
+            return None
+        key, *others = operands
+        is_draw = primitives.name_of(eqn) in DRAWS
+        if any(operand.from_key for operand in others) or (is_draw and key.from_other):
+            raise KeyEscapeError("its key is mixed with another")
         if len(eqn.outvars) > 1:
-            raise Escape("it draws several streams of bits at once")
+            raise KeyEscapeError("it draws several streams of bits at once")
         with eqn.ctx.manager:
             if not jax.config.values["jax_threefry_partitionable"]:
-                raise Escape("jax_threefry_partitionable is switched off")
-        if name == "random_wrap" and eqn.outvars[0].aval.dtype.name != "key<fry>":
-            raise Escape("it makes a key of another kind")
-        return Tag() if name in DRAWING else tags[0]
-    if name in _MOVING and sum(tag.ours for tag in tags) == sum(tag.ours for tag in tags[_MOVING[name]]):
-        return _union(tags[_MOVING[name]])
-    raise Escape(f"its key goes into `{name}`")
+                raise KeyEscapeError("jax_threefry_partitionable is switched off")
+        if primitives.name_of(eqn) == "random_wrap" and jaxprs.out_avals(eqn)[0].dtype.name != "key<fry>":
+            raise KeyEscapeError("it makes a key of another kind")
+        if is_draw:
+            return [VARIABLE]
+        return [key._replace(known=all(operand.known for operand in operands))]
+
+    def default(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance]:
+        known = all(operand.known for operand in operands) and not eqn.effects
+        keys = sum(operand.from_key for operand in operands)
+        if not keys:
+            return [CONSTANT if known and _is_exact(var.aval) else VARIABLE for var in eqn.outvars]
+        if eqn.effects:
+            raise KeyEscapeError(f"its key goes into `{eqn.primitive.name}`, which has side effects")
+        moved = primitives.info_of(eqn).moved
+        if moved is None or keys != sum(operand.from_key for operand in operands[moved]):
+            raise KeyEscapeError(f"its key goes into `{eqn.primitive.name}`")
+        from_other = any(operand.from_other for operand in operands[moved])
+        return [Provenance(from_key=True, from_other=from_other, known=known)] * len(eqn.outvars)
+
+    def opaque(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance]:
+        # The table says of no such equation that it only moves entries, so a key that goes into one escapes.
+        return self.default(eqn, operands)
+
+
+def _is_exact(aval: AbstractValue) -> bool:
+    """Whether it holds keys or integers. A float is never known in advance, since it may be rounded otherwise later."""
+    return is_key(aval) or np.dtype(getattr(aval, "dtype", float)).kind in "biu"

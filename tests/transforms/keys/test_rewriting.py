@@ -8,7 +8,7 @@ from jax import lax, random
 from scipy import special, stats
 
 import jaxvr as vr
-from jaxvr.transforms.keys import inversions
+from jaxvr.transforms.keys.rewriting import inversions
 from tests.support import assert_near
 
 MEANS = jnp.array([0.5, 30.0, 900.0])
@@ -45,7 +45,7 @@ def test_the_law_is_kept_and_sobol_gains(key, name):
 
 def test_the_gammas_series_is_scipys_quantile():
     u, a = np.float32([2**-24, 1e-4, 0.3, 0.5, 0.99, 1 - 2**-24])[:, None], np.float32([1, 1.3, 4, 77, 1e4])
-    found = np.exp(inversions._log_gamma(u, u, a))
+    found = np.exp(inversions.log_gamma_variate(u, u, a))
     np.testing.assert_allclose(found, special.gammaincinv(np.float64(a), np.float64(u)), rtol=2e-5)
 
 

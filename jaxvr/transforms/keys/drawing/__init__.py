@@ -1,0 +1,1 @@
+"""Running a simulator on its fixed key, with each draw answered from the uniforms of a point."""

@@ -1,0 +1,124 @@
+"""The pass that answers each of a simulator's draws from a point."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn, Var
+
+from jaxvr.jaxpr import hints, jaxprs, primitives
+from jaxvr.jaxpr.interpreter import GuidedEvaluator, rule
+from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
+from jaxvr.transforms.keys.drawing import floats
+from jaxvr.transforms.keys.drawing.bits import PointBits, missing_bits
+from jaxvr.transforms.keys.drawing.custom_rules import CallWithRule
+from jaxvr.transforms.keys.flow import REJECTION_SAMPLERS, KeyFlow, Provenance, is_key, takes_key
+
+
+class DrawFacts(NamedTuple):
+    """What is known about a simulator's draws. The defaults assume nothing.
+
+    Attributes:
+        all_counted: the table has every draw whose name is known in advance.
+    """
+
+    all_counted: bool = False
+
+
+class Drawer(GuidedEvaluator[None, Provenance]):
+    """Evaluates a simulator, with the draws from its own key taken from a point.
+
+    Attributes:
+        uses_seed: whether any draw so far may need the point's seed.
+    """
+
+    def __init__(self, flow: KeyFlow, point: PointBits, facts: DrawFacts):
+        super().__init__(flow, None)
+        self.point = point
+        self.facts = facts
+        self.uses_seed = False
+        # For each float that is about to be made from a counted draw, the coordinates that it equals.
+        self._coordinates_of_float: dict[Var, Array] = {}
+
+    def simulate(self, jaxpr: AnyJaxpr, arguments: Sequence[Operand]) -> list[Operand]:
+        """Return the simulator's results. A key among them, which nothing has drawn from, becomes a real one."""
+        results = zip(self.run(jaxpr, arguments), self.solution.outputs, strict=True)
+        return [self._real_key(x) if provenance.from_key else x for x, provenance in results]
+
+    def _real_key(self, key: Array) -> Array:
+        self.uses_seed = True
+        if is_key(key):
+            return self.point.seeded_key(key)
+        return self.point.seeded_words(jax.random.wrap_key_data(key, impl="threefry2x32"))
+
+    def enters(self, eqn: JaxprEqn) -> bool:
+        return takes_key(self.solution, eqn)
+
+    @rule("random_bits")
+    def answer_bits(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        if not takes_key(self.solution, eqn):
+            return None
+        (key,) = operands
+        dtype = jaxprs.out_avals(eqn)[0].dtype
+        if len(self.point.table) == 0 or math.prod(eqn.params["shape"]) == 0:
+            return [self._seeded_bits(eqn, key).astype(dtype)]
+
+        counted = self.point.counted_bits(eqn, key)
+        surely_counted = self.facts.all_counted and self.solution.operands(eqn)[0].known
+        if surely_counted:
+            self._coordinates_of_float.update(dict.fromkeys(floats.find_floats(self.jaxpr, eqn), counted.uniforms))
+            if not self._reads_missing_bits(eqn):
+                return [counted.bits.astype(dtype)]
+        seeded = self._seeded_bits(eqn, key)
+        low_bits = seeded & seeded.dtype.type(2 ** missing_bits(eqn) - 1)
+        return [jnp.where(counted.is_present, counted.bits | low_bits, seeded).astype(dtype)]
+
+    def _seeded_bits(self, eqn: JaxprEqn, key: Array) -> Array:
+        self.uses_seed = True
+        return self.point.seeded_bits(eqn, key)
+
+    def _reads_missing_bits(self, eqn: JaxprEqn) -> bool:
+        """Whether the program may read low bits of a draw that a coordinate cannot supply."""
+        unread = floats.count_unread_bits(self.jaxpr, eqn) if eqn.params["bit_width"] >= 32 else 0
+        return unread < missing_bits(eqn)
+
+    @rule("bitcast_convert_type")
+    def link_float_to_coordinate(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        """A float that is made from bits has no derivative in the point, so a hint says which coordinate it is."""
+        uniforms = self._coordinates_of_float.pop(eqn.outvars[0], None)
+        if uniforms is None:
+            return None
+        (value,) = jaxprs.bind(eqn, operands)
+        return [hints.equal(value, floats.float_from_uniform(uniforms, value.dtype))]
+
+    @rule(*REJECTION_SAMPLERS)
+    def seed_sampler(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        if not takes_key(self.solution, eqn):
+            return None
+        self.uses_seed = True
+        key, *parameters = operands
+        return jaxprs.bind(eqn, [self.point.complementing_key(key), *parameters])
+
+    def custom_call(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        name = primitives.name_of(eqn)
+        if name not in ("custom_jvp_call", "custom_vjp_call"):
+            # A rule for batching is dropped, since its draws would go unanswered.
+            return self.call(eqn, operands)
+        self.uses_seed = True  # The rule may make draws that the function does not.
+        call = CallWithRule(
+            eqn,
+            flow=self.solution.inside(eqn, jaxprs.callee(eqn)),
+            answer_function=functools.partial(_answer_draws, self.facts),
+            answer_rule=functools.partial(_answer_draws, DrawFacts()),
+        )
+        return call.with_jvp(self.point, operands) if name == "custom_jvp_call" else call.with_vjp(self.point, operands)
+
+
+def _answer_draws(
+    facts: DrawFacts, jaxpr: AnyJaxpr, flow: KeyFlow, point: PointBits, arguments: Sequence[Operand]
+) -> list[Operand]:
+    return Drawer(flow, point, facts).run(jaxpr, arguments)
