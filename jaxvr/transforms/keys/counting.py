@@ -14,7 +14,7 @@ from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.control_flow import Cond, Scan, While
 from jaxvr.jaxpr.interpreter import GuidedEvaluator, rule
 from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
-from jaxvr.transforms.keys.flow import KeyEscapeError, KeyFlow, Provenance, is_key
+from jaxvr.transforms.keys.flow import KeyEscapeError, KeyFlow, KeyOrigin, is_key
 from jaxvr.transforms.keys.table import EMPTY_TABLE, MAX_COORDINATES, Draw, DrawTable, name_of_draw, tabulate
 
 _MAX_LISTED = 2**20
@@ -24,7 +24,7 @@ class _TooManyDrawsError(Exception):
     """Nested scans make more draws than can be listed."""
 
 
-class _DrawLister(GuidedEvaluator[None, Provenance]):
+class _DrawLister(GuidedEvaluator[None, KeyOrigin]):
     """Evaluates only what is known in advance. Every other value is None.
 
     Attributes:
@@ -44,17 +44,17 @@ class _DrawLister(GuidedEvaluator[None, Provenance]):
         return super().run(jaxpr, _keep_known(arguments, self.solution.inputs))
 
     def apply(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
-        provenances = self.solution.results(eqn)
-        results = _keep_known(super().apply(eqn, operands), provenances)
+        origins = self.solution.results(eqn)
+        results = _keep_known(super().apply(eqn, operands), origins)
         derives_keys = primitives.name_of(eqn) in ("random_split", "random_fold_in")
-        loses_sight = not all(result.known for result in provenances)
+        loses_sight = not all(result.known for result in origins)
         if (derives_keys or loses_sight) and not primitives.is_call(eqn):
             self._spend(operands, self.solution.operands(eqn))
         return results
 
-    def _spend(self, values: Sequence[Operand], provenances: Sequence[Provenance]) -> None:
-        for value, provenance in zip(values, provenances, strict=True):
-            if provenance.is_known_key:
+    def _spend(self, values: Sequence[Operand], origins: Sequence[KeyOrigin]) -> None:
+        for value, origin in zip(values, origins, strict=True):
+            if origin.is_known_key:
                 self.spent.append(_words_of(value))
 
     @rule("random_bits")
@@ -117,8 +117,8 @@ class _DrawLister(GuidedEvaluator[None, Provenance]):
         return [*results, jnp.concatenate(step.names)]
 
 
-def _keep_known(values: Sequence[Operand], provenances: Sequence[Provenance]) -> list[Operand]:
-    return [value if provenance.known else None for value, provenance in zip(values, provenances, strict=True)]
+def _keep_known(values: Sequence[Operand], origins: Sequence[KeyOrigin]) -> list[Operand]:
+    return [value if origin.known else None for value, origin in zip(values, origins, strict=True)]
 
 
 def _unknown_results(eqn: JaxprEqn) -> list[Operand]:

@@ -24,7 +24,7 @@ class KeyEscapeError(Exception):
     """The simulator uses its key in a way that cannot be followed. The message is a clause that says how."""
 
 
-class Provenance(NamedTuple):
+class KeyOrigin(NamedTuple):
     """What a value may have been made from.
 
     Attributes:
@@ -45,15 +45,15 @@ class Provenance(NamedTuple):
     def is_known_key(self) -> bool:
         return self.from_key and self.known
 
-    def as_unknown(self) -> "Provenance":
+    def as_unknown(self) -> "KeyOrigin":
         return self._replace(known=False)
 
 
-SIMULATOR_KEY = Provenance(from_key=True, from_other=False, known=True)
-CONSTANT = Provenance(from_key=False, from_other=True, known=True)
-VARIABLE = Provenance(from_key=False, from_other=True, known=False)
+SIMULATOR_KEY = KeyOrigin(from_key=True, from_other=False, known=True)
+CONSTANT = KeyOrigin(from_key=False, from_other=True, known=True)
+VARIABLE = KeyOrigin(from_key=False, from_other=True, known=False)
 
-KeyFlow: TypeAlias = Solution[Provenance]
+KeyFlow: TypeAlias = Solution[KeyOrigin]
 
 
 def is_key(x: Operand | AbstractValue) -> bool:
@@ -66,41 +66,41 @@ def takes_key(flow: KeyFlow, eqn: JaxprEqn) -> bool:
     return any(operand.from_key for operand in flow.operands(eqn))
 
 
-def follow_key(jaxpr: jaxprs.AnyJaxpr, inputs: Sequence[Provenance]) -> KeyFlow:
-    """Find the provenance of every variable, or raise ``KeyEscapeError``."""
+def follow_key(jaxpr: jaxprs.AnyJaxpr, inputs: Sequence[KeyOrigin]) -> KeyFlow:
+    """Find the origin of every variable, or raise ``KeyEscapeError``."""
     return _KeyFlowAnalysis().solve(jaxpr, inputs)
 
 
-class _KeyFlowAnalysis(Analysis[Provenance]):
+class _KeyFlowAnalysis(Analysis[KeyOrigin]):
     """A key may only be moved, be split or folded, or be drawn from. Any other use of it might hide a draw."""
 
     memoize = True
 
-    def join(self, first: Provenance, second: Provenance) -> Provenance:
-        return Provenance(
+    def join(self, first: KeyOrigin, second: KeyOrigin) -> KeyOrigin:
+        return KeyOrigin(
             from_key=first.from_key or second.from_key,
             from_other=first.from_other or second.from_other,
             known=first.known and second.known,
         )
 
-    def constant(self, aval: AbstractValue, value: Operand) -> Provenance:
+    def constant(self, aval: AbstractValue, value: Operand) -> KeyOrigin:
         return CONSTANT
 
-    def controlled(self, eqn: JaxprEqn, value: Provenance, predicate: Provenance) -> Provenance:
+    def controlled(self, eqn: JaxprEqn, value: KeyOrigin, predicate: KeyOrigin) -> KeyOrigin:
         return value.as_unknown()
 
-    def scan(self, loop: Scan, operands: list[Provenance]) -> list[Provenance]:
+    def scan(self, loop: Scan, operands: list[KeyOrigin]) -> list[KeyOrigin]:
         if loop.length <= MAX_COORDINATES:
             return super().scan(loop, operands)
         # Its draws could not all have coordinates, so it is not run in advance.
         results = super().scan(loop, [operand.as_unknown() for operand in operands])
         return [result.as_unknown() for result in results]
 
-    def while_loop(self, loop: While, operands: list[Provenance]) -> list[Provenance]:
+    def while_loop(self, loop: While, operands: list[KeyOrigin]) -> list[KeyOrigin]:
         return super().while_loop(loop, [operand.as_unknown() for operand in operands])
 
     @rule(*DRAWS, *DERIVATIONS)
-    def use_key(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance] | None:
+    def use_key(self, eqn: JaxprEqn, operands: list[KeyOrigin]) -> list[KeyOrigin] | None:
         if not any(operand.from_key for operand in operands):
             return None
         key, *others = operands
@@ -118,7 +118,7 @@ class _KeyFlowAnalysis(Analysis[Provenance]):
             return [VARIABLE]
         return [key._replace(known=all(operand.known for operand in operands))]
 
-    def default(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance]:
+    def default(self, eqn: JaxprEqn, operands: list[KeyOrigin]) -> list[KeyOrigin]:
         known = all(operand.known for operand in operands) and not eqn.effects
         keys = sum(operand.from_key for operand in operands)
         if not keys:
@@ -129,9 +129,9 @@ class _KeyFlowAnalysis(Analysis[Provenance]):
         if moved is None or keys != sum(operand.from_key for operand in operands[moved]):
             raise KeyEscapeError(f"its key goes into `{eqn.primitive.name}`")
         from_other = any(operand.from_other for operand in operands[moved])
-        return [Provenance(from_key=True, from_other=from_other, known=known)] * len(eqn.outvars)
+        return [KeyOrigin(from_key=True, from_other=from_other, known=known)] * len(eqn.outvars)
 
-    def opaque(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance]:
+    def opaque(self, eqn: JaxprEqn, operands: list[KeyOrigin]) -> list[KeyOrigin]:
         # The table says of no such equation that it only moves entries, so a key that goes into one escapes.
         return self.default(eqn, operands)
 

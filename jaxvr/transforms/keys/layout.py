@@ -15,7 +15,7 @@ from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.transforms.keys.counting import check_returned_keys, count_draws
 from jaxvr.transforms.keys.drawing.bits import SEED_COORDINATES, PointBits
 from jaxvr.transforms.keys.drawing.drawer import Drawer, DrawFacts
-from jaxvr.transforms.keys.flow import SIMULATOR_KEY, KeyEscapeError, KeyFlow, Provenance, follow_key
+from jaxvr.transforms.keys.flow import SIMULATOR_KEY, KeyEscapeError, KeyFlow, KeyOrigin, follow_key
 from jaxvr.transforms.keys.rewriting.rewriter import rewrite_draws
 from jaxvr.transforms.keys.table import EMPTY_TABLE, DrawTable
 
@@ -84,14 +84,14 @@ class DrawLayout:
 
 
 def plan_draws(
-    jaxpr: ClosedJaxpr, arguments: Sequence[Operand], provenances: Sequence[Provenance], *, peel_loops: bool
+    jaxpr: ClosedJaxpr, arguments: Sequence[Operand], origins: Sequence[KeyOrigin], *, peel_loops: bool
 ) -> tuple[DrawLayout, np.ndarray]:
     """Return the layout of a simulator's draws, and the rows of their table.
 
-    The jaxpr takes the ``arguments``, which have these ``provenances``, and then the two words of its key.
+    The jaxpr takes the ``arguments``, which have these ``origins``, and then the two words of its key.
     """
     arguments = [*arguments, FIXED_KEY]
-    inputs = [*provenances, SIMULATOR_KEY]
+    inputs = [*origins, SIMULATOR_KEY]
 
     def rewrite_and_count(flow: KeyFlow, peel_loops: bool) -> tuple[RewrittenSimulator, DrawTable]:
         rewritten = rewrite_draws(jaxpr, flow, peel_loops=peel_loops)

@@ -94,9 +94,9 @@ def _bind(traced: Traced, peel_loops: bool) -> BoundSimulator:
     digests = [_digest_integers(x) if j < traced.program.captured else None for j, x in enumerate(traced.bound)]
     cached = _layouts.get(traced.program)
     if cached is None or cached.digests != digests or cached.peel_loops != peel_loops:
-        provenances = [VARIABLE if digest is None else CONSTANT for digest in digests]
+        origins = [VARIABLE if digest is None else CONSTANT for digest in digests]
         with library_settings():
-            layout, table = plan_draws(traced.program.jaxpr, traced.bound, provenances, peel_loops=peel_loops)
+            layout, table = plan_draws(traced.program.jaxpr, traced.bound, origins, peel_loops=peel_loops)
         cached = _layouts[traced.program] = _CachedLayout(digests, peel_loops, layout, table)
     return BoundSimulator(traced, cached.table, cached.layout)
 

@@ -16,7 +16,7 @@ from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
 from jaxvr.transforms.keys.drawing import floats
 from jaxvr.transforms.keys.drawing.bits import PointBits, missing_bits
 from jaxvr.transforms.keys.drawing.custom_rules import CallWithRule
-from jaxvr.transforms.keys.flow import REJECTION_SAMPLERS, KeyFlow, Provenance, is_key, takes_key
+from jaxvr.transforms.keys.flow import REJECTION_SAMPLERS, KeyFlow, KeyOrigin, is_key, takes_key
 
 
 class DrawFacts(NamedTuple):
@@ -29,7 +29,7 @@ class DrawFacts(NamedTuple):
     all_counted: bool = False
 
 
-class Drawer(GuidedEvaluator[None, Provenance]):
+class Drawer(GuidedEvaluator[None, KeyOrigin]):
     """Evaluates a simulator, with the draws from its own key taken from a point.
 
     Attributes:
@@ -47,7 +47,7 @@ class Drawer(GuidedEvaluator[None, Provenance]):
     def simulate(self, jaxpr: AnyJaxpr, arguments: Sequence[Operand]) -> list[Operand]:
         """Return the simulator's results. A key among them, which nothing has drawn from, becomes a real one."""
         results = zip(self.run(jaxpr, arguments), self.solution.outputs, strict=True)
-        return [self._real_key(x) if provenance.from_key else x for x, provenance in results]
+        return [self._real_key(x) if origin.from_key else x for x, origin in results]
 
     def _real_key(self, key: Array) -> Array:
         self.uses_seed = True

@@ -14,7 +14,7 @@ from jaxvr.jaxpr.interpreter import Evaluator
 from jaxvr.jaxpr.jaxprs import AnyJaxpr, Atom, Operand
 from jaxvr.jaxpr.primitives import Structure
 from jaxvr.numerics import float_dtype
-from jaxvr.tracing.fingerprints import Fingerprint, parameters_of
+from jaxvr.tracing.fingerprints import Fingerprint, equation_fingerprint
 
 jitted_binomial = jax.jit(jax.random.binomial, static_argnames=("shape", "dtype"))
 
@@ -88,7 +88,7 @@ def _pattern_for(trials: jax.ShapeDtypeStruct, probability: jax.ShapeDtypeStruct
     """``precision`` is only part of the cache's key, since the jaxpr depends on whether x64 is on."""
     draw = functools.partial(jax.random.binomial, shape=probability.shape, dtype=probability.dtype)
     closed = jax.make_jaxpr(draw)(jax.eval_shape(jax.random.key, 0), trials, probability)
-    return _Pattern(jaxprs.open_jaxpr(closed), [parameters_of(eqn) for eqn in closed.eqns])
+    return _Pattern(jaxprs.open_jaxpr(closed), [equation_fingerprint(eqn) for eqn in closed.eqns])
 
 
 def _match_draw(equations: list[JaxprEqn], start: int) -> _Match | None:
@@ -122,7 +122,7 @@ def _match_pattern(pattern: _Pattern, equations: list[JaxprEqn]) -> _Match | Non
     for expected, fingerprint, actual in zip(pattern.jaxpr.eqns, pattern.fingerprints, equations, strict=True):
         if expected.primitive is not actual.primitive or len(expected.invars) != len(actual.invars):
             return None
-        if not all(map(agrees, expected.invars, actual.invars)) or fingerprint != parameters_of(actual):
+        if not all(map(agrees, expected.invars, actual.invars)) or fingerprint != equation_fingerprint(actual):
             return None
         bindings.update(zip(expected.outvars, actual.outvars, strict=True))
     (result,) = pattern.jaxpr.outvars

@@ -15,7 +15,7 @@ from jax import Array, random
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxvr.jaxpr import jaxprs, primitives
-from jaxvr.tracing.fingerprints import Survey
+from jaxvr.tracing.fingerprints import fingerprint
 from jaxvr.transforms.keys.flow import is_key
 from jaxvr.transforms.keys.rewriting import inversions
 from jaxvr.transforms.keys.rewriting.binomials import jitted_binomial
@@ -97,7 +97,7 @@ def _match_call(eqn: JaxprEqn, original: DrawFunction) -> _InAxes | None:
     callee = jaxprs.callee(eqn)
     key, *parameters = (jaxprs.aval_of(var) for var in jaxprs.open_jaxpr(callee).invars)
     (result,) = jaxprs.out_avals(eqn)
-    fingerprint = Survey(callee, holes=False).description
+    actual = fingerprint(callee)
     choices = [[None, 0] if key.ndim and x.shape[: key.ndim] == key.shape else [None] for x in parameters]
     for in_axes in itertools.product(*choices):
         draw: DrawFunction = functools.partial(original, shape=result.shape[key.ndim :], dtype=result.dtype)
@@ -108,6 +108,6 @@ def _match_call(eqn: JaxprEqn, original: DrawFunction) -> _InAxes | None:
         except (TypeError, ValueError):
             continue  # JAX's function does not take such arguments.
         calls = [x for x in equations if x.primitive is eqn.primitive]
-        if calls and Survey(jaxprs.callee(calls[-1]), holes=False).description == fingerprint:
+        if calls and fingerprint(jaxprs.callee(calls[-1])) == actual:
             return in_axes
     return None

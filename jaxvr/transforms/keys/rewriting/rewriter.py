@@ -9,7 +9,7 @@ from jaxvr.jaxpr.control_flow import While
 from jaxvr.jaxpr.interpreter import GuidedEvaluator, rule
 from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.jaxpr.primitives import Structure
-from jaxvr.transforms.keys.flow import KeyFlow, Provenance, takes_key
+from jaxvr.transforms.keys.flow import KeyFlow, KeyOrigin, takes_key
 from jaxvr.transforms.keys.rewriting.peeling import peel
 from jaxvr.transforms.keys.rewriting.recognition import find_inversion
 
@@ -19,7 +19,7 @@ def rewrite_draws(jaxpr: ClosedJaxpr, flow: KeyFlow, *, peel_loops: bool) -> Clo
     return _DrawRewriter(flow, peel_loops).trace(jaxpr)
 
 
-class _DrawRewriter(GuidedEvaluator[None, Provenance]):
+class _DrawRewriter(GuidedEvaluator[None, KeyOrigin]):
     def __init__(self, flow: KeyFlow, peel_loops: bool):
         super().__init__(flow, None)
         self.peel_loops = peel_loops

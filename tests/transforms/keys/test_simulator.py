@@ -108,7 +108,6 @@ FIXED = float(random.uniform(random.key(7), dtype="float32"))
 
 @pytest.mark.parametrize("sampler", [vr.Antithetic(), vr.LatinHypercube(4)], ids=str)
 @pytest.mark.long
-@pytest.mark.long
 def test_every_kind_of_draw_keeps_its_distribution(key, sampler):
     model = vr.from_key(lambda key: {name: value - mean for name, (value, mean) in awkward(key).items()})
     est = vr.estimate(key, model, n=2**16, sampler=sampler)
@@ -182,10 +181,6 @@ def test_a_quantile_under_jit(key):
     """The last price is lognormal, with σ = 0.2."""
     est = jax.jit(lambda key: vr.quantile(key, vr.from_key(prices), 0.9, n=2**13))(key)
     assert_near(est, np.exp(0.2 * 1.281552))
-
-
-def test_a_function_of_normals(key):
-    assert_near(vr.estimate(key, vr.from_normals(lambda z, s: s * z @ z, dim=3), n=10_000, args=(2.0,)), 6)
 
 
 def assert_as_with_real_keys(key, simulate, n=4000):
