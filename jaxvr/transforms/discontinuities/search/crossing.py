@@ -103,8 +103,8 @@ def find_boundary(computation: Computation[R], u: Array, choices: Array) -> Boun
     results, sightings = straddle(SIDES, sides)
 
     # Where the position itself leaps across zero, the sign changes without a root. Rounding alone is no such leap.
-    may_leap = sightings.causes_change[1] | sites.has_unmarked_steps(address)
-    is_leap = may_leap & _outruns_slope(sightings.position, sides, slope)
+    is_leap = sightings.causes_change[1] & _outruns_neighbours(sightings.position)
+    is_leap |= sites.has_unmarked_steps(address) & _outruns_slope(sightings.position, sides, slope)
     counts = (root.weight > 0) & (slope != 0) & ~sightings.is_void[1] & ~is_leap
 
     # This is the coordinate's share of the place, times the 1 / |slope| that integrating δ(g) along the line gives.
@@ -145,6 +145,15 @@ def _pick_end(root: Root, slopes: Array, uniform: Array) -> tuple[Array, Array]:
     fraction = abs(root.values[0]) / abs(root.values).sum()
     end = jnp.where(is_one_formula, uniform < fraction, nearer).astype(np.int32)
     return end, jnp.where(is_one_formula, jnp.exp((end - fraction) * log_ratio), 1)
+
+
+def _outruns_neighbours(positions: Array) -> Array:
+    """Whether the position changes far more between the inner runs than it does on either side of them.
+
+    Its slope would be no guide, since that may be nearly infinite next to a leap, as in a mixture of normals.
+    """
+    changes = abs(jnp.diff(positions))
+    return ~(changes[1] <= 8 * jnp.maximum(changes[0], changes[2]))
 
 
 def _outruns_slope(positions: Array, sides: Array, slope: Array) -> Array:
