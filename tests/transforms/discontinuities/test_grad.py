@@ -8,29 +8,14 @@ from scipy import stats
 
 import jaxvr as vr
 from jaxvr.transforms.discontinuities import pointwise
+from tests.transforms.discontinuities.support import assert_mean, over_keys, z
 
 pytestmark = pytest.mark.filterwarnings("error")
 N, phi = 2**16, stats.norm.pdf
 
 
-def z(u):
-    return vr.ppf.normal(u[0])
-
-
 def disc(u, r):
     return 4.0 * (u[0] ** 2 + u[1] ** 2 <= r**2)
-
-
-def assert_mean(values, truth):
-    """Over independent keys."""
-    values = np.asarray(values, np.float64)
-    error = values.std(0, ddof=1) / np.sqrt(len(values))
-    assert np.all(abs(values.mean(0) - truth) <= 4 * error + 1e-4 * np.abs(truth)), (values.mean(0), error, truth)
-    assert np.all(error < 0.03 * np.abs(truth).max())
-
-
-def over_keys(function, count=32):
-    return jax.jit(jax.vmap(function))(jax.random.split(jax.random.key(0), count))
 
 
 def test_captured_values_in_both_modes_leave_the_estimate_as_it_is(key):

@@ -9,12 +9,9 @@ from scipy import integrate, special, stats
 
 import jaxvr as vr
 from tests.support import assert_flagged, assert_near
+from tests.transforms.discontinuities.support import slope, z
 
 N, phi = 2**16, stats.norm.pdf
-
-
-def z(u):
-    return vr.ppf.normal(u[0])
 
 
 def barrier(u, spot):
@@ -45,10 +42,6 @@ def renewals(u, rate):
     return lax.while_loop(
         lambda s: (s[1] < 1) & (s[0] < 23), lambda s: (s[0] + 1, s[1] + gaps[s[0] + 1]), (0, gaps[0])
     )[0]
-
-
-def slope(mean, at):
-    return (mean(at + 1e-5) - mean(at - 1e-5)) / 2e-5
 
 
 def whole_part(mean):

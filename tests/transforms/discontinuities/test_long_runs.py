@@ -4,14 +4,10 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from tests.transforms.discontinuities.test_grad import assert_mean, over_keys
+from tests.transforms.discontinuities.support import assert_mean, over_keys, slope
 
 pytestmark = pytest.mark.filterwarnings("error")
 RUN = {"steps": 4000, "warmup": 400, "replications": 16}
-
-
-def slope(mean, at):
-    return (mean(at + 1e-5) - mean(at - 1e-5)) / 2e-5
 
 
 def slopes(mean, at):
