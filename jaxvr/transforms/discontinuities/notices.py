@@ -73,12 +73,12 @@ def describe(obstacles: Iterable[tuple[Traceback | None, Reason]], model: PyTree
     return "; ".join(sentences)
 
 
-def warn(description: str) -> None:
-    sentence = Diagnostic.DISCONTINUITY.message.format(places=description)
+def warn(places: str) -> None:
+    sentence = Diagnostic.DISCONTINUITY.message.format(places=places)
     warnings.warn(f"{sentence} Pass jumps=False to ask for the pathwise derivative alone.", stacklevel=2)
 
 
-def warn_if_differentiated(tree: T, description: str) -> T:
+def warn_if_differentiated(tree: T, places: str) -> T:
     """Return the same values as constants. Differentiating them warns, and gives zeros."""
 
     @jax.custom_jvp
@@ -86,47 +86,47 @@ def warn_if_differentiated(tree: T, description: str) -> T:
         return tree
 
     def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
-        warn(description)
+        warn(places)
         return jax.lax.stop_gradient(primals[0]), tangents[0]
 
     identity.defjvp(rule, symbolic_zeros=True)
     return jax.lax.stop_gradient(identity(tree))
 
 
-def incomplete_tangent(tangent: Array, boundary_terms: Array, description: str) -> Array:
+def incomplete_tangent(tangent: Array, boundary_terms: Array, places: str) -> Array:
     """Return a tangent that lacks its boundary terms, so that it cannot be used unawares.
 
     Reverse mode warns if the tangent is used. Forward mode cannot tell whether it will be, so there it is NaN unless
     ``boundary_terms``, those in the tangent of the mean, are zero.
     """
-    return _incomplete_p.bind(tangent, boundary_terms.sum(), description=description)
+    return _incomplete_p.bind(tangent, boundary_terms.sum(), places=places)
 
 
-def _nan_if_incomplete(tangent: Array, boundary_terms: Array, *, description: str) -> Array:
+def _nan_if_incomplete(tangent: Array, boundary_terms: Array, *, places: str) -> Array:
     return jnp.where(boundary_terms == 0, tangent, jnp.nan)
 
 
-def _transpose(cotangent: Array, tangent: Array, boundary_terms: Array, *, description: str) -> list[Array | None]:
+def _transpose(cotangent: Array, tangent: Array, boundary_terms: Array, *, places: str) -> list[Array | None]:
     if not isinstance(cotangent, ad.Zero):
-        warn(description)
+        warn(places)
     return [cotangent if ad.is_undefined_primal(tangent) else None, None]
 
 
-def _differentiate(change: Array, tangent: Array, boundary_terms: Array, *, description: str) -> Array:
-    return _incomplete_p.bind(change, boundary_terms, description=description)
+def _differentiate(change: Array, tangent: Array, boundary_terms: Array, *, places: str) -> Array:
+    return _incomplete_p.bind(change, boundary_terms, places=places)
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, description: str) -> tuple[Array, int]:
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, places: str) -> tuple[Array, int]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     tangent, boundary_terms = (batching.bdim_at_front(operand, axis, size) for operand, axis in pairs)
     boundary_terms = jnp.expand_dims(boundary_terms, range(1, 1 + tangent.ndim - boundary_terms.ndim))
-    return _incomplete_p.bind(tangent, boundary_terms, description=description), 0
+    return _incomplete_p.bind(tangent, boundary_terms, places=places), 0
 
 
 _incomplete_p = Primitive("jaxvr_incomplete_tangent")
 _incomplete_p.def_impl(_nan_if_incomplete)
-_incomplete_p.def_abstract_eval(lambda tangent, boundary_terms, description: tangent)
+_incomplete_p.def_abstract_eval(lambda tangent, boundary_terms, places: tangent)
 mlir.register_lowering(_incomplete_p, mlir.lower_fun(_nan_if_incomplete, multiple_results=False))
 ad.primitive_transposes[_incomplete_p] = _transpose
 ad.defjvp(_incomplete_p, _differentiate, None)
