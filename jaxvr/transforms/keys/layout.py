@@ -18,6 +18,7 @@ from jaxvr.transforms.keys.drawing.drawer import Drawer, DrawFacts
 from jaxvr.transforms.keys.flow import SIMULATOR_KEY, KeyEscapeError, KeyFlow, KeyOrigin, follow_key
 from jaxvr.transforms.keys.rewriting.rewriter import rewrite_draws
 from jaxvr.transforms.keys.table import EMPTY_TABLE, DrawTable
+from jaxvr.transforms.reuse import uses_each_key_once
 
 # The key on which every simulator runs. Any would have the right law, but another would give other points.
 FIXED_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
@@ -101,6 +102,8 @@ def plan_draws(
     try:
         flow = follow_key(jaxpr, inputs)
         simulator, table = rewrite_and_count(flow, peel_loops=False)
+        # This is decided before peeling, whose second copy of a loop's keys would look like reuse.
+        independent = uses_each_key_once(simulator.jaxpr)
         if peel_loops and jaxprs.contains_primitive(jaxpr, "while"):
             peeled, peeled_table = rewrite_and_count(flow, peel_loops=True)
             # Peeling is kept only if it gives coordinates to more draws, and takes none from later ones.
@@ -111,7 +114,7 @@ def plan_draws(
     except KeyEscapeError as escape:
         return DrawLayout.with_real_key(str(escape)), EMPTY_TABLE.rows
 
-    facts = DrawFacts(all_counted=table.is_complete)
+    facts = DrawFacts(all_counted=table.is_complete, independent=independent)
     # A model needs at least one coordinate.
     seeded = _uses_seed(simulator, table, facts, arguments) or not table.coordinates
     return DrawLayout(table.coordinates, seeded, simulator, facts=facts).with_table(table), table.rows

@@ -24,9 +24,11 @@ class DrawFacts(NamedTuple):
 
     Attributes:
         all_counted: the table has every draw whose name is known in advance.
+        independent: no key is used twice, so that each draw is independent of all others.
     """
 
     all_counted: bool = False
+    independent: bool = False
 
 
 class Drawer(GuidedEvaluator[None, KeyOrigin]):
@@ -41,8 +43,8 @@ class Drawer(GuidedEvaluator[None, KeyOrigin]):
         self.point = point
         self.facts = facts
         self.uses_seed = False
-        # For each float that is about to be made from a counted draw, the coordinates that it equals.
-        self._coordinates_of_float: dict[Var, Array] = {}
+        # The floats that are about to be made from draws, each with its coordinates if it surely has any.
+        self._pending_floats: dict[Var, Array | None] = {}
 
     def simulate(self, jaxpr: AnyJaxpr, arguments: Sequence[Operand]) -> list[Operand]:
         """Return the simulator's results. A key among them, which nothing has drawn from, becomes a real one."""
@@ -64,13 +66,15 @@ class Drawer(GuidedEvaluator[None, KeyOrigin]):
             return None
         (key,) = operands
         dtype = jaxprs.out_avals(eqn)[0].dtype
+        float_variables = floats.find_floats(self.jaxpr, eqn)
+        self._pending_floats.update(dict.fromkeys(float_variables))
         if len(self.point.table) == 0 or math.prod(eqn.params["shape"]) == 0:
             return [self._seeded_bits(eqn, key).astype(dtype)]
 
         counted = self.point.counted_bits(eqn, key)
         surely_counted = self.facts.all_counted and self.solution.operands(eqn)[0].known
         if surely_counted:
-            self._coordinates_of_float.update(dict.fromkeys(floats.find_floats(self.jaxpr, eqn), counted.uniforms))
+            self._pending_floats.update(dict.fromkeys(float_variables, counted.uniforms))
             if not self._reads_missing_bits(eqn):
                 return [counted.bits.astype(dtype)]
         seeded = self._seeded_bits(eqn, key)
@@ -87,13 +91,15 @@ class Drawer(GuidedEvaluator[None, KeyOrigin]):
         return unread < missing_bits(eqn)
 
     @rule("bitcast_convert_type")
-    def link_float_to_coordinate(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
-        """A float that is made from bits has no derivative in the point, so a hint says which coordinate it is."""
-        uniforms = self._coordinates_of_float.pop(eqn.outvars[0], None)
-        if uniforms is None:
+    def describe_float(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        """A float that is made from bits has no derivative in the point, so hints give its coordinate and its law."""
+        if eqn.outvars[0] not in self._pending_floats:
             return None
+        uniforms = self._pending_floats.pop(eqn.outvars[0])
         (value,) = jaxprs.bind(eqn, operands)
-        return [hints.equal(value, floats.float_from_uniform(uniforms, value.dtype))]
+        if uniforms is not None:
+            value = hints.equal(value, floats.float_from_uniform(uniforms, value.dtype))
+        return [hints.fresh(value) if self.facts.independent else value]
 
     @rule(*REJECTION_SAMPLERS)
     def seed_sampler(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
