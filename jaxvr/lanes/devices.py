@@ -96,7 +96,7 @@ class Devices:
 
 
 def _default_device() -> jax.Device:
-    device = jax.config.values["jax_default_device"]  # A device, the name of a platform, or None.
+    device = jax.default_device.value  # A device, the name of a platform, or None.
     return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
 
 
