@@ -11,6 +11,7 @@ from jax.interpreters import mlir
 from jaxlib.mlir import ir
 
 from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.lanes.backends import running_time
 from jaxvr.lanes.backends.fused import fused_sum
 from jaxvr.lanes.backends.llvm.errors import Unsupported
 from jaxvr.lanes.backends.llvm.native_sum import NativeSum
@@ -65,6 +66,8 @@ def compile_natively(call: Call, operands: Sequence[Operand], strict: bool = Fal
             raise Unsupported("a model with side effects, such as a callback or a reference")
         if not jax.sharding.get_abstract_mesh().empty or not all(map(_is_on_one_cpu, operands)):
             raise Unsupported("a run on a mesh, or arrays that are not on one CPU")
+        if call.settings.choice == "auto" and running_time.portable_is_faster(call, operands):
+            return None
         return NativeSum.of(guards.guarded(call, operands) or call, operands)
     except Unsupported as obstacle:
         if required:
