@@ -47,7 +47,7 @@ class DiscreteTimeJob(BlockJob[Chain, SegmentRecord]):
         """The block's segments on the grid."""
         plan = self.plan
         edges = self.edges
-        widths = int(edges[1]), self.grid.width
+        widths = int(edges[1]), self.grid.width, int(edges[-1] - edges[-2])
         means, spreads, control_means = simulate_block(
             _simulate_segments, (chain, block, edges), plan, block, plan.footprint, plan.layout, widths
         )
@@ -82,18 +82,20 @@ def _simulate_segments(
     lane_number: Array,
     footprint: Footprint,
     layout: OutputLayout,
-    widths: tuple[int, int],
+    widths: tuple[int, int, int],
 ) -> tuple[Array, Array, Array]:
     """A lane's mean and spread in each segment, shape (segments, rows, members), and the size of its control means.
 
-    ``widths`` are the steps in the first segment and in a usual one. A segment is simulated in *stretches* of equal
-    length, whose uniforms are drawn together.
+    ``widths`` are the steps in the first segment, a usual one and the last. A segment is simulated in *stretches* of
+    equal length, whose uniforms are drawn together.
     """
     chain, block, edges = inputs
     lane = ReplicationLane(backend, chain, block, lane_number)
     length = balanced_size(widths[1], backend.stretch(footprint))
     first_stretches = ceil_div(widths[0], length)
     usual_stretches = ceil_div(widths[1], length)
+    # Steps past a segment's end must do nothing. That costs a select on the whole state, unless there are none.
+    may_overrun = len(set(widths)) > 1 or widths[1] % length != 0
     no_sums = running.empty((lane.size, layout.rows), brief=max(first_stretches, usual_stretches) <= _FEW_STRETCHES)
 
     def segment(max_stretches: int, position: _Position, bounds: tuple[Array, Array]) -> tuple[_Position, PyTree]:
@@ -106,7 +108,8 @@ def _simulate_segments(
             def step(position: _Position, now: tuple[Array, Array]) -> tuple[_Position, Array]:
                 offset, u = now
                 (state, rows), control_means = lane.step(position.state, u)
-                state = tree_where(offset < end - first, state, position.state)  # steps past the end do nothing
+                if may_overrun:
+                    state = tree_where(offset < end - first, state, position.state)
                 return _Position(state, tree_stop_gradient(control_means[:, : layout.q])), rows
 
             steps = jnp.arange(length, dtype=jnp.int32), lane.uniforms(first, length)
