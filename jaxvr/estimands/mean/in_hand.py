@@ -21,6 +21,7 @@ def summarize(
     alpha: Alpha = "regression",
     group_size: int = 1,
     statistic: StatisticFunction | None = None,
+    weights: PyTree = None,
 ) -> Estimate:
     """Estimate a mean from independent observations in hand.
 
@@ -34,9 +35,11 @@ def summarize(
         alpha: the coefficients of the controls: ``"regression"``, ``"crossfit"`` or fixed numbers.
         group_size: this many consecutive rows are dependent, as 2 are for antithetic pairs.
         statistic: a function of the means, with the structure of the value, to estimate in their place.
+        weights: shape (n,), not negative, and on any scale. The mean is then Σwy/Σw, of the controls too, with its
+            error by the delta method. A row still counts as one observation: weights are not counts of repeats.
 
     Returns:
-        An ``Estimate`` with the structure of one row of ``values``.
+        An ``Estimate`` with the structure of one row of ``values``. With ``weights``, its ``ess`` is (Σw)²/Σw².
 
     Example:
         >>> import jaxvr as vr
@@ -50,7 +53,13 @@ def summarize(
     """
     estimand = Mean(statistic)
     rows = IndependentRows.of(
-        values, controls=controls, means=means, alpha=alpha, group_size=group_size, joint=estimand.joint
+        values,
+        controls=controls,
+        means=means,
+        weights=weights,
+        alpha=alpha,
+        group_size=group_size,
+        joint=estimand.joint,
     )
     return answer(estimand, analyse(measure, rows))
 

@@ -8,14 +8,18 @@ import jax
 import numpy as np
 
 from jaxvr import checks
+from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
+from jaxvr.sources.in_hand import weighted
 from jaxvr.sources.in_hand.data import as_array
-from jaxvr.stats import moments, running
+from jaxvr.sources.in_hand.runs import AlignedRuns
+from jaxvr.stats import moments, running, tails
 from jaxvr.stats.count import Count
+from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic
 from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import Controlled, alpha_mode, to_rows
 from jaxvr.stats.readout import Evidence, Readout
-from jaxvr.types import PyTree
+from jaxvr.types import Alpha, NDArray, PyTree
 
 
 def _as_columns(data: PyTree, name: str) -> PyTree:
@@ -29,6 +33,16 @@ def _as_columns(data: PyTree, name: str) -> PyTree:
     return tree
 
 
+def _as_weights(weights: PyTree, n: int) -> NDArray:
+    weights = as_array(weights, "weights")
+    if weights.shape != (n,):
+        raise ValueError(f"`weights` must have one number for each of the {n} rows, got shape {weights.shape}.")
+    weighted.check_weights(weights)
+    if not checks.is_traced(weights) and not weights.any():
+        raise ValueError("`weights` are all zero, so there is nothing to average.")
+    return weights
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class IndependentRows:
@@ -37,6 +51,7 @@ class IndependentRows:
     values: PyTree
     controls: PyTree
     control_means: PyTree
+    weights: NDArray | None
     alpha: PyTree  # the coefficients of the controls, if they are fixed
     group_size: int = dataclasses.field(metadata={"static": True})
     folds: int = dataclasses.field(metadata={"static": True})
@@ -44,7 +59,15 @@ class IndependentRows:
 
     @classmethod
     def of(
-        cls, values: PyTree, *, controls: PyTree, means: PyTree, alpha: PyTree, group_size: int, joint: bool
+        cls,
+        values: PyTree,
+        *,
+        controls: PyTree,
+        means: PyTree,
+        weights: PyTree,
+        alpha: Alpha,
+        group_size: int,
+        joint: bool,
     ) -> "IndependentRows":
         """From the arguments of ``summarize``, which are checked."""
         group_size = checks.count("group_size", group_size)
@@ -66,7 +89,9 @@ class IndependentRows:
                 f"{n} rows do not make whole groups of group_size={group_size}. Complete or remove the last."
             )
         means = jax.tree.map(lambda mean: as_array(mean, "means"), means)
-        return cls(values, controls, means, fixed_alpha, group_size, 1 if controls is None else folds, joint)
+        if weights is not None:
+            weights = _as_weights(weights, n)
+        return cls(values, controls, means, weights, fixed_alpha, group_size, 1 if controls is None else folds, joint)
 
     @property
     def observations(self) -> PyTree:
@@ -82,12 +107,31 @@ class IndependentRows:
         output = self.values if self.controls is None else Controlled(self.values, self.controls, self.control_means)
         rows, control_means, layout = to_rows(output, (n,), weights=True)
         layout = dataclasses.replace(layout, joint=self.joint)
+        if self.weights is not None:
+            (linearised,) = weighted.linearise([AlignedRuns(rows, [])], AlignedRuns(self.weights[None], []), 0)
+            rows = linearised.common
         groups = running.of_groups(rows.reshape(len(rows), -1, self.group_size), 2)
         alpha = None if self.alpha is None else layout.fixed_alpha(self.alpha)
         empty = moments.empty(layout.rows, layout.crossed, self.folds)
         group_moments = moments.add(empty, groups, taken=control_means, alpha=alpha)
         k = np.asarray(self.group_size, float_dtype())
-        return read_off(Evidence(group_moments, alpha, k, Count(n // self.group_size), Count(n)), layout)
+        readout = read_off(Evidence(group_moments, alpha, k, Count(n // self.group_size), Count(n)), layout)
+        return readout if self.weights is None else _with_effective_size(readout, self.weights)
+
+
+def _with_effective_size(readout: Readout, weights: NDArray) -> Readout:
+    """Add Kish's effective sample size (Σw)²/Σw², and flag weights of which a few carry the sum.
+
+    The mean is drawn toward the heaviest rows, so their own deviations show little of its error.
+    """
+    weights = tree_stop_gradient(weights / weights.max()).astype(float_dtype())
+    ess = weights.sum() ** 2 / (weights * weights).sum()
+    few = (ess < tails.FEW_EVENTS) & (2 * ess < len(weights))
+    outputs = readout.mean.shape
+    diagnostics = {name: readout.diagnostics[name] & ~few for name in THIN_VARIANCE}
+    diagnostics[Diagnostic.FEW_WEIGHTS] = readout.diagnostics[Diagnostic.FEW_WEIGHTS] | few
+    growth = xp.maximum(readout.growth, xp.where(few, tails.ENOUGH_EVENTS / ess, 1))
+    return dataclasses.replace(readout.flag(diagnostics), ess=xp.broadcast_to(ess, outputs), growth=growth)
 
 
 def summarize(*args: Any, **options: Any) -> Any:  # TRANSITIONAL

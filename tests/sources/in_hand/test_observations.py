@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxvr as vr
-from tests.support import assert_flagged, least_squares
+from tests.support import assert_flagged, assert_near, least_squares
 
 N = 1000
 X = np.random.default_rng(0).normal(size=(N, 4))
@@ -133,8 +133,34 @@ def test_what_only_the_numbers_show_is_flagged():
         (Y, {"alpha": "best"}, "crossfit"),
         (Y, {"alpha": 0.5}, "no controls"),
         (Y, {"group_size": 3}, "whole groups"),
+        (Y, {"weights": X}, "one number for each of the 1000"),
+        (Y, {"weights": Y}, "not negative"),
+        (Y, {"weights": 0 * Y}, "all zero"),
     ],
 )
 def test_mistakes_are_named(values, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         vr.summarize(values, **options)
+
+
+def test_weights_give_the_ratio_estimator_with_its_delta_method_error():
+    w = np.exp(X[:, 2] / 2)
+    y = np.column_stack([Y, X[:, 2]])
+    mean = np.average(y, 0, w)
+    stderr = stats.sem(w[:, None] * (y - mean)) / w.mean()
+    est = vr.summarize(y, weights=1e200 * w)
+    np.testing.assert_allclose([est.mean, est.stderr], [mean, stderr], rtol=1e-10)
+    np.testing.assert_allclose(est.ess, w.sum() ** 2 / (w**2).sum())
+    assert_near(est, [2, 0.5])  # the weights shift the third normal by a half
+    compiled = jax.jit(lambda y, w: vr.summarize(y, weights=w))(y, w)
+    np.testing.assert_allclose([compiled.mean, compiled.stderr], [mean, stderr], rtol=1e-4)
+
+    controlled = vr.summarize(Y + X[:, 2], controls=X[:, :2], means=0, weights=w, group_size=2)
+    assert_near(controlled, 2.5)
+    assert controlled.variance_reduction > 5
+
+
+def test_a_row_of_no_weight_is_ignored_and_one_of_nearly_all_is_flagged():
+    w = np.float64(np.arange(N) > 0)
+    assert vr.summarize(np.where(w > 0, Y, np.nan), weights=w).mean == pytest.approx(Y[1:].mean())
+    assert_flagged(vr.summarize(Y, weights=1e6 - (1e6 - 1) * w), "A few weights")
