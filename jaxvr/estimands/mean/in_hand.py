@@ -8,6 +8,7 @@ from jaxvr.sources.in_hand.observations import IndependentRows
 from jaxvr.sources.in_hand.runs import SeriesStructure, flatten_dicts, split_controls
 from jaxvr.sources.in_hand.series import StepSeries
 from jaxvr.sources.in_hand.timed_series import TimedSeries
+from jaxvr.sources.in_hand.unequal import analyse_runs
 from jaxvr.stats.result import Estimate
 from jaxvr.types import Alpha, PyTree, Scalar, StatisticFunction
 
@@ -100,7 +101,8 @@ def steady_state(
     """Estimate a steady-state mean from runs in hand, as ``replicate`` does from a step function.
 
     Each run gives the average of all its steps after the warm-up (burn-in), and counts once, whatever its length. A
-    single run gets its standard error from its slowest cosine components.
+    single run gets its standard error from its slowest cosine components. Runs that are much shorter than the rest
+    take no part in choosing the warm-up. One that does not get well past it is left out, and a warning names it.
 
     Args:
         series: one run of shape (steps,), an array (replications, steps), or a list of runs of unequal length; or a
@@ -143,4 +145,4 @@ def steady_state(
         runs = StepSeries.of(columns, split.means, weights, structure, warmup)
     else:
         runs = TimedSeries.of(columns, split.means, times, structure, warmup)
-    return answer(estimand, analyse(measure, runs))
+    return answer(estimand, analyse_runs(measure, runs))

@@ -14,7 +14,7 @@ from jaxvr.sources.in_hand import crossfit, weighted
 from jaxvr.sources.in_hand.runs import AlignedRuns, SeriesStructure
 from jaxvr.sources.warmup import segments
 from jaxvr.sources.warmup.deletion import Deletion, RunDesign
-from jaxvr.sources.warmup.grid import SegmentGrid
+from jaxvr.sources.warmup.grid import SegmentGrid, is_automatic
 from jaxvr.sources.warmup.segments import Segments, Surplus
 from jaxvr.sources.within_run import agreement
 from jaxvr.stats import running
@@ -51,7 +51,9 @@ class StepSeries:
     control_means: NDArray
     weights: AlignedRuns | None
     structure: SeriesStructure = dataclasses.field(metadata={"static": True})
-    warmup: int | str = dataclasses.field(metadata={"static": True})
+    given_warmup: int = dataclasses.field(metadata={"static": True})  # 0 if it is automatic
+    automatic: bool = dataclasses.field(metadata={"static": True})
+    min_warmup: Scalar = 0  # the least that an automatic one may be
 
     @classmethod
     def of(
@@ -68,9 +70,9 @@ class StepSeries:
             raise ValueError(f"The outputs in `series` must all have the same runs and steps{also}.")
         if weights is not None:
             weighted.check_run_weights(weights)
-        if not isinstance(warmup, str):
-            warmup = checks.count("warmup", warmup, minimum=0)
-        return cls(aligned, control_means, weights, structure, warmup)
+        automatic = is_automatic(warmup)
+        given_warmup = 0 if automatic else checks.count("warmup", warmup, minimum=0)
+        return cls(aligned, control_means, weights, structure, given_warmup, automatic)
 
     @property
     def observations(self) -> PyTree:
@@ -83,7 +85,15 @@ class StepSeries:
     @property
     def grid(self) -> SegmentGrid:
         replications, steps = self.columns[0].common.shape
-        return SegmentGrid.of(steps, self.warmup, replications)
+        return SegmentGrid.of(steps, "auto" if self.automatic else self.given_warmup, replications)
+
+    def lengths(self) -> np.ndarray:
+        return self.columns[0].lengths
+
+    def select(self, numbers: np.ndarray) -> "StepSeries":
+        """These of several unequal runs."""
+        weights = None if self.weights is None else self.weights.select(numbers)
+        return dataclasses.replace(self, columns=[runs.select(numbers) for runs in self.columns], weights=weights)
 
     def measure(self) -> Readout:
         """The steady-state means."""
@@ -131,11 +141,11 @@ class StepSeries:
 
     def _choose_warmup(self, rows: _Rows, grid: SegmentGrid) -> NDArray:
         deletion = self._record(rows, grid, None, _latest_start(grid))
-        return deletion.warmup(deletion.choose_cut())
+        return deletion.warmup(deletion.choose_cut(self.min_warmup))
 
     def _read(self, rows: _Rows, grid: SegmentGrid, alpha: NDArray | None = None) -> Readout:
         deletion = self._record(rows, grid, alpha, _latest_start(grid))
-        cut = deletion.choose_cut()
+        cut = deletion.choose_cut(self.min_warmup)
         if self.weights is not None and grid.automatic:
             # The linearised rows give the weighted means only from the step at which they were linearised.
             deletion = self._record(rows, grid, alpha, deletion.warmup(cut))
@@ -155,7 +165,7 @@ class StepSeries:
             grid,
             layout,
             alpha=alpha,
-            evaluations=int(self.columns[0].lengths.sum()),
+            evaluations=int(self.lengths().sum()),
             surplus_steps=0 if summary.surplus is None else summary.surplus.steps,
         )
         return Deletion(record, design)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxvr import checks
-from jaxvr.arrays import on_host, xp
+from jaxvr.arrays import on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.ppf.domain import NOT_NEGATIVE, checked
 from jaxvr.sources.in_hand.data import as_array, as_runs
@@ -30,9 +30,10 @@ class TimedSeries:
     columns: list[list[NDArray]]
     control_means: NDArray
     times: list[NDArray]
-    start: Scalar  # the given warm-up, from each run's first time; 0 if it is automatic
+    given_warmup: Scalar  # from each run's first time; 0 if it is automatic
     structure: SeriesStructure = dataclasses.field(metadata={"static": True})
     automatic: bool = dataclasses.field(metadata={"static": True})
+    min_warmup: Scalar = 0.0  # the least that an automatic one may be
 
     @classmethod
     def of(
@@ -49,8 +50,12 @@ class TimedSeries:
         start = 0.0 if automatic else warmup
         checked("warmup", start, NOT_NEGATIVE)
         for clock in times:
-            _check_times(clock, start)
-        return cls(columns, control_means, times, start, structure, automatic)
+            _check_times(clock)
+        series = cls(columns, control_means, times, start, structure, automatic)
+        lengths = series.lengths()
+        if lengths is not None and start >= lengths.max():
+            raise ValueError(f"`warmup` is {start:g}, which leaves nothing of a run of length {lengths.max():g}.")
+        return series
 
     @property
     def observations(self) -> PyTree:
@@ -60,6 +65,17 @@ class TimedSeries:
     def layout(self) -> OutputLayout:
         return self.structure.layout([runs[0] for runs in self.columns])
 
+    def lengths(self) -> np.ndarray | None:
+        """The time that each run covers, or None if that or the warm-up is traced."""
+        if checks.is_traced(self.times, self.given_warmup):
+            return None
+        return np.array([np.ptp(np.asarray(clock)) for clock in self.times])
+
+    def select(self, numbers: np.ndarray) -> "TimedSeries":
+        """These of the runs."""
+        columns = [[runs[j] for j in numbers] for runs in self.columns]
+        return dataclasses.replace(self, columns=columns, times=[self.times[j] for j in numbers])
+
     def measure(self) -> Readout:
         """The steady-state time averages, from segments of equal time."""
         layout = self.layout
@@ -68,8 +84,8 @@ class TimedSeries:
         grid = SegmentGrid.of(count, "auto" if self.automatic else 0, replications)
 
         clocks = self._clocks()
-        width = (xp.stack([clock[-1] for clock in clocks]).min() - self.start) / count
-        edges = self.start + width * np.arange(count + 1, dtype=float_dtype())
+        width = (xp.stack([clock[-1] for clock in clocks]).min() - self.given_warmup) / count
+        edges = self.given_warmup + width * np.arange(count + 1, dtype=float_dtype())
         control_means = xp.pad(self.control_means.astype(float_dtype()), (0, layout.p))
         runs = [_bin_by_time(self._rows(j) - control_means[:, None], clock, edges) for j, clock in enumerate(clocks)]
 
@@ -84,9 +100,9 @@ class TimedSeries:
 
         design = RunDesign(grid, layout, evaluations=sum(map(len, self.times)), surplus_steps=surplus.steps)
         deletion = Deletion(record, design)
-        cut = deletion.choose_cut()
+        cut = deletion.choose_cut(tree_stop_gradient(self.min_warmup / width))
         readout = deletion.read(cut).flag({Diagnostic.TRANSPOSED: np.False_})
-        return dataclasses.replace(readout, warmup=self.start + deletion.warmup(cut) * width)
+        return dataclasses.replace(readout, warmup=self.given_warmup + deletion.warmup(cut) * width)
 
     def _clocks(self) -> list[NDArray]:
         """Each run's times from its first."""
@@ -103,16 +119,11 @@ def _list_runs(series: PyTree, name: str) -> list[NDArray]:
     return list(as_runs(series, real_only=False, name=name))
 
 
-def _check_times(times: NDArray, start: Scalar) -> None:
+def _check_times(times: NDArray) -> None:
     if times.ndim != 1 or len(times) < 2:
         raise ValueError("Each run needs at least two `times`, since a value holds until the next.")
-    if checks.is_traced(times, start):
-        return
-    if not (np.isfinite(times).all() and (np.diff(times) >= 0).all()):
+    if not checks.is_traced(times) and not (np.isfinite(times).all() and (np.diff(np.asarray(times)) >= 0).all()):
         raise ValueError("`times` must be finite, and must never fall within a run.")
-    duration = times[-1] - times[0]
-    if start >= duration:
-        raise ValueError(f"`warmup` is {start:g}, which leaves nothing of a run of length {duration:g}.")
 
 
 class _TimeBins(NamedTuple):

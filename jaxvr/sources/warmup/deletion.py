@@ -68,15 +68,16 @@ class Deletion:
         self.shift_errors = errors[curve_size:].reshape(self.grid.recorded_cuts, -1, layout.p)
         self.error_from_ends = self._is_error_from_ends()
 
-    def choose_cut(self) -> Scalar:
-        """The number of segments to delete."""
+    def choose_cut(self, min_warmup: Scalar = 0) -> Scalar:
+        """The number of segments to delete. An automatic warm-up is at least ``min_warmup``, up to half the run."""
         grid = self.grid
         if not grid.automatic:
             return np.int32(0)
         cut: Scalar = truncation.choose_cut(self.controlled_curve, grid.lengths, self.design.replications)
         if grid.groups < _FEW_GROUPS:
             cut = batches.cut_past_faint_start(self.controlled_curve, grid.lengths, cut)
-        return xp.maximum(cut, self.error_from_ends.any() * (grid.segments // 4)).astype(np.int32)
+        cut = xp.maximum(cut, self.error_from_ends.any() * (grid.segments // 4))
+        return xp.maximum(cut, xp.minimum(xp.ceil(min_warmup / grid.width), grid.max_cut)).astype(np.int32)
 
     def warmup(self, cut: Scalar) -> NDArray:
         """The steps that a cut deletes."""
