@@ -1,16 +1,20 @@
-"""The mean of output that another program has made."""
+"""The mean of output that another program has made, or its quantiles."""
 
+from jaxvr import checks
 from jaxvr.arrays import library_settings
 from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
-from jaxvr.sources.in_hand.data import analyse, measure
+from jaxvr.estimands.quantiles.in_hand import read_quantiles
+from jaxvr.estimands.quantiles.quantile import INSIDE
+from jaxvr.ppf.domain import checked
+from jaxvr.sources.in_hand.data import analyse, as_array, measure
 from jaxvr.sources.in_hand.observations import IndependentRows
 from jaxvr.sources.in_hand.runs import SeriesStructure, flatten_dicts, split_controls
 from jaxvr.sources.in_hand.series import StepSeries
 from jaxvr.sources.in_hand.timed_series import TimedSeries
 from jaxvr.sources.in_hand.unequal import analyse_runs
-from jaxvr.stats.result import Estimate
-from jaxvr.types import Alpha, PyTree, Scalar, StatisticFunction
+from jaxvr.stats.result import Estimate, to_estimate
+from jaxvr.types import Alpha, ArrayLike, NDArray, PyTree, Scalar, StatisticFunction
 
 
 @library_settings()
@@ -23,8 +27,9 @@ def summarize(
     group_size: int = 1,
     statistic: StatisticFunction | None = None,
     weights: PyTree = None,
+    quantile: ArrayLike | None = None,
 ) -> Estimate:
-    """Estimate a mean from independent observations in hand.
+    """Estimate a mean, or quantiles, from independent observations in hand.
 
     The estimate is the average of Y + α·(C − E[C]), with values Y and controls C. NumPy float64 data are analysed in
     float64, with nothing to compile.
@@ -38,6 +43,8 @@ def summarize(
         statistic: a function of the means, with the structure of the value, to estimate in their place.
         weights: shape (n,), not negative, and on any scale. The mean is then Σwy/Σw, of the controls too, with its
             error by the delta method. A row still counts as one observation: weights are not counts of repeats.
+        quantile: a probability q strictly between 0 and 1, or an array of them. The result is then the least x with
+            P[Y ≤ x] ≥ q, and each leaf has q's shape in front of its own. Controls and weights act on that probability.
 
     Returns:
         An ``Estimate`` with the structure of one row of ``values``. With ``weights``, its ``ess`` is (Σw)²/Σw².
@@ -47,6 +54,8 @@ def summarize(
         >>> est = vr.summarize([2.0, 4.0, 4.0, 6.0])
         >>> float(est.mean), round(float(est.stderr), 3), int(est.df)
         (4.0, 0.816, 3)
+        >>> float(vr.summarize(list(range(1, 1001)), quantile=0.9).mean)
+        900.0
 
     References:
         Lavenberg and Welch (1981), A perspective on the use of control variables to increase the efficiency of Monte
@@ -62,6 +71,8 @@ def summarize(
         group_size=group_size,
         joint=estimand.joint,
     )
+    if quantile is not None:
+        return to_estimate(analyse(read_quantiles, rows, _checked_quantile(quantile, statistic)))
     return answer(estimand, analyse(measure, rows))
 
 
@@ -97,8 +108,9 @@ def steady_state(
     controls: PyTree = None,
     means: PyTree = None,
     weights: PyTree = None,
+    quantile: ArrayLike | None = None,
 ) -> Estimate:
-    """Estimate a steady-state mean from runs in hand, as ``replicate`` does from a step function.
+    """Estimate a steady-state mean, or quantiles, from runs in hand.
 
     Each run gives the average of all its steps after the warm-up (burn-in), and counts once, whatever its length. A
     single run gets its standard error from its slowest cosine components. Runs that are much shorter than the rest
@@ -115,6 +127,9 @@ def steady_state(
         controls: shaped like the runs, with or without a last axis for several; or a dict of such.
         means: the steady-state means of the controls.
         weights: shaped like the runs. Each run's mean is then a weighted one, and ``warmup`` still counts rows.
+        quantile: a probability q strictly between 0 and 1, or an array of them. The result is then the least x with
+            P[Y ≤ x] ≥ q in steady state, and each leaf has q's shape in front of its own. The warm-up, the controls and
+            the weights or times all act on that probability.
 
     Returns:
         An ``Estimate`` that also has ``warmup``, ``bias_ratio`` and ``ess``. Its ``n`` counts the rows of all runs.
@@ -145,4 +160,17 @@ def steady_state(
         runs = StepSeries.of(columns, split.means, weights, structure, warmup)
     else:
         runs = TimedSeries.of(columns, split.means, times, structure, warmup)
+    if quantile is not None:
+        return to_estimate(analyse_runs(read_quantiles, runs, _checked_quantile(quantile, statistic)))
     return answer(estimand, analyse_runs(measure, runs))
+
+
+def _checked_quantile(quantile: ArrayLike, statistic: StatisticFunction | None) -> NDArray:
+    """The probabilities, with all their digits."""
+    if statistic is not None:
+        raise TypeError("Pass `quantile` or `statistic`, not both: a statistic is a function of means.")
+    q = as_array(quantile, "quantile")
+    guarded = checked("quantile", q, INSIDE)
+    if not q.size:
+        raise ValueError("`quantile` is empty. Pass a probability, or an array of them.")
+    return guarded if checks.is_traced(q) else q

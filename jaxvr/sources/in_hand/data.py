@@ -12,9 +12,10 @@ from jaxvr import checks
 from jaxvr.arrays import canonicalize, library_settings, on_host, to_host
 from jaxvr.numerics import float_dtype
 from jaxvr.stats import consistency
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
 from jaxvr.tracing import compiling
-from jaxvr.types import NDArray, PyTree
+from jaxvr.types import NDArray, PyTree, Scalar
 
 Data = TypeVar("Data")
 Result = TypeVar("Result")
@@ -72,6 +73,25 @@ class OutputInHand(Protocol):
 
     def measure(self) -> Readout:
         """The means, by code that takes NumPy and JAX arrays alike."""
+
+    # The rest serves questions about the distribution of the values.
+
+    @property
+    def automatic(self) -> bool:
+        """Whether ``measure`` chooses a warm-up."""
+
+    @property
+    def value_layout(self) -> OutputLayout:
+        """The layout of the values, without any controls."""
+
+    def sample_values(self) -> NDArray:
+        """All the values, with shape (outputs, count)."""
+
+    def sample_weights(self, warmup: Scalar | None) -> NDArray:
+        """What each counts for in ``measure``, after this warm-up. None stands for the longest that it may take."""
+
+    def map_values(self, function: Callable[[NDArray], NDArray]) -> "OutputInHand":
+        """The output with other values. The function takes and gives arrays with the outputs along a first axis."""
 
 
 def measure(output: OutputInHand) -> Readout:

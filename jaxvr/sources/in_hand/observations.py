@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,9 +18,9 @@ from jaxvr.stats import moments, running, tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic
 from jaxvr.stats.inference import read_off
-from jaxvr.stats.layout import Controlled, alpha_mode, to_rows
+from jaxvr.stats.layout import Controlled, OutputLayout, Weighted, alpha_mode, to_rows
 from jaxvr.stats.readout import Evidence, Readout
-from jaxvr.types import Alpha, NDArray, PyTree
+from jaxvr.types import Alpha, NDArray, PyTree, Scalar
 
 
 def _as_columns(data: PyTree, name: str) -> PyTree:
@@ -100,6 +101,27 @@ class IndependentRows:
     @property
     def n(self) -> int:
         return len(jax.tree.leaves(self.values)[0])
+
+    @property
+    def automatic(self) -> bool:
+        return False
+
+    @property
+    def value_layout(self) -> OutputLayout:
+        if isinstance(self.values, Controlled | Weighted):
+            raise TypeError("For a quantile, pass plain `values`, with `controls=` or `weights=` beside them.")
+        return to_rows(jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), self.values)).layout
+
+    def sample_values(self) -> NDArray:
+        return to_rows(self.values, (self.n,)).z
+
+    def sample_weights(self, warmup: Scalar | None) -> NDArray:
+        if self.weights is None:
+            return xp.ones_like(jax.tree.leaves(self.values)[0], float_dtype(), shape=self.n)
+        return self.weights / self.weights.max()
+
+    def map_values(self, function: Callable[[NDArray], NDArray]) -> "IndependentRows":
+        return dataclasses.replace(self, values=function(self.sample_values()).T)
 
     def measure(self) -> Readout:
         """The means."""

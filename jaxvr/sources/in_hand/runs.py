@@ -1,6 +1,7 @@
 """Reading the arguments of ``steady_state``: runs of equal or unequal length, with their controls."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -69,6 +70,14 @@ class SeriesStructure(NamedTuple):
     outputs: jax.tree_util.PyTreeDef
     controls: tuple[int, ...] | None  # the shape that α takes from them
     joint: bool  # whether the products of all rows are kept, for a statistic
+
+    @property
+    def control_count(self) -> int:
+        return 0 if self.controls is None else math.prod(self.controls)
+
+    def with_outputs(self, count: int) -> "SeriesStructure":
+        """The same controls, and a list of so many other outputs."""
+        return self._replace(outputs=jax.tree.structure([0] * count))
 
     def layout(self, columns: list[NDArray]) -> OutputLayout:
         """The layout, given an array of each column's type."""

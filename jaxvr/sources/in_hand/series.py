@@ -1,6 +1,7 @@
 """Runs in hand that have a row for each step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxvr import checks
-from jaxvr.arrays import on_host, xp
+from jaxvr.arrays import indices_along, on_host, xp
 from jaxvr.numerics import float_dtype
 from jaxvr.sources.in_hand import crossfit, weighted
 from jaxvr.sources.in_hand.runs import AlignedRuns, SeriesStructure
@@ -94,6 +95,33 @@ class StepSeries:
         """These of several unequal runs."""
         weights = None if self.weights is None else self.weights.select(numbers)
         return dataclasses.replace(self, columns=[runs.select(numbers) for runs in self.columns], weights=weights)
+
+    @property
+    def value_layout(self) -> OutputLayout:
+        return dataclasses.replace(self.layout, controls=None)
+
+    def sample_values(self) -> NDArray:
+        return xp.stack([xp.concatenate([runs.common.ravel(), *runs.surplus]) for runs in self._rows().values])
+
+    def sample_weights(self, warmup: Scalar | None) -> NDArray:
+        start = _latest_start(self.grid) if warmup is None else warmup
+        if self.weights is None:
+            weights = self.columns[0].map(lambda x: xp.ones_like(x, float_dtype()))
+        else:
+            weights = weighted.relative_weights(self.weights)
+        totals = weighted.sum_from(weights, start)
+        scales = totals.max() / totals  # each run counts once
+        common = xp.where(indices_along(weights.common, 1) >= start, weights.common * scales[:, None], 0)
+        return xp.concatenate([common.ravel(), *(rest * scales[j] for j, rest in enumerate(weights.surplus))])
+
+    def map_values(self, function: Callable[[NDArray], NDArray]) -> "StepSeries":
+        values = self._rows().values
+        common = function(xp.stack([runs.common for runs in values]))
+        surplus = [function(xp.stack(rests)) for rests in zip(*(runs.surplus for runs in values), strict=True)]
+        outputs = [AlignedRuns(common[j], [rest[j] for rest in surplus]) for j in range(len(common))]
+        controls = self.columns[: self.structure.control_count]
+        structure = self.structure.with_outputs(len(outputs))
+        return dataclasses.replace(self, columns=controls + outputs, structure=structure)
 
     def measure(self) -> Readout:
         """The steady-state means."""

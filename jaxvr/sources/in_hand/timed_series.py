@@ -1,6 +1,7 @@
 """Runs in hand that have a row for each event. A value holds until the next event, and the mean is a time average."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -75,6 +76,28 @@ class TimedSeries:
         """These of the runs."""
         columns = [[runs[j] for j in numbers] for runs in self.columns]
         return dataclasses.replace(self, columns=columns, times=[self.times[j] for j in numbers])
+
+    @property
+    def value_layout(self) -> OutputLayout:
+        return dataclasses.replace(self.layout, controls=None)
+
+    def sample_values(self) -> NDArray:
+        """A run's last value holds for no time, and is left out."""
+        q = self.structure.control_count
+        return xp.concatenate([self._rows(run)[q:, :-1] for run in range(len(self.times))], 1)
+
+    def sample_weights(self, warmup: Scalar | None) -> NDArray:
+        clocks = self._clocks()
+        if warmup is None:
+            warmup = xp.stack([clock[-1] for clock in clocks]).min() / 2 if self.automatic else self.given_warmup
+        return xp.concatenate([xp.diff(xp.maximum(clock, warmup)) / (clock[-1] - warmup) for clock in clocks])
+
+    def map_values(self, function: Callable[[NDArray], NDArray]) -> "TimedSeries":
+        q = self.structure.control_count
+        by_run = [function(self._rows(run)[q:]) for run in range(len(self.times))]
+        outputs = [[rows[j] for rows in by_run] for j in range(len(by_run[0]))]
+        structure = self.structure.with_outputs(len(outputs))
+        return dataclasses.replace(self, columns=self.columns[:q] + outputs, structure=structure)
 
     def measure(self) -> Readout:
         """The steady-state time averages, from segments of equal time."""

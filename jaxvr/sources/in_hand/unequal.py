@@ -17,7 +17,7 @@ from jaxvr.numerics import safe_divide
 from jaxvr.sources.in_hand.data import analyse
 from jaxvr.sources.in_hand.series import StepSeries
 from jaxvr.sources.in_hand.timed_series import TimedSeries
-from jaxvr.stats.diagnostics import Diagnostic
+from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
 from jaxvr.stats.readout import Readout
 from jaxvr.types import NDArray
 
@@ -53,7 +53,7 @@ def _with_checks_of(usual: Readout, every: Readout) -> Readout:
     assert usual.bias_ratio is not None and every.bias_ratio is not None
     bias_ratio = xp.maximum(every.bias_ratio, safe_divide(usual.bias_ratio * usual.stderr, every.stderr))
     inherited = [name for name in (Diagnostic.INITIAL_BIAS, Diagnostic.RUNS_DISAGREE) if name in usual.diagnostics]
-    diagnostics = {name: every.raised(name) | usual.raised(name) for name in inherited}
+    diagnostics: Diagnostics = {name: every.raised(name) | usual.raised(name) for name in inherited}
     rhats = [rhat for rhat in (usual.rhat, every.rhat) if rhat is not None]
     rhat = xp.stack(rhats).max() if rhats else None
     return dataclasses.replace(every.flag(diagnostics), bias_ratio=bias_ratio, rhat=rhat)

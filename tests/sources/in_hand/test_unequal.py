@@ -26,7 +26,7 @@ def test_a_run_that_died_early_is_named_and_changes_nothing(kind):
     est = run(lambda runs: cut_short(runs, 5, 100))
     without = run(lambda runs: np.delete(runs, 5, 0))
     assert (est.mean, est.stderr, est.warmup, est.n) == (without.mean, without.stderr, without.warmup, without.n)
-    assert est.warmup > 500
+    assert est.warmup > 400  # twice the time constant; the short run would allow 50
     assert_flagged(est, "run 5 ")
     assert len(est.warnings) == 1
 
