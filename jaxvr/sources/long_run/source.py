@@ -13,7 +13,7 @@ from jaxvr.lanes.devices import Devices
 from jaxvr.sampling.addressing import groups_for, traits_of
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
-from jaxvr.sources.boundary_terms import attached
+from jaxvr.sources.boundary_terms import with_boundary_terms
 from jaxvr.sources.long_run import boundary_sum
 from jaxvr.sources.long_run.chain import Chain, TracedStep
 from jaxvr.sources.long_run.continuous_time import AutomaticTimeWarmupJob, ContinuousTimeJob, GivenTimeWarmupJob
@@ -25,7 +25,6 @@ from jaxvr.sources.recorders import describe
 from jaxvr.sources.warmup.grid import SegmentGrid
 from jaxvr.stats.layout import Rows, alpha_mode, to_rows
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import readout_of, to_estimate
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Alpha, PyTree
 
@@ -82,9 +81,7 @@ class Replications:
         plan, chain = self.prepare(run, read, alpha=alpha, joint=joint)
         find = boundary_sum.finder(jumps, plan)
         means = jobs.run_job(self.job(run, plan), chain, self.progress)
-        if not checks.is_traced(chain):
-            return means
-        return readout_of(attached(to_estimate(means), None, find, (chain, tree_stop_gradient(means.warmup))))
+        return with_boundary_terms(means, find, (chain, tree_stop_gradient(means.warmup)))
 
     def prepare(
         self,
