@@ -11,6 +11,7 @@ from jaxvr.cli.readers.names import suggests_time, suggests_weights, to_words
 from jaxvr.cli.readers.table import Table, is_numeric
 from jaxvr.cli.readers.text.cells import DATE
 from jaxvr.cli.readers.text.numbers import NumberParser
+from jaxvr.cli.readers.text.separators import Separators
 
 # The numbers with which programs commonly mark a missing value: -1, -9, runs of nines, and 1e20 or more.
 _COMMON_MARK = re.compile(r"-1|-9|-?9{2,}(\.9+)?|-?[\d.]+e\+[2-9]\d|-?[\d.]+e\+\d{3}")
@@ -66,7 +67,7 @@ def _to_times(column: np.ndarray, name: str) -> np.ndarray | None:
         return None
     dates = column[:_SAMPLE_ROWS].tolist()
     try:
-        return NumberParser(".").parse_column(dates, np.arange(len(dates)))
+        return NumberParser(Separators()).parse_column(dates, np.arange(len(dates)))
     except InputError:
         return None
 

@@ -67,7 +67,7 @@ def test_files_as_people_save_them(read, content, wanted):
         ("t,x\n", 1, "no number"),
         ("day,x\nMon,1.5\nTue,2.5\nTotal,4.0\n", 4, "a total"),
         ("x\nabout 1.5\n2.5\n3.5\n", 2, "about 1.5"),
-        ("t;x\n0;1.082,71\n1;2.000,5\n", 2, "1.082,71"),
+        ("t;x\n0;1.08.2,71\n1;2.000,5\n", 2, "1.08.2,71"),
         ("", None, "no rows"),
         (b"PK\x03\x04\x00", None, "not a text table"),
         (npy(np.array([{}]), allow_pickle=True), None, "Pickles"),

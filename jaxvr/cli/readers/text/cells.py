@@ -8,10 +8,13 @@ WHITESPACE = " "
 NO_DELIMITER = ""  # The table has one column.
 
 NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
-# A number, perhaps with thousands separators.
-NUMBER_LIKE = re.compile(
-    rf"{NUMBER.pattern}|[-+]?\d{{1,3}}([.,'\u00a0\u202f]\d{{3}})+([.,]\d+)?|[-+]?\d{{1,3}}( \d{{3}})+,\d+"
+# A number with separators of thousands, which come after every second digit in India, but for the last.
+GROUPED_NUMBER = re.compile(
+    r"[-+−]?[1-9]\d{0,2}(?P<separator>[.,'’ \u00a0\u2009\u202f])(?:(?:\d{3}(?P=separator))*|(?<=,)(?:\d\d,)+)\d{3}"
+    r"(?:(?!(?P=separator))(?P<mark>[.,])\d+)?",
+    re.ASCII,
 )
+NUMBER_LIKE = re.compile(rf"{NUMBER.pattern}|{GROUPED_NUMBER.pattern}", re.ASCII)
 # What programs and spreadsheets write where they have no finite number.
 NO_VALUE = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|[-?*.]+|#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
@@ -33,12 +36,22 @@ def split_cells(text: str, delimiter: str) -> list[str]:
         return [text.strip().strip('"')]
     if delimiter == WHITESPACE:
         if '"' not in text and "#" not in text:
-            return text.split()
+            return text.split() if text.isascii() else _split_keeping_groups(text)
         return [quoted or word for quoted, remark, word in _QUOTED_REMARK_OR_WORD.findall(text) if not remark]
     try:
         return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:  # It is reported with its line when the rows are read.
         return [text]
+
+
+def _split_keeping_groups(text: str) -> list[str]:
+    """Split at whitespace, but not at a no-break space that separates thousands in a line with plain spaces too."""
+    words = re.split(r"[ \t]+", text.strip())
+    return [
+        cell
+        for word in words
+        for cell in ([word] if len(words) > 1 and GROUPED_NUMBER.fullmatch(word) else word.split())
+    ]
 
 
 def split_tokens(text: str) -> list[str]:

@@ -14,6 +14,8 @@ def choose_delimiter(opening: list[TextLine], rows: list[TextLine], decimal_mark
     """The delimiter that makes most cells numbers. ``rows`` are the ``opening`` lines that are not comments."""
     late_rows = rows[len(rows) // 2 :]  # The earlier ones may be titles.
     delimiter = max(_DELIMITERS, key=lambda candidate: _score(late_rows, candidate))
+    if delimiter == "," and _is_one_grouped_column(opening, rows):
+        return NO_DELIMITER
     pairs = [row for row in rows if _TWO_INTEGERS.fullmatch(row.text)]
     may_be_one_column = all(row in pairs or NUMBER.fullmatch(row.text.strip()) for row in late_rows)
     if delimiter != "," or not pairs or not may_be_one_column:
@@ -25,14 +27,30 @@ def choose_delimiter(opening: list[TextLine], rows: list[TextLine], decimal_mark
 
 def _score(rows: list[TextLine], delimiter: str) -> float:
     """The sum over the rows of the share of their cells that are numbers."""
-    number = NUMBER_LIKE if delimiter in (";", "\t") else NUMBER
     score = 0.0
     for row in rows:
         cells = split_cells(row.text, delimiter)
         filled = [cell for cell in cells if cell]
         if filled and (len(cells) > 1 or delimiter == NO_DELIMITER):
-            score += sum(bool(number.fullmatch(cell) or NO_VALUE.fullmatch(cell)) for cell in filled) / len(filled)
+            score += sum(_is_value(cell, delimiter) for cell in filled) / len(filled)
     return score
+
+
+def _is_value(cell: str, delimiter: str) -> bool:
+    # Alone on a line or beside tabs, "12 345.6" is likelier to be two numbers than one.
+    if delimiter in ("\t", NO_DELIMITER) and " " in cell and "," not in cell:
+        return False
+    return bool(NUMBER_LIKE.fullmatch(cell) or NO_VALUE.fullmatch(cell))
+
+
+def _is_one_grouped_column(opening: list[TextLine], rows: list[TextLine]) -> bool:
+    """Whether rows such as "3,037.7" are single numbers: the header has no comma, and some row has a padding zero."""
+    numbers = [row for row in rows if NUMBER_LIKE.fullmatch(row.text.strip())]
+    if not numbers or numbers != rows[-len(numbers) :]:
+        return False
+    above = [text for number, text in opening if number < numbers[0].number]
+    has_padding = any(re.search(r",0\d\d\.", row.text) for row in numbers)
+    return has_padding and bool(above) and "," not in above[-1] and len(above[-1].split()) == 1
 
 
 def _settle_by_header(opening: list[TextLine], pairs: list[TextLine]) -> str:

@@ -1,5 +1,7 @@
 """Reading a text file as a table: from its lines to cells, and from those to numbers."""
 
+import contextlib
+
 import numpy as np
 
 from jaxvr.cli.messages import InputError, counted
@@ -8,11 +10,13 @@ from jaxvr.cli.readers.names import display_names
 from jaxvr.cli.readers.table import Columns, ReadRequest, Table
 from jaxvr.cli.readers.text import blocks, cut_rows, logs, rewrites, tagged_logs
 from jaxvr.cli.readers.text.adaptation import mark_adaptation
+from jaxvr.cli.readers.text.cells import NUMBER_LIKE
 from jaxvr.cli.readers.text.clean import read_if_clean
 from jaxvr.cli.readers.text.growing_rows import read_growing_table
 from jaxvr.cli.readers.text.lines import TextLine, is_comment, iterate_lines, to_utf8
 from jaxvr.cli.readers.text.numbers import NumberParser
 from jaxvr.cli.readers.text.rows import TextColumns, split_columns
+from jaxvr.cli.readers.text.separators import Separators
 from jaxvr.cli.readers.text.table_format import TableFormat, detect_format
 
 
@@ -51,7 +55,7 @@ def _read_any(data: bytes, request: ReadRequest) -> Table:
         kept = selection.select_rows(text.cells, aliases, request, notes)
         text = text._replace(cells={j: cells[kept] for j, cells in text.cells.items()}, lines=text.lines[kept])
 
-    parser = NumberParser(table_format.decimal_mark)
+    parser = NumberParser(table_format.separators)
     parsed: Columns = {}
     for j in numeric:
         try:
@@ -59,8 +63,10 @@ def _read_any(data: bytes, request: ReadRequest) -> Table:
         except InputError as error:
             raise InputError(f"in column {display_names(aliases)[j]!r}, {error}", error.line) from None
     notes += parser.finish()
+    separators = table_format.separators._replace(decimal=parser.decimal_mark)
     columns = {
-        j: parsed[j] if j in parsed else _parse_context(text.cells[j], parser.decimal_mark) for j in sorted(text.cells)
+        j: parsed[j] if j in parsed else _parse_context(text.cells[j], text.lines, separators)
+        for j in sorted(text.cells)
     }
     if table_format.width == 1 and not request.where:
         notes += _note_skipped_lines(lines, table_format, text)
@@ -86,14 +92,19 @@ def _parse_requested(cells: np.ndarray, lines: np.ndarray, parser: NumberParser,
     return values
 
 
-def _parse_context(cells: np.ndarray, decimal_mark: str | None) -> np.ndarray:
+def _parse_context(cells: np.ndarray, lines: np.ndarray, separators: Separators) -> np.ndarray:
     """A column that no flag asks for: as numbers if all its cells are finite ones, and otherwise as text."""
     texts = cells.tolist()
-    try:
-        values = np.array([text.replace(",", ".") for text in texts] if decimal_mark == "," else texts, float)
-    except ValueError:
-        return np.array(texts, str)
-    return values if np.isfinite(values).all() else np.array(texts, str)
+    if texts and NUMBER_LIKE.fullmatch(texts[0]):
+        for attempt in (separators, Separators(".", ",")):  # It may have points where the outputs have commas.
+            with contextlib.suppress(InputError):
+                parser = NumberParser(attempt)
+                values = parser.parse_column(texts, lines)
+                parser.finish()
+                return values
+            if any("," in text for text in texts):
+                break
+    return np.array(texts, str)
 
 
 def _note_skipped_lines(lines: list[TextLine], table_format: TableFormat, text: TextColumns) -> list[str]:

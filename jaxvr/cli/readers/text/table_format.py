@@ -11,6 +11,7 @@ from jaxvr.cli.readers.text.cells import NUMBER, NUMBER_LIKE, split_cells
 from jaxvr.cli.readers.text.delimiters import choose_delimiter
 from jaxvr.cli.readers.text.headers import RowSample, read_header
 from jaxvr.cli.readers.text.lines import OPENING_LINES, TextLine, is_comment, without_comments
+from jaxvr.cli.readers.text.separators import Separators, infer_separators
 
 _MAX_HEADING_LINES = 8
 _WORD = re.compile(r"[^\s,;|#!]+")
@@ -23,7 +24,7 @@ class TableFormat:
 
     Attributes:
         delimiter: A character, ``WHITESPACE`` or ``NO_DELIMITER``.
-        decimal_mark: "." or ",", if the user or the opening lines settle it.
+        separators: The marks for decimals and thousands, as far as the user or the opening lines settle them.
         first_row: The line number of the first row of data.
         aliases: The names of each column.
         numeric: The positions of the columns that hold numbers.
@@ -31,7 +32,7 @@ class TableFormat:
     """
 
     delimiter: str
-    decimal_mark: str | None
+    separators: Separators
     first_row: int
     aliases: Aliases
     numeric: list[int]
@@ -49,10 +50,10 @@ def detect_format(lines: Iterable[TextLine], decimal_mark: str | None) -> TableF
         raise InputError("the file has no rows")
     sample = _sample_rows(rows, choose_delimiter(opening, rows, decimal_mark))
     header = read_header(opening, rows, sample)
-    has_commas = any("," in cells[j] for cells in sample.rows for j in sample.numeric)
-    if decimal_mark is None and sample.delimiter == ";" and has_commas:
-        decimal_mark = ","
-    return TableFormat(sample.delimiter, decimal_mark, header.first_row, header.aliases, sample.numeric, header.notes)
+    data_rows = [split_cells(row.text, sample.delimiter) for row in rows if row.number >= header.first_row]
+    columns = [[cells[j] for cells in data_rows if j < len(cells)] for j in sample.numeric]
+    separators = infer_separators(columns, sample.delimiter, decimal_mark)
+    return TableFormat(sample.delimiter, separators, header.first_row, header.aliases, sample.numeric, header.notes)
 
 
 def _take_opening(lines: Iterable[TextLine]) -> list[TextLine]:
