@@ -127,3 +127,14 @@ def test_dates_with_zones_that_change(run_whole):
     assert "line 122" in run_whole(
         "when,x\n" + rows("{0},{1}", zoned, X) + "2025-01-01,1\n", "steady", "--time", "when"
     )
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ", ", " | ", " ; "])
+def test_a_label_with_a_space_and_a_number_is_one_cell(read, delimiter):
+    content = "date,site,run,x,hit\n" + rows("2024-03-30,site 1 of 2,0,{0},True", X)
+    assert values(read(content.replace(",", delimiter), "x")) == [X.tolist()]
+
+
+def test_a_code_fence_and_colours_are_left_out(read):
+    assert values(read("```csv\nt,x\n0,1.5\n1,2.5\n```\n", "x")) == [[1.5, 2.5]]
+    assert values(read("\x1b[1mt x\x1b[0m\n0 \x1b[32m1.5\x1b[0m\n1 2.5\n", "x")) == [[1.5, 2.5]]

@@ -4,7 +4,7 @@ import re
 
 from jaxvr.cli.messages import InputError
 from jaxvr.cli.readers.text.cells import NO_DELIMITER, NO_VALUE, NUMBER, NUMBER_LIKE, WHITESPACE, split_cells
-from jaxvr.cli.readers.text.lines import TextLine, is_comment
+from jaxvr.cli.readers.text.lines import TextLine, is_comment, strip_header_prefix
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, NO_DELIMITER)  # Of two that fit equally, the earlier is taken.
 _TWO_INTEGERS = re.compile(r"\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*")
@@ -14,6 +14,8 @@ def choose_delimiter(opening: list[TextLine], rows: list[TextLine], decimal_mark
     """The delimiter that makes most cells numbers. ``rows`` are the ``opening`` lines that are not comments."""
     late_rows = rows[len(rows) // 2 :]  # The earlier ones may be titles.
     delimiter = max(_DELIMITERS, key=lambda candidate: _score(late_rows, candidate))
+    if delimiter == WHITESPACE:
+        return next((other for other in "\t;,|" if _fits_a_header(opening, late_rows, other)), WHITESPACE)
     if delimiter == "," and _is_one_grouped_column(opening, rows):
         return NO_DELIMITER
     pairs = [row for row in rows if _TWO_INTEGERS.fullmatch(row.text)]
@@ -41,6 +43,29 @@ def _is_value(cell: str, delimiter: str) -> bool:
     if delimiter in ("\t", NO_DELIMITER) and " " in cell and "," not in cell:
         return False
     return bool(NUMBER_LIKE.fullmatch(cell) or NO_VALUE.fullmatch(cell))
+
+
+def _fits_a_header(opening: list[TextLine], rows: list[TextLine], delimiter: str) -> bool:
+    """Whether the delimiter splits a header and all the rows alike, into numbers and labels.
+
+    Spaces score higher where a label holds a number, as "site 3" does, but they put the names on the wrong columns.
+    """
+    table = [split_cells(row.text, delimiter) for row in rows if delimiter in row.text]
+    if 2 * len(table) <= len(rows):
+        return False
+    width = len(table[len(table) // 2])
+    table = [cells for cells in table if len(cells) == width]
+    has_numbers = any(NUMBER_LIKE.fullmatch(cell) for cells in table for cell in cells)
+    has_joined_numbers = any(
+        len(cell.split()) > 1 and _starts_with_two_numbers(cell) for cells in table for cell in cells
+    )
+    headers = (split_cells(strip_header_prefix(text), delimiter) for number, text in opening if number < rows[0].number)
+    has_header = any(len(names) == width and not any(map(NUMBER.fullmatch, names)) for names in headers)
+    return has_header and has_numbers and not has_joined_numbers
+
+
+def _starts_with_two_numbers(cell: str) -> bool:
+    return all(map(NUMBER.fullmatch, cell.split()[:2]))
 
 
 def _is_one_grouped_column(opening: list[TextLine], rows: list[TextLine]) -> bool:

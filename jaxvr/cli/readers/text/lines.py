@@ -15,6 +15,7 @@ PLUMED_HEADER = "#! FIELDS"
 RULE = re.compile(r"[+|:,;\s]*[-=][-=+|:,;\s]*")
 
 _HEADER_PREFIX = re.compile(rf"^\s*({PLUMED_HEADER}|#+)?\s*")
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*[mK]")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -67,12 +68,14 @@ def _decode(raw: bytes) -> str:
 
 
 def iterate_lines(data: bytes) -> Iterator[TextLine]:
-    """The lines that are not blank. One that is not UTF-8 is read as Windows-1252."""
+    """The lines that are not blank, without a terminal's colours. One that is not UTF-8 is read as Windows-1252."""
     # Latin-1 maps bytes to characters one to one, so the wrapper only finds the line ends.
     for number, text in enumerate(io.TextIOWrapper(io.BytesIO(data), "latin-1"), 1):
         if not text.isascii():
             text = _decode(text.encode("latin-1"))
-        if not text.isspace():
+        if "\x1b" in text:
+            text = _COLOUR_CODE.sub("", text)
+        if text and not text.isspace():
             yield TextLine(number, text)
 
 

@@ -30,6 +30,7 @@ def read_text(data: bytes, request: ReadRequest) -> Table:
 
 def _extract_table(lines: list[TextLine], request: ReadRequest, notes: list[str]) -> list[TextLine]:
     """Rewrite a program's output as a plain table, with one row to a line. Each step notes what it changes."""
+    lines = rewrites.drop_code_fence(lines)
     grown = read_growing_table(lines, request, notes)
     if grown is not None:
         return grown

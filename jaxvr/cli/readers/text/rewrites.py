@@ -34,6 +34,12 @@ def drop_rules(lines: list[TextLine], notes: list[str]) -> list[TextLine]:
     return [line for line in lines if line.number not in rules]
 
 
+def drop_code_fence(lines: list[TextLine]) -> list[TextLine]:
+    """Leave out the marks around a table that was copied from Markdown."""
+    is_fenced = len(lines) > 2 and lines[0].text.startswith("```") and lines[-1].text.strip() == "```"
+    return lines[1:-1] if is_fenced else lines
+
+
 def booleans_to_numbers(lines: list[TextLine], notes: list[str]) -> list[TextLine]:
     """Write true and false as 1 and 0 in a file that has no numbers, by which its rows could be recognised."""
     opening = [line.text for line in without_comments(lines[:OPENING_LINES])]
