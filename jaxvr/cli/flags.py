@@ -10,7 +10,8 @@ from jaxvr.cli.readers.streams import MAX_BYTES, MAX_LINE_BYTES
 from jaxvr.cli.readers.table import MAX_VALUES
 
 _ABOUT_FILES = (
-    "Files are CSV, TSV or whitespace tables, logs with such tables, or .npy arrays, gzipped or not; "
+    "Files are CSV, TSV or whitespace tables, logs with such tables, CODA chains, Parquet or .npy arrays, "
+    "gzipped or not; "
     f"- is standard input. Up to {MAX_BYTES // 2**30} GiB and {MAX_VALUES:,} values each, "
     f"and {MAX_LINE_BYTES // 2**20} MiB a line. A column is a name or a number from 1."
 )

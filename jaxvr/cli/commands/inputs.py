@@ -16,7 +16,9 @@ from jaxvr.cli.readers.table import ReadRequest, Table
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
-def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> tuple[Table, PhaseColumn | None]:
+def read_input(
+    path: str, outputs: Sequence[str], flags: CommandFlags, coda_index: str | None = None
+) -> tuple[Table, PhaseColumn | None]:
     """The file's table, and apart from it any column that marks adaptation."""
     request = ReadRequest(
         outputs=outputs,
@@ -28,6 +30,7 @@ def read_input(path: str, outputs: Sequence[str], flags: CommandFlags) -> tuple[
         decimal_mark=_DECIMAL_MARKS[flags.decimal],
         section=flags.section,
         ragged=flags.wide,
+        coda_index=coda_index,
     )
     table = read_table(path, request)
     if flags.time is not None:

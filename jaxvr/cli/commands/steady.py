@@ -14,6 +14,7 @@ from jaxvr.cli.columns.runs import RunSplit, single_run, split_runs
 from jaxvr.cli.commands import inputs
 from jaxvr.cli.flags import CommandFlags
 from jaxvr.cli.messages import InputError, naming_file, quoted
+from jaxvr.cli.readers import coda
 from jaxvr.cli.readers.table import Table
 from jaxvr.cli.reports import CommandReport, ReportEntry
 from jaxvr.sources.in_hand.series import steady_state
@@ -84,21 +85,23 @@ def _check_flags(flags: CommandFlags) -> None:
 
 def _read_files(flags: CommandFlags) -> list[_FileContents]:
     files = []
-    for path in flags.files:
+    coda_index = coda.find_index_among(flags.files)
+    paths = [path for path in flags.files if path != coda_index]
+    for path in paths:
         with naming_file(path):
-            files.append(_read_runs(path, flags))
+            files.append(_read_runs(path, flags, coda_index))
             name = files[-1].names[0]
             first_name = files[0].names[0]
             chosen_by_us = not (flags.wide or flags.column)
             if chosen_by_us and not name.isdecimal() and name.casefold() != first_name.casefold():
                 raise InputError(
-                    f"its output is {name!r}, but that of {flags.files[0]} is {first_name!r}. Choose with --column"
+                    f"its output is {name!r}, but that of {paths[0]} is {first_name!r}. Choose with --column"
                 )
     return files
 
 
-def _read_runs(path: str, flags: CommandFlags) -> _FileContents:
-    table, phase = inputs.read_input(path, flags.column, flags)
+def _read_runs(path: str, flags: CommandFlags, coda_index: str | None) -> _FileContents:
+    table, phase = inputs.read_input(path, flags.column, flags, coda_index)
     names = table.names
     notes = list(table.notes)
     time = None if flags.time is None else table.find(flags.time, numeric=True)

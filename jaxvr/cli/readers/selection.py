@@ -12,6 +12,8 @@ from jaxvr.cli.readers.names import Aliases, display_names
 from jaxvr.cli.readers.table import EXACT_INTEGERS, ReadRequest
 from jaxvr.cli.readers.text.cells import BOOLEANS, NUMBER, to_float
 
+# A binary file has one way to say that a number is missing, and any of these marks means it.
+_NULL_MARKS = {"", "nan", "nat", "na", "n/a", "null", "none"}
 _WHOLE_NUMBER = re.compile(r"\+?(0|-?[1-9]\d*)(\.0+)?", re.ASCII)
 
 
@@ -102,9 +104,11 @@ def is_marked(column: np.ndarray, marks: Sequence[str]) -> np.ndarray:
     """Which entries of a column of numbers or of text are one of the marks for no value."""
     if not marks:
         return np.zeros(len(column), bool)
-    if column.dtype.kind in "biuf":
-        return _is_among(column, marks)
     meanings = set(map(_meaning, marks))
+    if column.dtype.kind in "Mm":
+        return np.isnat(column) & bool(meanings & _NULL_MARKS)
+    if column.dtype.kind in "biuf":
+        return _is_among(column, [*marks, "nan"] if meanings & _NULL_MARKS else marks)
     return np.array([_meaning(cell) in meanings for cell in column.tolist()], bool)
 
 

@@ -8,22 +8,18 @@ import zlib
 from typing import BinaryIO
 
 from jaxvr.cli.messages import InputError
+from jaxvr.cli.readers import formats
 
 MAX_BYTES = 2**31
 MAX_LINE_BYTES = 2**24
 _CHUNK_BYTES = 2**20
-_GZIP = b"\x1f\x8b"
-
-
-def is_npy(path: str, data: bytes) -> bool:
-    return data.startswith(b"\x93NUMPY") or path.lower().endswith(".npy")
 
 
 def read_bytes(path: str) -> bytes:
     """The contents of a file, or of standard input for "-", unpacked if they are gzipped."""
     try:
         data = _read_stream(path, sys.stdin.buffer) if path == "-" else _read_file(path)
-        if data.startswith(_GZIP):
+        if data.startswith(formats.GZIP):
             with gzip.GzipFile(fileobj=io.BytesIO(data)) as unpacked:
                 data = _read_stream(path, unpacked)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -46,10 +42,11 @@ def _read_file(path: str) -> bytes:
 
 
 def _read_stream(path: str, stream: BinaryIO | gzip.GzipFile) -> bytes:
-    """Read to the end, or to just past the limit. A line that is too long is refused before the rest is read."""
+    """Read to the end, or to just past the limit. What must be refused is refused before the rest is read."""
     contents = io.BytesIO()
     chunk = stream.read(_CHUNK_BYTES)
-    is_text = not (is_npy(path, chunk) or chunk.startswith(_GZIP))
+    formats.refuse_other_formats(chunk)
+    is_text = not formats.is_binary(path, chunk)
     line_bytes = 0  # the length so far of the line that the chunk continues
     while chunk and contents.tell() <= MAX_BYTES:
         line_ends = [at for at in (chunk.find(b"\n"), chunk.find(b"\r")) if at >= 0]

@@ -33,6 +33,7 @@ class ReadRequest:
         decimal_mark: "." or ",", if the user has said which.
         section: Which table of a log to read, from 1. The default is the last.
         ragged: Whether a column may end before the others do.
+        coda_index: The index of a CODA chain, if the user has named it.
     """
 
     outputs: Sequence[str] = ()
@@ -44,6 +45,7 @@ class ReadRequest:
     decimal_mark: str | None = None
     section: int | None = None
     ragged: bool = False
+    coda_index: str | None = None
 
     @property
     def auxiliary(self) -> list[str]:

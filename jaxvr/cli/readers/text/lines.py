@@ -24,7 +24,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")  # zip, gzip, and Microsoft Office before 2007
 
 
 class TextLine(NamedTuple):
@@ -50,8 +49,8 @@ def to_utf8(data: bytes) -> bytes:
     opening = data[:4096]
     encoding = _wide_encoding(opening)
     if encoding is None:
-        if opening.startswith(_ARCHIVES) or b"\0" in opening.partition(b"\n")[0]:
-            raise InputError("this is not a text table or a .npy file. Unpack it, or save it as CSV")
+        if b"\0" in opening.partition(b"\n")[0]:
+            raise InputError("this is not a text table, a .npy file or Parquet. Unpack it, or save it as CSV")
         return data.removeprefix(codecs.BOM_UTF8)
     try:
         return data.decode(encoding).encode()

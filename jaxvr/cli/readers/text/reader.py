@@ -97,7 +97,7 @@ def _parse_context(cells: np.ndarray, lines: np.ndarray, separators: Separators)
     """A column that no flag asks for: as numbers if all its cells are finite ones, and otherwise as text."""
     texts = cells.tolist()
     if texts and NUMBER_LIKE.fullmatch(texts[0]):
-        for attempt in (separators, Separators(".", ",")):  # It may have points where the outputs have commas.
+        for attempt in (separators, Separators.from_flag(".")):  # It may have points where the outputs have commas.
             with contextlib.suppress(InputError):
                 parser = NumberParser(attempt)
                 values = parser.parse_column(texts, lines)

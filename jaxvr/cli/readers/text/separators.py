@@ -22,11 +22,16 @@ class Separators(NamedTuple):
     decimal: str | None = None
     thousands: str | None = None
 
+    @classmethod
+    def from_flag(cls, decimal_mark: str | None) -> "Separators":
+        """Once the user has named the decimal mark, the other can only separate thousands."""
+        return cls() if decimal_mark is None else cls(decimal_mark, OTHER_MARK[decimal_mark])
+
 
 def infer_separators(columns: list[list[str]], delimiter: str, decimal_mark: str | None) -> Separators:
     """What the opening cells of a table's numeric columns show. ``decimal_mark`` is the user's word, if any."""
     if decimal_mark is not None:
-        return Separators(decimal_mark, OTHER_MARK[decimal_mark])
+        return Separators.from_flag(decimal_mark)
     cells = [cell for column in columns for cell in column]
     grouped = (match for match in map(GROUPED_NUMBER.fullmatch, cells) if match)
     proof = next((match for match in grouped if match["mark"] and match["separator"] in OTHER_MARK), None)
