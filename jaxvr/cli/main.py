@@ -9,6 +9,7 @@ from jaxvr.cli.commands.merge import run_merge
 from jaxvr.cli.commands.steady import run_steady
 from jaxvr.cli.commands.trials import run_controls, run_mean
 from jaxvr.cli.flags import parse_flags
+from jaxvr.cli.messages import escape_controls
 
 _COMMANDS = {"steady": run_steady, "mean": run_mean, "controls": run_controls, "merge": run_merge}
 
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         report = _COMMANDS[flags.command](flags)
     except (ValueError, ImportError) as error:
-        print(f"jaxvr: {error}", file=sys.stderr)
+        print(escape_controls(f"jaxvr: {error}"), file=sys.stderr)
         return 2
-    print(reports.to_json(report) if flags.json else reports.to_text(report))
+    print(reports.to_json(report) if flags.json else escape_controls(reports.to_text(report)))
     return 0

@@ -1,11 +1,14 @@
 """The error for a bad file, and phrases that errors and notes share."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Sequence
 
 _MAX_NAMES = 12
 _MAX_LINES = 8
 _MAX_CHARACTERS = 40
+# Control characters but for the line feed, and those that change the direction of text.
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class InputError(Exception):
@@ -24,6 +27,11 @@ def naming_file(path: str) -> Iterator[None]:
     except InputError as error:
         place = f"{path}, line {error.line}" if error.line else path
         raise ValueError(f"{place}: {error}.") from None
+
+
+def escape_controls(text: str) -> str:
+    """Spell out the characters of a name or a path that a terminal would act on."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def counted(count: int, noun: str) -> str:

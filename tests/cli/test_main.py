@@ -55,6 +55,16 @@ def test_controls_match_least_squares(jaxvr):
     assert "stated mean" in out
 
 
+def test_a_name_or_a_path_reaches_no_terminal_or_figure_as_a_command(jaxvr, tmp_path):
+    name = "$x$ <b>\x1b]0;title\x07"
+    (tmp_path / "a\x1b[2J.csv").write_text(f"step,{name}\n" + "".join(f"{j},{x}\n" for j, x in enumerate(RUNS[0])))
+    code, out, _ = jaxvr("steady", "a\x1b[2J.csv", "--plot", "out.svg")
+    assert code == 0 and r"a\x1b[2J.csv" in out and "\x1b" not in out
+    assert r"$x$ &lt;b&gt;\x1b]0;title\x07" in (tmp_path / "out.svg").read_text()
+    assert "\x1b" not in jaxvr("steady", "b\x1b[2J.csv")[2]
+    assert json.loads(jaxvr("steady", "a\x1b[2J.csv", "--json")[1])["columns"] == [name]
+
+
 def test_json_has_null_where_there_is_no_number(jaxvr, tmp_path):
     (tmp_path / "one.txt").write_text("1.5\n")
     report = json.loads(jaxvr("steady", "one.txt", "--json")[1], parse_constant=pytest.fail)

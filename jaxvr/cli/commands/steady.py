@@ -13,7 +13,7 @@ from jaxvr.cli.columns.outputs import choose_outputs
 from jaxvr.cli.columns.runs import RunSplit, single_run, split_runs
 from jaxvr.cli.commands import inputs
 from jaxvr.cli.flags import CommandFlags
-from jaxvr.cli.messages import InputError, naming_file, quoted
+from jaxvr.cli.messages import InputError, escape_controls, naming_file, quoted
 from jaxvr.cli.readers import coda
 from jaxvr.cli.readers.table import Table
 from jaxvr.cli.reports import CommandReport, ReportEntry
@@ -64,7 +64,7 @@ def run_steady(flags: CommandFlags) -> CommandReport:
         }
         entries.append(ReportEntry(title, estimate, fields))
         if flags.plot:
-            label = "output" if flags.wide or names[0].isdecimal() else names[0]
+            label = "output" if flags.wide or names[0].isdecimal() else escape_controls(names[0])
             _save_plot(flags.plot, runs, estimate.warmup, label)
     return CommandReport(entries, names, [note for file in files for note in file.notes])
 
