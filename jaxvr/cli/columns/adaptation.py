@@ -16,7 +16,7 @@ from jaxvr.cli.readers.names import to_words
 from jaxvr.cli.readers.selection import to_labels
 from jaxvr.cli.readers.table import Table, is_numeric
 
-_ADAPTATION = re.compile(r"(is |in )?(adapt(ation|ing)?|tun(e|ing)|warm ?up|burn( ?in)?)")
+_ADAPTATION = re.compile(r"(is |in )?(adapt(ation|ing)?|tun(e|ing)|warm ?up|burn ?in)")
 _MAX_PHASES = 8
 
 

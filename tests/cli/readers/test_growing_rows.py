@@ -16,6 +16,7 @@ EIGENVALUE = (
 GROWING = {
     "a log": EIGENVALUE,
     "commas": "step,x,avg\n" + series("{i},{x}", X[:30]) + series("{i},{x},0.5", X[30:], 30),
+    "quoted": '"step","x","avg"\n' + series('"{i}","{x}"', X[:30]) + series('"{i}","{x}","0.5"', X[30:], 30),
     "spaces": "# step x avg\n" + series("{i} {x}", X[:1]) + series("{i} {x} 0.5", X[1:], 1),
     "past the header": "step;x\n" + "".join(f"{i};{x}" + ";0.5" * (i // 10) + "\n" for i, x in enumerate(X)),
     "after a remark": (
@@ -45,6 +46,12 @@ def test_each_table_of_a_log_can_be_chosen(run_whole):
     content = EIGENVALUE + "  Bat./Gen.      x\n" + series("{i:9}/1 {x:10.4f}", Y[:50], 1)
     assert run_whole(content, "mean", "--column", "x")["mean"] == pytest.approx(Y[:50].mean())
     assert run_whole(content, "mean", "--column", "x", "--section", "1")["mean"] == pytest.approx(X.mean())
+
+
+def test_a_quoted_cell_of_two_lines_is_not_growth(run_whole):
+    content = "step,note,x,y\n" + series('{i},"take\n2",{x},0.5', X[:1]) + series("{i},plain,{x},0.5", X[1:], 1)
+    report = run_whole(content, "mean", "--column", "x")
+    assert report["mean"] == pytest.approx(X.mean()) and not noted(report, "gain cells")
 
 
 def test_what_only_resembles_growth_is_refused(run_whole):

@@ -11,6 +11,7 @@ from jaxvr.cli.readers.text.lines import OPENING_LINES, is_comment, iterate_line
 
 _PHASE = r"(adaptation|warm-? ?up|burn-? ?in|tuning)( phase)?"
 _END_OF_ADAPTATION = rf"#+[ \t]*({_PHASE} (terminated|completed?|finished|ended|done)|end of {_PHASE})\b"
+_MAX_COMMENT_BYTES = 200
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
 
 
@@ -27,7 +28,8 @@ def _find_closed_stretches(data: bytes) -> list[tuple[int, float]]:
 
     The header matters where the files of several chains have been joined.
     """
-    if not re.search(_END_OF_ADAPTATION.encode(), data, re.IGNORECASE):
+    commented = data[: data.rfind(b"#") + _MAX_COMMENT_BYTES]  # Most files have comments only at their start.
+    if not re.search(_END_OF_ADAPTATION.encode(), commented, re.IGNORECASE):
         return []
     stretches: list[tuple[int, float]] = []
     header = None

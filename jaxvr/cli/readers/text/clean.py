@@ -22,7 +22,7 @@ def read_if_clean(data: bytes, request: ReadRequest) -> Table | None:
 
     For anything else this returns None and reports nothing, so that the general reader can name the cause.
     """
-    if request.section not in (None, 1) or request.where or request.missing:
+    if request.section not in (None, 1) or request.where or request.missing or b"\x1b[" in data:
         return None
     if blocks.find_row_count_cell(iterate_lines(data)) is not None:
         return None

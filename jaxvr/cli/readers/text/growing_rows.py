@@ -65,7 +65,8 @@ def read_growing_table(lines: list[TextLine], request: ReadRequest, notes: list[
 
 def _guess_delimiter(lines: list[TextLine]) -> str | None:
     """Judge by the second half of the lines with numbers, where the widest rows are."""
-    candidates = (line for line in lines[len(lines) // 2 :] if not is_comment(line.text) and has_number(line.text))
+    late_lines = (line for line in lines[len(lines) // 2 :] if not is_comment(line.text))
+    candidates = (line for line in late_lines if has_number(line.text.replace('"', "")))
     sample = list(itertools.islice(candidates, _SAMPLE_ROWS))
     try:
         delimiter = choose_delimiter(sample, sample, None) if sample else NO_DELIMITER
@@ -122,6 +123,8 @@ def _grows(stretch: _Stretch, delimiter: str) -> bool:
     rows = stretch.rows
     widest = _split_values(rows[-1].text, delimiter)
     if len(_split_values(rows[0].text, delimiter)) >= len(widest) or 2 * sum(map(has_number, widest)) < len(widest):
+        return False
+    if any(row.text.count('"') % 2 for row in rows):  # A quoted cell spans lines, so a line is not a row.
         return False
     widths = [len(_split_values(row.text, delimiter)) for row in rows]
     if widths != sorted(widths):
