@@ -103,3 +103,77 @@ def test_a_state_may_hold_a_key_that_is_unused(key):
         )
         assert np.all(abs(np.array(est.mean) - [0.05, spent, 0.5]) < 4 * np.array(est.stderr))
         assert (est.variance_reduction[0] > 30) != spent
+
+
+def assert_same_law(ours, theirs, name):
+    """Compare two samples by their distribution functions, which may differ by 4.5 standard errors at most."""
+    ours, theirs = (np.nan_to_num(np.float64(x), nan=-1e300) for x in (ours, theirs))
+    distance = stats.ks_2samp(ours, theirs, method="asymp").statistic
+    assert distance < 4.5 * np.sqrt((1 / len(ours) + 1 / len(theirs)) / 4), name
+
+
+def assert_laws_of_jax(draws, n=4096):
+    """Each entry of each draw has the type and the law that it has with real keys."""
+
+    def simulate(key):
+        return {name: draw(random.fold_in(key, j)) for j, (name, draw) in enumerate(draws.items())}
+
+    model = vr.from_key(simulate)
+    ours = jax.jit(jax.vmap(model))(vr.uniforms(random.key(1), dim=model.dim, n=n)[:, 0])
+    theirs = jax.jit(jax.vmap(simulate))(random.split(random.key(2), n))
+    for name in draws:
+        assert (ours[name].dtype, ours[name].shape) == (theirs[name].dtype, theirs[name].shape), name
+        for pair in zip(ours[name].reshape(n, -1).T, theirs[name].reshape(n, -1).T, strict=True):
+            assert_same_law(*pair, name)
+
+
+BOUNDS = [
+    (np.uint8(0), 300, "int32"),
+    (np.int8(-100), np.int8(100), "int32"),
+    (np.uint8(200), np.int16(600), "int32"),
+    (-5, np.uint8(5), "int32"),
+    (np.uint32(9), np.uint32(3), "int32"),
+    (np.uint32(9), -3, "uint32"),
+    (-4, 4, "uint32"),
+    (np.uint8(250), 300, "uint8"),
+    (-(2**31), np.uint32(2**31), "int32"),
+    (np.int32([0, 7]), np.int32([1000, 3]), "int32"),
+]
+
+
+def test_bounds_of_any_type_give_the_integers_that_jax_gives(bits):
+    def draw_between(low, high, dtype):
+        return lambda key: random.randint(key, np.shape(low), low, high, dtype)
+
+    assert_laws_of_jax({str(row): draw_between(*row) for row in BOUNDS})
+
+
+def test_a_huge_range_is_uniform_though_jaxs_own_is_not(key):
+    def in_lower_half(key):
+        return random.randint(key, (), 0, 1_700_000_000) < 850_000_000
+
+    assert_near(vr.estimate(key, vr.from_key(in_lower_half), n=2**14), 0.5)
+
+
+@pytest.mark.long
+def test_parameters_are_converted_and_broadcast_as_in_jax(bits):
+    """The sizes are equal on purpose, so that an axis taken for another would not show in a shape."""
+    grid = np.array([[1, 20], [5, 60]])
+
+    def mapped(draw, in_axes=0):
+        return lambda key: jax.vmap(draw, (0, in_axes))(random.split(key), grid)
+
+    assert_laws_of_jax(
+        {
+            "poisson, unsigned": lambda key: random.poisson(key, jnp.array([-1, np.nan, 0, 3, 250]), dtype="uint8"),
+            "poisson, mapped": mapped(lambda key, mean: random.poisson(key, mean, (2, 2))),
+            "poisson, mapped across": mapped(random.poisson, 1),
+            "randint, mapped": mapped(lambda key, high: random.randint(key, (2, 2), 0, high)),
+            "binomial": lambda key: random.binomial(
+                key, jnp.array([[7.9], [0], [-0.5], [np.inf]]), jnp.array([0, 0.3, 1, 1.5, np.nan])
+            ),
+            "gamma": lambda key: random.loggamma(key, jnp.array([0, 1e-3, 0.4, 50, np.inf, np.nan])),
+            "gamma, mapped": mapped(lambda key, a: random.gamma(key, a, (2, 2)), 1),
+        },
+        n=1024,
+    )

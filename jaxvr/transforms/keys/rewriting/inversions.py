@@ -41,10 +41,11 @@ def _draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def poisson(key: Array, mean: Array, *, result: ShapedArray) -> Array:
-    """As in JAX, a mean that is negative or NaN gives −1."""
+    """As in JAX, the mean is taken in float32, and one that is negative or NaN gives −1, which wraps if unsigned."""
     u = _draw_uniforms(key, result.shape)
-    count = counts.poisson(u, jnp.maximum(mean.astype(u.dtype), 0))
-    return jnp.where(mean >= 0, count, -1).astype(result.dtype)
+    mean = mean.astype(np.float32).astype(u.dtype)
+    count = counts.poisson(u, jnp.maximum(mean, 0))
+    return jnp.where(mean >= 0, count.astype(result.dtype), np.array(-1).astype(result.dtype))
 
 
 def binomial(key: Array, trials: Array, probability: Array, *, result: ShapedArray) -> Array:
@@ -58,12 +59,15 @@ def binomial(key: Array, trials: Array, probability: Array, *, result: ShapedArr
     return jnp.where(is_valid, count, jnp.nan).astype(result.dtype)
 
 
-def small_randint(key: Array, low: Array, high: Array, *, result: ShapedArray) -> Array:
-    """One of at most ``MAX_SMALL_SPAN`` integers, from one uniform. No probability is off by more than one cell."""
+def small_randint(key: Array, *_bounds: Array, least: int, span: int, result: ShapedArray) -> Array:
+    """One of ``span`` ≤ ``MAX_SMALL_SPAN`` integers from ``least`` on. No probability is off by more than one cell.
+
+    The bounds are constants, and are given as Python's integers, which cannot overflow as their own types could.
+    """
     cell_width, _ = uniform_grid()
     cell = cell_of(_draw_uniforms(key, result.shape))
-    offset = (cell * jnp.maximum(high - low, 1).astype(cell.dtype)) >> cell_width
-    return (low + offset.astype(low.dtype)).astype(result.dtype)
+    offset = (cell * cell.dtype.type(span)) >> cell_width
+    return offset.astype(result.dtype) + result.dtype.type(least)
 
 
 def randint(key: Array, low: Array, high: Array, *, result: ShapedArray) -> Array:
@@ -88,7 +92,10 @@ def gamma(key: Array, a: Array, *, result: ShapedArray, log_space: bool) -> Arra
 def log_gamma_variate(u: Array, v: Array, a: Array) -> Array:
     """The logarithm of a gamma variate of shape a. It is the quantile of u, except for a < 1 in float32."""
     if u.dtype == np.float64:
-        return hints.continuous(jnp.log(a) + logconcave.quantile(logconcave.gamma_potential, u, a), u, v, a)
+        # The shapes 0 and ∞ have all their mass at a.
+        is_degenerate = (a == 0) | (a == jnp.inf)
+        log_ratio = logconcave.quantile(logconcave.gamma_potential, u, jnp.where(is_degenerate, 1, a))
+        return hints.continuous(jnp.log(a) + log_ratio, u, v, a)
     # A variate of shape a is one of shape a + 1 times v^(1/a) (Stuart 1962).
     is_small = lax.stop_gradient(a) < 1
     log_variate = _log_gamma_quantile(u, a + is_small)

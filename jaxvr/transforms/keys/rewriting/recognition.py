@@ -84,10 +84,14 @@ def _randint(key: Array, low: Array, high: Array, *, shape: tuple[int, ...], dty
 def _randint_inversion(eqn: JaxprEqn) -> DrawFunction | None:
     dtype = jaxprs.out_avals(eqn)[0].dtype
     _, low, high = eqn.invars
-    if isinstance(low, Literal) and isinstance(high, Literal):
-        in_range = max(abs(int(low.val)), abs(int(high.val))) < 2**30 and int(low.val) >= np.iinfo(dtype).min
-        if in_range and int(high.val) - int(low.val) <= inversions.MAX_SMALL_SPAN:
-            return inversions.small_randint
+    if isinstance(low, Literal) and isinstance(high, Literal) and np.ndim(low.val) == np.ndim(high.val) == 0:
+        least = int(low.val)
+        end = int(high.val)
+        # JAX clips the bounds to the result's type, which has 32 bits or more. These need no clipping.
+        in_range = max(abs(least), abs(end)) < 2**30 and least >= np.iinfo(dtype).min
+        if in_range and end - least <= inversions.MAX_SMALL_SPAN:
+            # As in JAX, an empty range gives its lower bound.
+            return functools.partial(inversions.small_randint, least=least, span=max(end - least, 1))
     all_int32 = all(jaxprs.aval_of(atom).dtype == dtype == np.int32 for atom in (low, high))
     return inversions.randint if all_int32 else None
 
