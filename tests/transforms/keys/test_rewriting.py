@@ -177,3 +177,13 @@ def test_parameters_are_converted_and_broadcast_as_in_jax(bits):
         },
         n=1024,
     )
+
+
+def test_draws_of_different_families_from_one_key_are_uncorrelated_as_in_jax(key):
+    def simulate(key):
+        digit = random.randint(key, (), 0, 10) - 4.5
+        count = random.poisson(key, 3.0) - 3
+        normal = random.normal(key)
+        return jnp.array([digit * normal, count * normal, digit * count, digit * random.randint(key, (), 0, 10)])
+
+    assert_near(vr.estimate(key, vr.from_key(simulate), n=4096), [0, 0, 0, 8.25])

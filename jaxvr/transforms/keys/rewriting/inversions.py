@@ -3,6 +3,7 @@
 Each takes a key, JAX's parameters, and the type of the result. If the key has axes, they are the result's first.
 """
 
+import enum
 import functools
 
 import jax
@@ -30,11 +31,26 @@ _SCORE_DEGREE = 28
 _SHAPE_DEGREE = 14
 
 
-def _draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
+class _Family(enum.IntEnum):
+    """The number that each family of draws folds into its key.
+
+    JAX's own algorithms split their key, so a careless simulator that also draws a normal from that key, or a variate
+    of another family, gets numbers that are all but independent. Inverting one uniform would make them rise together.
+    """
+
+    POISSON = 0xD1CE0100
+    BINOMIAL = 0xD1CE0101
+    RANDINT = 0xD1CE0102
+    GAMMA = 0xD1CE0103
+
+
+def _draw_uniforms(key: Array, family: _Family, shape: tuple[int, ...]) -> Array:
     """Uniforms on the samplers' grid. JAX's own lie at the left ends of its cells."""
 
     def draw(key: Array) -> Array:
-        return jax.vmap(draw)(key) if key.ndim else random.uniform(key, own_shape)
+        if key.ndim:
+            return jax.vmap(draw)(key)
+        return random.uniform(random.fold_in(key, np.uint32(family)), own_shape)
 
     own_shape = shape[key.ndim :]
     return draw(key) + half_cell()
@@ -42,7 +58,7 @@ def _draw_uniforms(key: Array, shape: tuple[int, ...]) -> Array:
 
 def poisson(key: Array, mean: Array, *, result: ShapedArray) -> Array:
     """As in JAX, the mean is taken in float32, and one that is negative or NaN gives −1, which wraps if unsigned."""
-    u = _draw_uniforms(key, result.shape)
+    u = _draw_uniforms(key, _Family.POISSON, result.shape)
     mean = mean.astype(np.float32).astype(u.dtype)
     count = counts.poisson(u, jnp.maximum(mean, 0))
     return jnp.where(mean >= 0, count.astype(result.dtype), np.array(-1).astype(result.dtype))
@@ -50,7 +66,7 @@ def poisson(key: Array, mean: Array, *, result: ShapedArray) -> Array:
 
 def binomial(key: Array, trials: Array, probability: Array, *, result: ShapedArray) -> Array:
     """As in JAX, the trials are rounded down, infinitely many give infinity, and invalid parameters give NaN."""
-    u = _draw_uniforms(key, result.shape)
+    u = _draw_uniforms(key, _Family.BINOMIAL, result.shape)
     n = jnp.floor(trials.astype(u.dtype))
     p = probability.astype(u.dtype)
     count = counts.binomial(u, jnp.clip(n, 0, np.finfo(u.dtype).max), jnp.clip(p, 0, 1))
@@ -65,7 +81,7 @@ def small_randint(key: Array, *_bounds: Array, least: int, span: int, result: Sh
     The bounds are constants, and are given as Python's integers, which cannot overflow as their own types could.
     """
     cell_width, _ = uniform_grid()
-    cell = cell_of(_draw_uniforms(key, result.shape))
+    cell = cell_of(_draw_uniforms(key, _Family.RANDINT, result.shape))
     offset = (cell * cell.dtype.type(span)) >> cell_width
     return offset.astype(result.dtype) + result.dtype.type(least)
 
@@ -73,7 +89,7 @@ def small_randint(key: Array, *_bounds: Array, least: int, span: int, result: Sh
 def randint(key: Array, low: Array, high: Array, *, result: ShapedArray) -> Array:
     """A 32-bit integer, as low + ⌊span·x⌋ for a fraction x of 46 bits from two uniforms."""
     cell_width, _ = uniform_grid()
-    cells = (cell_of(_draw_uniforms(key, (*result.shape, 2))) >> (cell_width - 23)).astype(np.uint32)
+    cells = (cell_of(_draw_uniforms(key, _Family.RANDINT, (*result.shape, 2))) >> (cell_width - 23)).astype(np.uint32)
     leading_word = (cells[..., 0] << 9) | (cells[..., 1] >> 14)
     trailing_word = cells[..., 1] << 18
     span = jnp.where(high > low, high.astype(np.uint32) - low.astype(np.uint32), 1)
@@ -83,7 +99,7 @@ def randint(key: Array, low: Array, high: Array, *, result: ShapedArray) -> Arra
 
 def gamma(key: Array, a: Array, *, result: ShapedArray, log_space: bool) -> Array:
     """A gamma variate of shape a, or its logarithm, from two uniforms."""
-    u = _draw_uniforms(key, (*result.shape, 2))
+    u = _draw_uniforms(key, _Family.GAMMA, (*result.shape, 2))
     log_variate = log_gamma_variate(u[..., 0], u[..., 1], jnp.where(a >= 0, a, jnp.nan).astype(u.dtype))
     return (log_variate if log_space else jnp.exp(log_variate)).astype(result.dtype)
 
