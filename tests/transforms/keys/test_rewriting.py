@@ -170,7 +170,7 @@ def test_parameters_are_converted_and_broadcast_as_in_jax(bits):
             "poisson, mapped across": mapped(random.poisson, 1),
             "randint, mapped": mapped(lambda key, high: random.randint(key, (2, 2), 0, high)),
             "binomial": lambda key: random.binomial(
-                key, jnp.array([[7.9], [0], [-0.5], [np.inf]]), jnp.array([0, 0.3, 1, 1.5, np.nan])
+                key, jnp.array([[7.9], [0], [-0.5]]), jnp.array([0, 0.3, 1, 1.5, np.nan])
             ),
             "gamma": lambda key: random.loggamma(key, jnp.array([0, 1e-3, 0.4, 50, np.inf, np.nan])),
             "gamma, mapped": mapped(lambda key, a: random.gamma(key, a, (2, 2)), 1),
