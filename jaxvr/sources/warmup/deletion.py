@@ -30,6 +30,13 @@ _FEW_GROUPS = 8  # with fewer, the variation between groups says too little, and
 _LONG_RUN = 256  # steps, from which the variation within a few runs counts toward their standard error
 _SLOW_COMPONENTS = 8  # from which a few runs' standard error is taken, to see whether it comes from their ends
 
+# Controls count as exact if they gain this much, and leave a standard error of no more than so many rounding errors.
+_EXACT_GAIN = 1e6
+_EXACT_ROUNDINGS = 16
+_OF_RESIDUALS: tuple[Diagnostic, ...] = (
+    Diagnostic.RUNS_DISAGREE, Diagnostic.SHORT_RUN, Diagnostic.SKEWED_RUN, Diagnostic.SWITCHING, *THIN_VARIANCE
+)  # fmt: skip
+
 
 class RunDesign(NamedTuple):
     """What is known of the runs apart from their record."""
@@ -93,6 +100,9 @@ class Deletion:
             identical = np.zeros(self.design.layout.p, bool)
         else:
             readout, shifts, identical = self._read_replications(cut, kept_steps, spread)
+
+        if self.design.layout.q:
+            readout = _without_alarms_from_rounding(readout)
 
         bias_ratio = bias.bias_ratio(shifts, readout.stderr, readout.rounding)
         biased = bias_ratio > BIAS_LIMIT
@@ -227,6 +237,13 @@ def delete_warmup(record: SegmentRecord, design: RunDesign) -> Readout:
     """Choose the warm-up, if it is automatic, and read the means off what is left."""
     deletion = Deletion(record, design)
     return deletion.read(deletion.choose_cut())
+
+
+def _without_alarms_from_rounding(readout: Readout) -> Readout:
+    """Exact controls leave only rounding, which may follow any pattern and does the mean no harm."""
+    exact = (readout.stderr <= _EXACT_ROUNDINGS * readout.rounding) & (readout.variance_reduction >= _EXACT_GAIN)
+    tested = [name for name in _OF_RESIDUALS if name in readout.diagnostics]
+    return readout.flag({name: readout.diagnostics[name] & ~exact for name in tested})
 
 
 def _pooled_spread(curve: NDArray, within: NDArray, kept_steps: NDArray) -> NDArray:

@@ -112,3 +112,12 @@ def test_many_polynomials_get_an_error_as_large_as_their_true_one():
     ]
     unexplained = [(est.mean - np.exp(5 / 32)) ** 2 - est.stderr**2 for est in results]
     assert abs(np.mean(unexplained)) < 3 * stats.sem(unexplained)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("runs", [1, 2, 4, 40])
+def test_exact_controls_raise_no_alarm(runs, dtype):
+    for seed in range(4):
+        x = np.random.default_rng(seed).normal(size=(runs, 2000)).astype(dtype)
+        est = vr.steady_state(x**2 + x, controls=np.stack([x, x**2 - 1], -1), means=0)
+        assert est.ok and est.mean == pytest.approx(1, abs=1e-5)
