@@ -360,7 +360,9 @@ class ReuseAnalysis(Analysis[Provenance]):
 
     def while_loop(self, loop: While, operands: list[Provenance]) -> list[Provenance]:
         test_consts, body_consts, start = loop.split_operands(operands)
-        return self._loop(loop.eqn, loop.body, body_consts, start, [], (loop.test, test_consts))
+        carry = self._loop(loop.eqn, loop.body, body_consts, start, [], (loop.test, test_consts))
+        # A batched loop goes on drawing from the last key of a member that has ended, and throws the draws away.
+        return [_NOTHING] * len(carry) if loop.is_batched else carry
 
     def cond(self, cond: Cond, operands: list[Provenance]) -> list[Provenance]:
         """Only one branch runs, so a number is used as often as in the branch that uses it most."""

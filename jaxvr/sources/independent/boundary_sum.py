@@ -223,7 +223,8 @@ class PointsFinder:
         if not (terms.has_kinks or together.has_terms or together.obstacles):
             return BoundaryTerms()
         tracebacks = together.tracebacks or terms.inventory.kinks
-        if terms.searches_roots or terms.obstacles or not terms.inventory.can_rerun or not fits:
+        can_estimate = fits and terms.inventory.can_rerun and not any(first[2:])
+        if terms.searches_roots or terms.obstacles or not can_estimate:
             tracebacks = [site.traceback for site in terms.sites.sought] or tracebacks
             obstacles = [*notices.obstacles_at(tracebacks, Reason.SECOND_DERIVATIVE), *together.obstacles]
             return BoundaryTerms(obstacles=obstacles)

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 from jax.core import AbstractValue
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxvr.jaxpr import jaxprs, origins, primitives
 from jaxvr.jaxpr.control_flow import Cond, Scan, While
-from jaxvr.jaxpr.interpreter import Analysis, Solution, rule
+from jaxvr.jaxpr.interpreter import Analysis, rule
 from jaxvr.jaxpr.jaxprs import Atom, Operand
 from jaxvr.jaxpr.origins import Traceback
 from jaxvr.jaxpr.primitives import Continuity, Structure
@@ -124,6 +124,7 @@ class InfluenceAnalysis(Analysis[Influence]):
         self.uses_references = False
         self.loop_draws: set[JaxprEqn] = set()
         self.kinks: dict[JaxprEqn, Traceback | None] = {}
+        self._entries: dict[Var, list[Influence]] = {}
         self._dataflows: dict[Jaxpr, Dataflow] = {}
         self._hidden_sites: dict[tuple[JaxprEqn, tuple[Dependence, ...]], list[Site]] = {}
 
@@ -149,6 +150,31 @@ class InfluenceAnalysis(Analysis[Influence]):
         if Dependence.SMOOTH in influence.dependence and _rounds_coarsely(eqn):
             influence = influence.adding(Dependence.COARSE)
         return [influence] * len(eqn.outvars)
+
+    def entries(self, vector: Atom, influence: Influence) -> list[Influence]:
+        """Return the influence on each entry of a vector, given that on the whole.
+
+        Entries are told apart only through concatenations and slices, which is how a model's rows are put together.
+        """
+        if isinstance(vector, Literal) or vector not in self._entries:
+            return [influence] * jaxprs.aval_of(vector).size
+        return self._entries[vector]
+
+    @rule("concatenate")
+    def concatenate(self, eqn: JaxprEqn, operands: list[Influence]) -> None:
+        if jaxprs.out_avals(eqn)[0].ndim == 1:
+            parts = map(self.entries, eqn.invars, operands)
+            self._entries[eqn.outvars[0]] = [entry for part in parts for entry in part]
+
+    @rule("slice")
+    def slice_entries(self, eqn: JaxprEqn, operands: list[Influence]) -> list[Influence] | None:
+        (vector,) = eqn.invars
+        if isinstance(vector, Literal) or vector not in self._entries:
+            return None
+        (step,) = eqn.params["strides"] or (1,)
+        entries = self._entries[vector][eqn.params["start_indices"][0] : eqn.params["limit_indices"][0] : step]
+        self._entries[eqn.outvars[0]] = entries
+        return [union({id(entry): entry for entry in entries}.values())]
 
     @rule("floor", "ceil", "round", "sign")
     def step_function(self, eqn: JaxprEqn, operands: list[Influence]) -> list[Influence] | None:
@@ -318,21 +344,3 @@ def _rounds_coarsely(eqn: JaxprEqn) -> bool:
     if primitives.name_of(eqn) == "reduce_precision":
         return eqn.params["mantissa_bits"] < jnp.finfo(jnp.float32).nmant
     return any(_is_inexact(aval) and aval.dtype.itemsize < 4 for aval in jaxprs.out_avals(eqn))
-
-
-def influence_on_entries(solution: Solution[Influence], vector: Atom) -> list[Influence]:
-    """Return the influence on each entry of a vector that was concatenated from a model's outputs."""
-    dataflow = Dataflow(solution.jaxpr)
-
-    def entries(atom: Atom) -> list[Influence]:
-        eqn = dataflow.producer(atom)
-        aval = jaxprs.aval_of(atom)
-        name = primitives.name_of(eqn) if eqn is not None and aval.ndim == 1 else ""
-        if eqn is not None and name == "concatenate":
-            return [influence for part in eqn.invars for influence in entries(part)]
-        if eqn is not None and name == "slice":
-            (step,) = eqn.params["strides"] or (1,)
-            return entries(eqn.invars[0])[eqn.params["start_indices"][0] : eqn.params["limit_indices"][0] : step]
-        return [solution[atom]] * aval.size
-
-    return entries(vector)

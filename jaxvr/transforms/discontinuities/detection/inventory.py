@@ -14,7 +14,6 @@ from jaxvr.transforms.discontinuities.detection.influence import (
     Influence,
     InfluenceAnalysis,
     Site,
-    influence_on_entries,
     union,
 )
 from jaxvr.transforms.discontinuities.detection.markers import MarkerKind, label_of, marker_p
@@ -94,9 +93,9 @@ def take_inventory(
     stopped_by_row = [frozenset[JaxprEqn]()]
     if rows_result is not None and _has_users_stop(jaxpr):
         # A step may stop the gradient of what an earlier step's site has done to the state.
-        lasting = _solve(jaxpr, inputs, num_carried, carries_sites=True)[1] if num_carried else solution
-        entries = influence_on_entries(lasting, solution.jaxpr.outvars[rows_result])
-        stopped_by_row = [entry.stopped for entry in entries]
+        lasting, lasting_solution = _solve(jaxpr, inputs, num_carried, carries_sites=True)
+        vector = solution.jaxpr.outvars[rows_result]
+        stopped_by_row = [entry.stopped for entry in lasting.entries(vector, lasting_solution[vector])]
     rows = {eqn: np.array([eqn not in stopped for stopped in stopped_by_row]) for eqn in relevant}
     moved = {eqn: site for eqn, site in relevant.items() if site.is_moved and rows[eqn].any()}
 

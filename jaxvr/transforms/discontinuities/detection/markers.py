@@ -16,6 +16,7 @@ from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.interpreter import Evaluator, rule
 from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.jaxpr.origins import Traceback
+from jaxvr.tracing import shard_types
 
 S = TypeVar("S")
 
@@ -92,10 +93,12 @@ class MarkedEvaluator(Evaluator[S]):
 
     @rule(marker_p)
     def marker(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
-        level = operands[0]
+        # Inside a ``shard_map``, the state and the loops of a visitor are typed as the same on all devices.
+        level, *operands = map(shard_types.as_replicated, operands)
         if label_of(eqn).kind is MarkerKind.STAIRS:
             level = lax.stop_gradient(level)
-        return [self.visit(eqn, level, operands[1:])]
+        axes = shard_types.varying_axes_of_type(eqn.outvars[0].aval)
+        return [shard_types.with_varying_axes(self.visit(eqn, level, operands), axes)]
 
     @rule("stop_gradient")
     def stop_gradient(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:

@@ -27,6 +27,7 @@ from jaxvr.jaxpr.interpreter import Evaluator
 from jaxvr.jaxpr.jaxprs import AnyJaxpr, Atom, Operand
 from jaxvr.jaxpr.origins import Traceback
 from jaxvr.jaxpr.primitives import Continuity, Structure
+from jaxvr.tracing import shard_types
 from jaxvr.tracing.fingerprints import ByIdentity
 from jaxvr.transforms.discontinuities.detection import library
 from jaxvr.transforms.discontinuities.detection.markers import Label, MarkerKind, is_float, mark, marker_p
@@ -140,9 +141,14 @@ class _Marking(Evaluator[None]):
             return False
         return not library.only_steadies_arithmetic(stop, dataflow)
 
+    def _bind_at_users_line(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        """Bind an equation that a message may name. Inlining would lose the line of the call that it lies in."""
+        source_info = eqn.source_info.replace(traceback=origins.user_traceback(eqn, self.enclosing))
+        return jaxprs.bind(eqn.replace(source_info=source_info), operands)
+
     def opaque(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
         """Leave the equation whole. The analysis of influence looks inside it."""
-        results = jaxprs.bind(eqn, operands)
+        results = self._bind_at_users_line(eqn, operands)
         for position in library.continuous_results(eqn, self.enclosing):
             results[position] = mark(self._label(MarkerKind.CONTINUOUS, eqn), results[position], *operands)
         return results
@@ -153,17 +159,19 @@ class _Marking(Evaluator[None]):
             with contextlib.suppress(NotImplementedError):  # Such a primitive may be written in terms of others.
                 expanded = jax.make_jaxpr(functools.partial(eqn.primitive.to_lojax, **eqn.params))(*operands)
                 return self.run_inside(eqn, expanded, operands)
-        results = jaxprs.bind(eqn, operands)
+        continuities = primitives.result_continuity(eqn)
+        may_be_kink = name == "select_n" or Continuity.KINK in continuities
+        results = self._bind_at_users_line(eqn, operands) if may_be_kink else jaxprs.bind(eqn, operands)
         in_avals = jaxprs.in_avals(eqn)
         out_avals = jaxprs.out_avals(eqn)
         is_empty = not any(getattr(aval, "size", 0) for aval in out_avals)
-        if is_empty or eqn.primitive is marker_p or library.is_continuous(eqn, self.enclosing):
+        is_identity = eqn.primitive is marker_p or _only_retypes(eqn)
+        if is_empty or is_identity or library.is_continuous(eqn, self.enclosing):
             return results
         if name == "stop_gradient" and self._is_users_stop(eqn):
             return [mark(self._label(MarkerKind.USER_STOP, eqn), results[0])]
         if in_avals and is_float(out_avals[0]) and _holds_bits(name, in_avals[0]):
             results = [mark(self._label(MarkerKind.BITS, eqn), result) for result in results]
-        continuities = primitives.result_continuity(eqn)
         if max(continuities) <= Continuity.KINK or _only_tests_for_nan(name, eqn):
             return results
         if all(map(is_float, in_avals)):
@@ -200,6 +208,11 @@ def _parameter_key(parameter: tuple[str, object]) -> Hashable:
     except TypeError:
         return parameter[0], ByIdentity(parameter[1])
     return parameter
+
+
+def _only_retypes(eqn: JaxprEqn) -> bool:
+    """Whether it changes nothing but the devices that a value is said to vary between, inside a ``shard_map``."""
+    return eqn.primitive is shard_types._retype_p or primitives.name_of(eqn) in ("pvary", "pcast")
 
 
 def _only_tests_for_nan(name: str, eqn: JaxprEqn) -> bool:

@@ -51,7 +51,7 @@ class BernoulliLaw:
 
     def log_probability(self, level: Array, *parameters: Array) -> Array:
         if_true, if_false = parameters
-        return _log_times(self.rarity(*parameters) > 0, jnp.where(level, if_true, if_false))
+        return jnp.log(jnp.where(self.rarity(*parameters) > 0, jnp.where(level, if_true, if_false), 1))
 
     def rarity(self, *parameters: Array) -> Array:
         return jnp.maximum(jnp.minimum(*parameters), 0)
