@@ -20,6 +20,7 @@ from jaxvr.types import PyTree
 T = TypeVar("T")
 
 _MOST_LISTED = 3
+_NEGLIGIBLE = 1e-6  # Rounding makes boundaries at the very ends of a uniform's range, which add next to nothing.
 
 
 class Reason(enum.StrEnum):
@@ -97,13 +98,13 @@ def incomplete_tangent(tangent: Array, boundary_terms: Array, places: str) -> Ar
     """Return a tangent that lacks its boundary terms, so that it cannot be used unawares.
 
     Reverse mode warns if the tangent is used. Forward mode cannot tell whether it will be, so there it is NaN unless
-    ``boundary_terms``, those in the tangent of the mean, are zero.
+    ``boundary_terms``, those in the tangent of the mean, are negligible.
     """
     return _incomplete_p.bind(tangent, boundary_terms.sum(), places=places)
 
 
 def _nan_if_incomplete(tangent: Array, boundary_terms: Array, *, places: str) -> Array:
-    return jnp.where(boundary_terms == 0, tangent, jnp.nan)
+    return jnp.where(abs(boundary_terms) <= _NEGLIGIBLE * abs(tangent), tangent, jnp.nan)
 
 
 def _transpose(cotangent: Array, tangent: Array, boundary_terms: Array, *, places: str) -> list[Array | None]:

@@ -40,7 +40,7 @@ class MarkerKind(enum.Enum):
     BITS = enum.auto()
     # The level is continuous in the operands, whatever other markers lie between them.
     CONTINUOUS = enum.auto()
-    # The level has come through a ``stop_gradient`` of the user's.
+    # The level has come through a ``stop_gradient`` of the user's. The operand is what went into that.
     USER_STOP = enum.auto()
 
 
@@ -79,8 +79,8 @@ class MarkedEvaluator(Evaluator[S]):
     """Runs a marked jaxpr as the program that it was made from. Subclasses override ``visit`` to act at markers.
 
     Attributes:
-        see_through: whether to ignore ``stop_gradient``. A derivative in the uniforms must, since it describes how
-            the values really change.
+        see_through: whether to ignore the user's ``stop_gradient``. A derivative in the uniforms must, since it
+            describes how the values really change.
     """
 
     def __init__(self, state: S, see_through: bool = False):
@@ -93,16 +93,15 @@ class MarkedEvaluator(Evaluator[S]):
 
     @rule(marker_p)
     def marker(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        if label_of(eqn).kind is MarkerKind.USER_STOP:
+            stopped, original = operands
+            return [original if self.see_through else stopped]
         # Inside a ``shard_map``, the state and the loops of a visitor are typed as the same on all devices.
         level, *operands = map(shard_types.as_replicated, operands)
         if label_of(eqn).kind is MarkerKind.STAIRS:
             level = lax.stop_gradient(level)
         axes = shard_types.varying_axes_of_type(eqn.outvars[0].aval)
         return [shard_types.with_varying_axes(self.visit(eqn, level, operands), axes)]
-
-    @rule("stop_gradient")
-    def stop_gradient(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
-        return operands if self.see_through else None
 
     def default(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand]:
         if primitives.is_callback(eqn) and not any(map(is_float, jaxprs.out_avals(eqn))):

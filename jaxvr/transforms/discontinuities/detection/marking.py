@@ -169,7 +169,7 @@ class _Marking(Evaluator[None]):
         if is_empty or is_identity or library.is_continuous(eqn, self.enclosing):
             return results
         if name == "stop_gradient" and self._is_users_stop(eqn):
-            return [mark(self._label(MarkerKind.USER_STOP, eqn), results[0])]
+            return [mark(self._label(MarkerKind.USER_STOP, eqn), results[0], operands[0])]
         if in_avals and is_float(out_avals[0]) and _holds_bits(name, in_avals[0]):
             results = [mark(self._label(MarkerKind.BITS, eqn), result) for result in results]
         if max(continuities) <= Continuity.KINK or _only_tests_for_nan(name, eqn):

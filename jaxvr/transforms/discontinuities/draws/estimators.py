@@ -21,15 +21,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 
 from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.control_flow import Scan
 from jaxvr.jaxpr.interpreter import Evaluator, rule
-from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.jaxpr.jaxprs import Atom, Operand
 from jaxvr.jaxpr.primitives import Structure
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.transforms.discontinuities.detection.inventory import Inventory
+from jaxvr.transforms.discontinuities.detection.library import Dataflow
 from jaxvr.transforms.discontinuities.detection.markers import is_float, label_of, marker_p
 from jaxvr.transforms.discontinuities.draws.laws import CategoricalLaw, DiscreteLaw
 from jaxvr.types import PyTree, Scalar
@@ -289,13 +290,16 @@ class _Scorer(_DrawEvaluator[_ScoreState]):
 def _running_sums(loop: Scan) -> list[int]:
     """Return which floats a scan carries only to add to them."""
     body = jaxprs.open_jaxpr(loop.body)
-    sums = []
-    for j, before in enumerate(loop.split_operands(body.invars).carry):
-        readers = [eqn for eqn in body.eqns if any(atom is before for atom in eqn.invars)]
-        is_sum = len(readers) == 1 and primitives.name_of(readers[0]) in ("add", "sub")
-        if is_sum and readers[0].outvars[0] is body.outvars[j] and is_float(before.aval):
-            sums.append(j)
-    return sums
+    dataflow = Dataflow(body)
+
+    def is_added_into(var: Var, result: Atom) -> bool:
+        readers = dataflow.readers(var)
+        if len(readers) != 1 or primitives.name_of(readers[0]) not in ("add", "sub", "convert_element_type"):
+            return False
+        return readers[0].outvars[0] is result or is_added_into(readers[0].outvars[0], result)
+
+    carry = loop.split_operands(body.invars).carry
+    return [j for j, var in enumerate(carry) if is_float(var.aval) and is_added_into(var, body.outvars[j])]
 
 
 class _FlipState(NamedTuple):

@@ -27,6 +27,9 @@ R = TypeVar("R", covariant=True)
 CHOICES = 5 + roots.CHOICES  # The uniforms that a point takes besides its own.
 _BLIND = 0.2  # This share of the points picks any coordinate, whatever the gradient at the point says.
 _GRAZING = 0.25  # Along a line with less than this part of the largest |s|, rounding may hide the root.
+# How far along the line a step of rounding in a position may reach. A longer step is taken for a leap.
+_USUAL_ROUNDING = 2.0**-9
+_MOST_ROUNDING = 2.0**-4  # This holds where nothing is known that could make the position leap.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -104,7 +107,8 @@ def find_boundary(computation: Computation[R], u: Array, choices: Array) -> Boun
 
     # Where the position itself leaps across zero, the sign changes without a root. Rounding alone is no such leap.
     is_leap = sightings.causes_change[1] & _outruns_neighbours(sightings.position)
-    is_leap |= sites.has_unmarked_steps(address) & _outruns_slope(sightings.position, sides, slope)
+    rounding = jnp.where(sites.has_unmarked_steps(address), _USUAL_ROUNDING, _MOST_ROUNDING)
+    is_leap |= _outruns_slope(sightings.position, sides, slope, rounding)
     counts = (root.weight > 0) & (slope != 0) & ~sightings.is_void[1] & ~is_leap
 
     # This is the coordinate's share of the place, times the 1 / |slope| that integrating δ(g) along the line gives.
@@ -156,10 +160,10 @@ def _outruns_neighbours(positions: Array) -> Array:
     return ~(changes[1] <= 8 * jnp.maximum(changes[0], changes[2]))
 
 
-def _outruns_slope(positions: Array, sides: Array, slope: Array) -> Array:
-    """Whether the position changes between the inner runs by more than its slope and ordinary rounding explain."""
+def _outruns_slope(positions: Array, sides: Array, slope: Array, rounding: Array) -> Array:
+    """Whether the position changes between the inner runs by more than its slope and its rounding explain."""
     change = abs(positions[2] - positions[1])
-    return ~(change <= abs(slope) * jnp.maximum(4 * (sides[2] - sides[1]), 2.0**-9))
+    return ~(change <= abs(slope) * jnp.maximum(4 * (sides[2] - sides[1]), rounding))
 
 
 def jump(runs: Array) -> Array:

@@ -102,6 +102,7 @@ def test_a_policy_gradient_varies_about_as_little_as_reinforce_with_rewards_to_g
     assert ours.var(0).sum() < 1.3 * over_keys(reinforce, 1024).var(0).sum()
 
 
+@pytest.mark.long
 def test_tiny_chances_among_many_draws_are_not_missed(key):
     def failures(u, p):
         return (u[:30] < p).sum() + (u[30:] < 0.5 + p).prod()

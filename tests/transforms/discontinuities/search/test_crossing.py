@@ -40,6 +40,7 @@ MORE = {
     "equal to the top": (auction, 4, 0.2, 0.3 - 1.3 * 0.2**3),
     "far lower tail": (lambda u, x: z(u) < x, 1, -6.0, phi(6)),
     "tiny chance": (lambda u, x: (vr.ppf.exponential(u[0]) < x) + x * u[0], 1, 1e-9, 1.5),
+    "leap by a division": (lambda u, x: 1.0 * (z(u) / abs(z(u)) + z(u) > x) + x, 1, 0.5, 1.0),
     "large offset": (lambda u, x: 1e5 + z(u) + 0.1 * (u[1] > 0.5) > 1e5 + x, 2, 0.0, -(phi(0) + phi(0.1)) / 2),
 }
 
