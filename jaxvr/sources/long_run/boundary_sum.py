@@ -323,11 +323,11 @@ class _Replication:
         boundary = crossing.find_boundary(frozen, u, choices)
         position = window.locate(boundary.address, boundary.u, see_through=False)[0]
         sides = self._follow(boundary, step_numbers[-1])
-        weight = self.window_length * boundary.weight
-        earned = self.sites.keep_rows(boundary.address, crossing.jump(sides.earned))
+        boundary = boundary._replace(weight=self.window_length * boundary.weight)
+        earned = self.sites.keep_rows(boundary.address, boundary.jump(sides.earned))
         return self._no_sums()._replace(
-            earned_surrogate=crossing.surrogate(weight, earned, position),
-            time_surrogate=crossing.surrogate(weight, crossing.jump(sides.time), position),
+            earned_surrogate=boundary.surrogate(earned, position),
+            time_surrogate=boundary.surrogate(boundary.jump(sides.time), position),
             stale=frozen.is_stale(boundary.address, u).astype(float_dtype()),
         )
 

@@ -110,8 +110,8 @@ class ModelDiscontinuities:
         if self.searches_roots:
             boundary = crossing.find_boundary(_FrozenModel(self.sites, tree_stop_gradient(leaves)), u, choices)
             position = self.sites.locate(boundary.address, [*leaves, boundary.u])[0]
-            jumps = self.sites.keep_rows(boundary.address, crossing.jump(boundary.results))
-            total += crossing.surrogate(boundary.weight, jumps, position)
+            jumps = self.sites.keep_rows(boundary.address, boundary.jump(boundary.results))
+            total += boundary.surrogate(jumps, position)
         return total
 
     def enters_loop(self, model: PyTree, u: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.transforms.discontinuities.search import roots
 from jaxvr.transforms.discontinuities.search.roots import Root
 from jaxvr.transforms.discontinuities.search.sites import SIDES, SearchableSites, Sighting, SiteAddress, select_entry
-from jaxvr.types import Scalar
+from jaxvr.types import Flag, Scalar
 
 R = TypeVar("R", covariant=True)
 
@@ -30,6 +30,7 @@ _GRAZING = 0.25  # Along a line with less than this part of the largest |s|, rou
 # How far along the line a step of rounding in a position may reach. A longer step is taken for a leap.
 _USUAL_ROUNDING = 2.0**-9
 _MOST_ROUNDING = 2.0**-4  # This holds where nothing is known that could make the position leap.
+_SPARSE = 2**10  # Within so many floats of 1, a step of one float changes a variate noticeably.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -57,13 +58,30 @@ class BoundaryPoint(NamedTuple, Generic[R]):
     """A place on a boundary, with the results of the four runs across it along their first axis.
 
     The estimate of the boundary terms is ``weight * jump(results) * ∂g/∂θ``, with g the position at ``address`` for the
-    uniforms ``u``. If no boundary was found, the weight is 0.
+    uniforms ``u``. If no boundary was found, the weight is 0. ``reaches`` says how far ``jump`` extrapolates.
     """
 
     address: SiteAddress
     u: Array
     weight: Array
     results: R
+    reaches: Array
+
+    def jump(self, runs: Array) -> Array:
+        """Return the discontinuity in something that the four runs give along a first axis.
+
+        Each side is extrapolated to the boundary, so that what changes smoothly drops out, and a kink gives 0.
+        """
+        below = self.reaches[0] * (runs[1] - runs[0])
+        above = self.reaches[1] * (runs[3] - runs[2])
+        extrapolated = runs[2] - runs[1] - below - above
+        return jnp.where(8 * abs(extrapolated) < abs(runs[3] - runs[0]), 0, extrapolated)
+
+    def surrogate(self, jumps: Array, position: Array) -> Array:
+        """Return zeros whose derivative is weight · jumps · ∂position."""
+        counts = self.weight != 0
+        position = jnp.where(counts, position, 0)
+        return lax.stop_gradient(jnp.where(counts, self.weight * jumps, 0)) * (position - lax.stop_gradient(position))
 
 
 def find_boundary(computation: Computation[R], u: Array, choices: Array) -> BoundaryPoint[R]:
@@ -115,7 +133,8 @@ def find_boundary(computation: Computation[R], u: Array, choices: Array) -> Boun
     weights = coordinate_weights(point, slopes)
     share = jnp.sign(slope) * select_entry(weights, coordinate) / (abs(slopes) * weights).sum()
     weight = root.weight * share * correction / (address_probability * coordinate_probability)
-    return BoundaryPoint(address, point, jnp.where(counts, weight, 0), results)
+    reaches = _reaches(root, sightings.position, sites.is_stairs(address))
+    return BoundaryPoint(address, point, jnp.where(counts, weight, 0), results, reaches)
 
 
 def _pick_coordinate(sizes: Array, uniform: Array) -> tuple[Array, Array]:
@@ -166,19 +185,12 @@ def _outruns_slope(positions: Array, sides: Array, slope: Array, rounding: Array
     return ~(change <= abs(slope) * jnp.maximum(4 * (sides[2] - sides[1]), rounding))
 
 
-def jump(runs: Array) -> Array:
-    """Return the discontinuity between four runs along a first axis.
+def _reaches(root: Root, positions: Array, is_stairs: Flag) -> Array:
+    """Return how far each inner run lies from the boundary, in units of its distance from the outer run beside it.
 
-    What changes smoothly between them is extrapolated away, so that a kink gives 0.
+    By their ``SIDES`` that is ½. Far in the upper tail the floats are too sparse for that, and the positions tell.
     """
-    inner = runs[2] - runs[1]
-    outer = runs[3] - runs[0]
-    extrapolated = inner - (outer - inner) / 2
-    return jnp.where(8 * abs(extrapolated) < abs(outer), 0, extrapolated)
-
-
-def surrogate(weight: Array, jumps: Array, position: Array) -> Array:
-    """Return zeros whose derivative is weight · jumps · ∂position."""
-    counts = weight != 0
-    position = jnp.where(counts, position, 0)
-    return lax.stop_gradient(jnp.where(counts, weight * jumps, 0)) * (position - lax.stop_gradient(position))
+    gaps = positions - jnp.where(is_stairs, jnp.round(positions[1]), 0)
+    measured = abs(safe_divide(gaps[1:3], jnp.stack([gaps[0] - gaps[1], gaps[3] - gaps[2]])))
+    is_sparse = 1 - root.ends.mean() < _SPARSE * roots.grid_spacing()
+    return jnp.where(is_sparse & (measured < 4), measured, 0.5)

@@ -38,6 +38,7 @@ MORE = {
     "cast stuck at -1": (lambda u, x: jnp.maximum(z(u) - x, -1).astype(int), 1, 0.0, -phi(1) - phi(1 + STAIRS).sum()),
     "sign stuck at 0": (lambda u, x: abs(jnp.sign(z(u) - jnp.clip(z(u), -x, x))), 1, 0.3, -2 * phi(0.3)),
     "equal to the top": (auction, 4, 0.2, 0.3 - 1.3 * 0.2**3),
+    "a prize far in the tail": (lambda u, x: z(u) * (z(u) > x), 1, 4.6, -4.6 * phi(4.6)),
     "far lower tail": (lambda u, x: z(u) < x, 1, -6.0, phi(6)),
     "tiny chance": (lambda u, x: (vr.ppf.exponential(u[0]) < x) + x * u[0], 1, 1e-9, 1.5),
     "leap by a division": (lambda u, x: 1.0 * (z(u) / abs(z(u)) + z(u) > x) + x, 1, 0.5, 1.0),
