@@ -11,7 +11,7 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.adaptive.controls.polynomial import MAX_TERMS
 from jaxvr.arrays import library_settings, tree_stop_gradient, xp
-from jaxvr.sources.in_hand.observations import as_array
+from jaxvr.sources.in_hand.data import as_array
 from jaxvr.stats.layout import same_structure
 from jaxvr.types import NDArray, PyTree
 

@@ -38,7 +38,7 @@ def draw_grid_uniforms(generator: np.random.Generator, *shape: int) -> np.ndarra
     return (generator.integers(2**bits, size=shape) + 0.5) * 2.0**-bits
 
 
-class Evaluator:
+class ModelEvaluator:
     """A model, compiled once, that is evaluated at rows of normal scores.
 
     Attributes:

@@ -17,7 +17,7 @@ from jaxvr.adaptive.controls.martingale.basis import Basis, StateProduct, Unifor
 from jaxvr.adaptive.controls.martingale.poisson_equation import PoissonSolution
 from jaxvr.arrays import library_settings
 from jaxvr.numerics import float_dtype
-from jaxvr.sources.long_run.timed import Event, read_event
+from jaxvr.sources.long_run.events import Event, read_event
 from jaxvr.stats.layout import Controlled, OutputLayout, flat_controls, to_rows
 from jaxvr.tracing import compiling
 from jaxvr.types import NDArray, PyTree, StepFunction

@@ -22,13 +22,15 @@ from jaxvr.adaptive.controls.martingale.controlled_step import (
 from jaxvr.adaptive.controls.martingale.poisson_equation import PoissonSolution, Transitions
 from jaxvr.adaptive.reporting import format_gain, format_report
 from jaxvr.arrays import library_settings
+from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.generator import Stream, derive_key
-from jaxvr.sampling.samplers import CRUDE
-from jaxvr.sources.long_run import chain
+from jaxvr.sources.long_run.chain import TracedStep
+from jaxvr.sources.long_run.traced_run import TracedRun
 from jaxvr.sources.long_run.trajectories import trajectories
 from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.sources.recorders import describe
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Arguments, PyTree, StepFunction
@@ -191,13 +193,15 @@ class _PilotRunner:
         args: Arguments,
         bar: ProgressBar | None,
     ):
-        self.runs, prepared = chain.prepare(key, step, init, None, dim, 1, 1, CRUDE, args, read=read_increment)
+        run = TracedRun.in_steps(step, init, steps=1, dim=dim, args=args)
+        self.dim = run.dim
+        self.state_shapes = run.state_shapes
+        self.layout, self.footprint = _describe_step(run)
         self.key = checks.key_words(key)
         self.step = step
         self.init = init
         self.args = args
         self.n = n
-        self.state_shapes = prepared.step.function.program.outputs[0]
         self.chain_length = max(min(n // 32, 2**16), min(n // 8, 2**12))
         self.spent = 0
         self._bar = bar
@@ -207,7 +211,7 @@ class _PilotRunner:
         chains = max(budget // self.chain_length, 1)
         key = derive_key(self.key, Stream.PROBE, run_number)
         observations = trajectories(
-            key, step, self.init, steps=self.chain_length, replications=chains, dim=self.runs.dim, args=self.args
+            key, step, self.init, steps=self.chain_length, replications=chains, dim=self.dim, args=self.args
         )
         spent = chains * self.chain_length * evaluations
         self.spent += spent
@@ -225,8 +229,8 @@ class _PilotRunner:
                 entries = jnp.append(flatten_state(state), 0)  # padded, since a state may have no entries
                 return next_state, (entries, u, *read_increment(observation)[0])
 
-        numbers_per_step = jax.eval_shape(flatten_state, self.state_shapes).size + self.runs.dim
-        numbers_per_step += self.runs.layout.rows + 2
+        numbers_per_step = jax.eval_shape(flatten_state, self.state_shapes).size + self.dim
+        numbers_per_step += self.layout.rows + 2
         budget = min(3 * self.n // 4, _MAX_PILOT_SIZE // numbers_per_step)
         padded_states, *others = self._observe(1, recording_step, budget)
         # The state after the last step was not recorded, so that step is dropped.
@@ -245,32 +249,35 @@ class _PilotRunner:
                 return next_state, (deviation, difference, h(state))
 
         recorded = self._observe(run_number, recording_step, budget, evaluations)
-        return _TrialRun(*(array[self.runs.layout.q :].astype(np.float64) for array in recorded))
+        return _TrialRun(*(array[self.layout.q :].astype(np.float64) for array in recorded))
 
     def measure_cost(self, candidate: ControlledStep) -> float:
         """Return the bytes that one step computes. Unlike a timing, this is the same at every call."""
-        _, prepared = chain.prepare(
-            self.key, candidate, self.init, None, None, 1, 1, CRUDE, self.args, read=read_increment
-        )
-        _, footprint = describe(prepared.step, self.state_shapes, uniforms_spec(self.runs.dim))
-        return footprint.saved + _UNIFORM_COST * self.runs.dim
+        _, footprint = _describe_step(TracedRun.in_steps(candidate, self.init, steps=1, args=self.args))
+        return footprint.saved + _UNIFORM_COST * self.dim
+
+
+def _describe_step(run: TracedRun) -> tuple[OutputLayout, Footprint]:
+    step = TracedStep(run.step, jax.tree_util.Partial(read_increment), timed=False)
+    with library_settings():
+        return describe(step, run.state_shapes, uniforms_spec(run.dim))
 
 
 @np.errstate(all="ignore")
 def _run_trials(runner: _PilotRunner, solution: PoissonSolution) -> tuple[StepTrial, ...]:
     """Try the fitted innovation, and then a lattice unless that gains enough."""
     horizon = runner.n / 16
-    regression = RegressionStep.from_solution(runner.step, runner.runs.dim, solution)
+    regression = RegressionStep.from_solution(runner.step, runner.dim, solution)
     run = runner.run_trial(2, regression, solution, runner.n // 4, evaluations=1)
     plain_variance = _long_run_variance(run.deviations[:, :-1], max_batches=16)
     gains = _gains(plain_variance, _controlled_variance(run, horizon, max_batches=16))
     name = f"{len(regression.innovation.coefficients)} terms in the state and the uniforms"
     first_trial = StepTrial(name, regression, gains, 1, runner.measure_cost(regression))
     # A lattice would repeat the step's side effects.
-    if gains.min() >= _AMPLE_GAIN or runner.runs.footprint.effects:
+    if gains.min() >= _AMPLE_GAIN or runner.footprint.effects:
         return (first_trial,)
 
-    lattice = LatticeStep.from_solution(runner.step, runner.runs.dim, solution)
+    lattice = LatticeStep.from_solution(runner.step, runner.dim, solution)
     run = runner.run_trial(3, lattice, solution, runner.n // 16, LATTICE_POINTS)
     # This trial is the shorter, so the plain variance is still the first one's.
     gains = _gains(plain_variance, _controlled_variance(run, horizon, max_batches=64))

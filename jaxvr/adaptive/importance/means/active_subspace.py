@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvr.adaptive.importance import fitting
-from jaxvr.adaptive.importance.evaluator import Evaluator
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator
 from jaxvr.adaptive.importance.means.pilot import ROUNDS, PilotSample
 
 _MAX_DIRECTIONS = 24
@@ -18,7 +18,7 @@ class ActiveSubspace(NamedTuple):
     learned_from: str  # "gradients", "differences" or "values"
 
 
-def find_active_subspace(evaluator: Evaluator, pilot: PilotSample, budget: int) -> ActiveSubspace:
+def find_active_subspace(evaluator: ModelEvaluator, pilot: PilotSample, budget: int) -> ActiveSubspace:
     """Find the directions from the pilot's gradients. Without any, up to ``budget`` evaluations go on differences."""
     gradients, learned_from = _collect_gradients(evaluator, pilot, budget)
     gradients = gradients[gradients.any(1)] / max(abs(gradients).max(), 1e-300)
@@ -31,7 +31,7 @@ def find_active_subspace(evaluator: Evaluator, pilot: PilotSample, budget: int) 
     return ActiveSubspace(directions[is_active][: min(_MAX_DIRECTIONS, evaluator.dim - 1)], learned_from)
 
 
-def _collect_gradients(evaluator: Evaluator, pilot: PilotSample, budget: int) -> tuple[np.ndarray, str]:
+def _collect_gradients(evaluator: ModelEvaluator, pilot: PilotSample, budget: int) -> tuple[np.ndarray, str]:
     """Return rows whose outer products sum to a multiple of E[∇f·∇fᵀ], and say how they were found."""
     gradients = np.sqrt(pilot.weights)[:, None] * pilot.gradients
     if gradients.any():
@@ -44,7 +44,7 @@ def _collect_gradients(evaluator: Evaluator, pilot: PilotSample, budget: int) ->
     return (pilot.weights[:, None] * centred).T @ pilot.z, "values"
 
 
-def _estimate_by_differences(evaluator: Evaluator, pilot: PilotSample, budget: int) -> np.ndarray:
+def _estimate_by_differences(evaluator: ModelEvaluator, pilot: PilotSample, budget: int) -> np.ndarray:
     """Return gradients of a model that JAX cannot differentiate, or none if its values look like a step function."""
     dim = evaluator.dim
     is_nonzero = pilot.target_weights > 0

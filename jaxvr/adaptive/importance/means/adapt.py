@@ -9,7 +9,7 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.adaptive.importance import fitting
 from jaxvr.adaptive.importance.change_of_variables import AdaptedModel, HouseholderRotation
-from jaxvr.adaptive.importance.evaluator import Evaluator, split_search_key
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator, split_search_key
 from jaxvr.adaptive.importance.means.active_subspace import find_active_subspace, shows_structure
 from jaxvr.adaptive.importance.means.pilot import ROUNDS, PilotSample, run_pilot
 from jaxvr.adaptive.importance.means.trials import run_trial
@@ -123,10 +123,10 @@ def adapt(
     generator, _ = split_search_key(key)
     n = checks.count("n", n, minimum=MIN_N)
     with progress_bar(n, progress) as bar:
-        return _search(Evaluator(generator, model, dim, args, hide_seeds=True, bar=bar), model, n)
+        return _search(ModelEvaluator(generator, model, dim, args, hide_seeds=True, bar=bar), model, n)
 
 
-def _search(evaluator: Evaluator, model: Model, n: int) -> Adaptation:
+def _search(evaluator: ModelEvaluator, model: Model, n: int) -> Adaptation:
     """Divide n between the pilot and the trials, and run them."""
     dim = evaluator.dim + evaluator.seeds
     max_trial_size = max(_MAX_NUMBERS // (dim + evaluator.layout.rows), 1024)
@@ -150,7 +150,9 @@ def _search(evaluator: Evaluator, model: Model, n: int) -> Adaptation:
 class _GreedySearch:
     """Holds the best model so far, and tries others against it until the evaluator has spent ``budget``."""
 
-    def __init__(self, evaluator: Evaluator, original: AdaptedModel, sampler: Sampler, trial_size: int, budget: int):
+    def __init__(
+        self, evaluator: ModelEvaluator, original: AdaptedModel, sampler: Sampler, trial_size: int, budget: int
+    ):
         self.evaluator = evaluator
         self.sampler = sampler
         self.trial_size = trial_size

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvr.adaptive.importance import fitting
 from jaxvr.adaptive.importance.change_of_variables import HouseholderRotation
-from jaxvr.adaptive.importance.evaluator import Evaluator
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator
 from jaxvr.adaptive.importance.mixtures import Mixture, pooled_log_ratio
 
 ROUNDS = 4
@@ -42,7 +42,7 @@ class _Round(NamedTuple):
     gradients: np.ndarray
 
 
-def run_pilot(evaluator: Evaluator, round_size: int) -> PilotSample:
+def run_pilot(evaluator: ModelEvaluator, round_size: int) -> PilotSample:
     """Run all the rounds, and pool their points."""
     generator = evaluator.generator
     outputs = evaluator.layout.p

@@ -8,26 +8,25 @@ estimate.
 import numpy as np
 
 from jaxvr.adaptive.importance.change_of_variables import AdaptedModel
-from jaxvr.adaptive.importance.evaluator import Evaluator, draw_grid_uniforms
-from jaxvr.arrays import to_host
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator, draw_grid_uniforms
 from jaxvr.sampling import sobol
 from jaxvr.sampling.addressing import groups_for
 from jaxvr.sampling.grid import uniform_grid
 from jaxvr.sampling.samplers import Antithetic, Sampler
-from jaxvr.sources.in_hand.observations import analysed, summary
+from jaxvr.sources.in_hand.data import analyse
+from jaxvr.sources.in_hand.observations import IndependentRows
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import readout_of
 
 
-def run_trial(evaluator: Evaluator, model: AdaptedModel, sampler: Sampler, n: int) -> Readout:
+def run_trial(evaluator: ModelEvaluator, model: AdaptedModel, sampler: Sampler, n: int) -> Readout:
     """Return what a run would measure of this adaptation of the evaluator's model."""
     groups, group_size = groups_for(sampler, model.dim, n)
     u = _draw_groups(evaluator.generator, sampler, groups, group_size, model.dim).reshape(-1, model.dim)
     z, log_weight = model.transform(u)
     with np.errstate(all="ignore"):
         value, controls = model.reweight(evaluator.outputs(np.asarray(z)), u, log_weight)
-        data = (value, controls), None if controls is None else 0.0, None
-        return to_host(readout_of(analysed(summary, data, (group_size, 1, False))))
+        rows = IndependentRows(value, controls, 0.0, alpha=None, group_size=group_size, folds=1, joint=False)
+        return analyse(IndependentRows.measure, rows)
 
 
 def _draw_groups(

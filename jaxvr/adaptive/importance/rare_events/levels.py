@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvr.adaptive.importance.evaluator import Evaluator
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator
 
 CHAIN_LENGTH = (
     10  # a stage starts a Markov chain from each point in the top tenth, so it has as many points as the last
@@ -42,11 +42,13 @@ class Particles(NamedTuple):
         return Particles(self.z[indices], self.scores[indices])
 
 
-def evaluate_scores(evaluator: Evaluator, z: np.ndarray) -> np.ndarray:
+def evaluate_scores(evaluator: ModelEvaluator, z: np.ndarray) -> np.ndarray:
     return evaluator.values(z)[:, 0]
 
 
-def move_above(evaluator: Evaluator, particles: Particles, level: float, step_size: float) -> tuple[Particles, float]:
+def move_above(
+    evaluator: ModelEvaluator, particles: Particles, level: float, step_size: float
+) -> tuple[Particles, float]:
     """Take one Metropolis step that keeps the standard normal given score > level; also return the share accepted.
 
     The proposal is preconditioned Crank-Nicolson, which keeps the standard normal in any dimension. So it is refused
@@ -60,7 +62,7 @@ def move_above(evaluator: Evaluator, particles: Particles, level: float, step_si
     return moved, accepted.mean()
 
 
-def climb(evaluator: Evaluator, threshold: float, chains: int, budget: float) -> Ascent:
+def climb(evaluator: ModelEvaluator, threshold: float, chains: int, budget: float) -> Ascent:
     """Raise the level until a tenth of the points are in the event, or the evaluator has spent ``budget``."""
     generator = evaluator.generator
     z = generator.standard_normal((chains * CHAIN_LENGTH, evaluator.dim))
@@ -95,7 +97,9 @@ def _next_level(scores: np.ndarray, survivors: int) -> float:
     return level
 
 
-def _run_chains(evaluator: Evaluator, particles: Particles, level: float, step_size: float) -> tuple[Particles, float]:
+def _run_chains(
+    evaluator: ModelEvaluator, particles: Particles, level: float, step_size: float
+) -> tuple[Particles, float]:
     """Return all the points of a chain from each particle, chain after chain, and the step size as it was tuned."""
     visited = []
     for _ in range(CHAIN_LENGTH):

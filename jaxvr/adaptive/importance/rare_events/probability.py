@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxvr import checks
 from jaxvr.adaptive.importance.change_of_variables import AdaptedModel, call_at_normals
-from jaxvr.adaptive.importance.evaluator import Evaluator, split_search_key
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator, split_search_key
 from jaxvr.adaptive.importance.rare_events.levels import CHAIN_LENGTH, Stall, climb
 from jaxvr.adaptive.importance.rare_events.proposal import fit_proposal
 from jaxvr.arrays import library_settings
@@ -99,7 +99,7 @@ def probability(
     generator, run_key = split_search_key(key)
     n = checks.count("n", n, minimum=_MIN_N)
     with progress_bar(n, progress) as bar:
-        evaluator = Evaluator(generator, score, dim, args, bar=bar)
+        evaluator = ModelEvaluator(generator, score, dim, args, bar=bar)
         dim = evaluator.dim
         if evaluator.layout.p != 1 or evaluator.layout.weighted or np.ndim(threshold):
             raise ValueError("`score` must return one plain number, and `threshold` must be one.")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxvr.adaptive.importance import fitting
-from jaxvr.adaptive.importance.evaluator import Evaluator
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator
 from jaxvr.adaptive.importance.mixtures import Mixture, pooled_log_ratio
 from jaxvr.adaptive.importance.rare_events.levels import Ascent, evaluate_scores
 from jaxvr.numerics import float_dtype
@@ -21,7 +21,7 @@ class EventProposal(NamedTuple):
     share_at_grid_end: float  # of the event, that has some uniform in the last two cells of its grid
 
 
-def fit_proposal(evaluator: Evaluator, threshold: float, ascent: Ascent, round_size: int) -> EventProposal:
+def fit_proposal(evaluator: ModelEvaluator, threshold: float, ascent: Ascent, round_size: int) -> EventProposal:
     """Fit a mixture to the top of the climb, and refit it to rounds of independent points.
 
     The rounds are pooled, so a region that was seen once is kept.

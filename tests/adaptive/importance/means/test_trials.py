@@ -7,7 +7,7 @@ import pytest
 
 import jaxvr as vr
 from jaxvr.adaptive.importance.change_of_variables import AdaptedModel, HouseholderRotation
-from jaxvr.adaptive.importance.evaluator import Evaluator, split_search_key
+from jaxvr.adaptive.importance.evaluator import ModelEvaluator, split_search_key
 from jaxvr.adaptive.importance.means.trials import run_trial
 from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.estimands.mean.estimand import Mean
@@ -27,7 +27,7 @@ def test_it_has_the_mean_and_the_error_of_a_run(key, sampler):
         return vr.Controlled(vr.Weighted(value, jnp.log(2 * u[0])), u[1], 0.5)
 
     adapted = AdaptedModel(jax.tree_util.Partial(model), ROTATION, MIXTURE, 2, add_controls=True)
-    trial = answer(Mean(), run_trial(Evaluator(split_search_key(key)[0], model, 2, ()), adapted, sampler, 4096))
+    trial = answer(Mean(), run_trial(ModelEvaluator(split_search_key(key)[0], model, 2, ()), adapted, sampler, 4096))
     run = vr.estimate(key, adapted, n=4096, sampler=sampler)
     for name, truth in {"growth": 2 * (np.e - 1), "hit": 1 / 3}.items():
         assert abs(trial.mean[name] - truth) < 4 * trial.stderr[name]
@@ -39,7 +39,7 @@ def test_pairs_keep_their_gain_on_draws_with_no_coordinate(key):
         return jax.lax.fori_loop(0, 9000, lambda i, x: x + jax.random.uniform(jax.random.fold_in(key, i)), 0.0) / 9000
 
     model = vr.from_key(simulate)
-    evaluator = Evaluator(split_search_key(key)[0], model, None, (), hide_seeds=True)
+    evaluator = ModelEvaluator(split_search_key(key)[0], model, None, (), hide_seeds=True)
     plain = AdaptedModel(model, None, None, evaluator.dim + evaluator.seeds, seeds=evaluator.seeds)
     trial = answer(Mean(), run_trial(evaluator, plain, vr.Antithetic(), 128))
     assert evaluator.seeds and trial.variance_reduction > 100
