@@ -28,6 +28,7 @@ def stein_controls(samples: PyTree, scores: PyTree, *, degree: int = 2) -> NDArr
 
     Args:
         samples: an array of shape (samples, d) or (chains, samples, d), or a pytree of arrays with such leading axes.
+            Two leading axes of which the second is the longer are always read as (chains, samples).
         scores: ∇log p at each sample, with the same structure and shapes.
         degree: the highest degree, at most 8. If there would be over 1,000 controls, or more than half as many as
             samples, the products of different coordinates are left out, from the highest degree down.
@@ -54,7 +55,7 @@ def stein_controls(samples: PyTree, scores: PyTree, *, degree: int = 2) -> NDArr
     samples = _as_arrays(samples, "samples")
     scores = _as_arrays(scores, "scores")
     _check_alike(samples, scores)
-    sample_shape = _sample_shape(samples)
+    sample_shape = _sample_shape(samples, degree)
     count = math.prod(sample_shape)
     x = _as_matrix(samples, count)
     score = _as_matrix(scores, count)
@@ -89,19 +90,24 @@ def _check_alike(samples: PyTree, scores: PyTree) -> None:
         raise TypeError("`samples` and `scores` must be real. Give complex parameters as their two parts.")
 
 
-def _sample_shape(samples: PyTree) -> tuple[int, ...]:
+def _sample_shape(samples: PyTree, degree: int) -> tuple[int, ...]:
     """Return the leading axes that count samples: (samples,) or (chains, samples).
 
-    They are the second if ``samples`` is one array of three or more axes, or if the second axis is far the longer.
+    The first two axes count samples in one array of three or more axes. They also do if the second is the longer,
+    since controls are of no use with more dimensions than samples.
     """
     shapes = _shapes(samples)
     first = shapes[0]
     if all(len(shape) >= 2 and shape[:2] == first[:2] for shape in shapes):
-        all_have_three_axes = min(map(len, shapes)) > 2
-        if all_have_three_axes and jax.tree_util.all_leaves([samples]):
+        if first[1] > first[0] or (len(first) > 2 and jax.tree_util.all_leaves([samples])):
             return first[:2]
-        if first[1] > (1 if all_have_three_axes else 8) * first[0]:
-            return first[:2]
+        dim = sum(math.prod(shape[1:]) for shape in shapes)
+        if first[1] > 1 and dim * degree >= first[0]:
+            raise ValueError(
+                f"`samples` of shape {shapes} would be {first[0]} samples in {dim} dimensions, which make more "
+                f"controls than there are samples. If they are {first[0]} chains, give one array of shape (chains, "
+                "samples, d), such as samples[..., None] for a scalar. Otherwise lower `degree`, or draw more samples."
+            )
     if any(shape[:1] != first[:1] or not shape for shape in shapes):
         raise ValueError(f"`samples` must have a row for each sample, got shapes {shapes}.")
     return first[:1]
