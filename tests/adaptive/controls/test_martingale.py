@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
+from jaxvr.adaptive.controls.martingale.controlled_step import LatticeStep, _shift_lattice
 from jaxvr.models import Queue
 from tests.support import assert_flagged, assert_near
 
@@ -109,3 +110,25 @@ def test_a_pilot_with_one_very_long_excursion_still_fits():
     """This one's wait reaches 119, far beyond the others'."""
     pilot = jax.random.split(jax.random.key(0))[0]
     assert vr.martingale_controls(pilot, vr.models.Queue(0.9), 0.0, n=2**20).gain > 150
+
+
+@pytest.mark.long
+def test_a_lattice_has_the_derivative_of_a_metropolis_chain(key):
+    def metropolis(x, u, centre):
+        proposal = x + 2 * vr.ppf.normal(u[0])
+        x = jnp.where(jnp.log(u[1]) < ((x - centre) ** 2 - (proposal - centre) ** 2) / 2, proposal, x)
+        return x, x
+
+    step = learned(metropolis, 0.0, dim=2, args=(0.3,)).step
+    assert isinstance(step, LatticeStep)
+
+    def mean(centre, key):
+        return vr.replicate(key, step, 0.0, args=(centre,), steps=1000, replications=32, warmup=200).mean
+
+    slopes = jax.vmap(jax.grad(mean), (None, 0))(0.3, jax.random.split(key, 16))
+    assert abs(slopes.mean() - 1) < 4 * slopes.std(ddof=1) / 16**0.5 < 0.5
+
+
+def test_a_lattice_stays_inside_the_unit_interval_from_a_point_off_the_grid():
+    points = _shift_lattice(jnp.array([0.875, 0.25]))
+    assert points.min() > 0 and points.max() < 1

@@ -17,6 +17,7 @@ from jaxvr.adaptive.controls.martingale.basis import Basis, StateProduct, Unifor
 from jaxvr.adaptive.controls.martingale.poisson_equation import PoissonSolution
 from jaxvr.arrays import library_settings
 from jaxvr.numerics import float_dtype
+from jaxvr.sampling.grid import half_cell
 from jaxvr.sources.long_run.events import Event, read_event
 from jaxvr.stats.layout import Controlled, OutputLayout, flat_controls, to_rows
 from jaxvr.tracing import compiling
@@ -156,7 +157,9 @@ def _shift_lattice(u: Array) -> Array:
     multiples = np.outer(np.arange(LATTICE_POINTS), np.resize(_LATTICE_GENERATOR, len(u)))
     offsets = (multiples % LATTICE_POINTS / LATTICE_POINTS).astype(float_dtype())
     # Neither branch passes 1, so neither rounds, and the points stay on the uniforms' grid.
-    return jnp.where(u < 1 - offsets, u + offsets, u - (1 - offsets))
+    points = jnp.where(u < 1 - offsets, u + offsets, u - (1 - offsets))
+    # A derivative's search for discontinuities moves u off the grid, and a point could then be exactly 0.
+    return jnp.maximum(points, half_cell())
 
 
 def _subtract_from_observation(observation: PyTree, amounts: Array) -> PyTree:
