@@ -11,6 +11,7 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
+from jaxvr.adaptive.callbacks import calls_host
 from jaxvr.adaptive.controls.polynomial import count_terms, polynomial_controls
 from jaxvr.adaptive.importance.means import adapt
 from jaxvr.adaptive.reporting import format_gain, format_report
@@ -61,6 +62,7 @@ class Advice:
             and ``estimate``, its ``gain`` at equal evaluations, its ``gain_per_second``, and its ``assured_gain``,
             which is a 99.5% lower confidence bound on the gain.
         monotone: the coordinates of u in which every output appeared monotone.
+        n: the evaluations that were spent in all: on the methods, on timing them, and on the test of monotonicity.
         ok: whether the best method's estimate can be trusted. If not, the gains say little.
         warnings: why ``ok`` is false, in plain sentences.
 
@@ -74,6 +76,7 @@ class Advice:
     trials: tuple[MethodTrial, ...]
     best: MethodTrial
     monotone: tuple[int, ...]
+    n: int
 
     @property
     def model(self) -> Model:
@@ -174,18 +177,21 @@ def advise(
     methods = _list_methods(model, dim, n, monotone, has_controls=layout.q > 0)
     tries_adapt = n >= adapt.MIN_N
     runs = []
+    spent = (dim + 1) * test_points
     with progress_bar(n * (len(methods) + 2 * tries_adapt), progress) as bar:
         if tries_adapt:
             adapted = adapt.adapt(adapt_key, model, n=n, dim=dim, args=args)
+            spent += adapted.n
             methods.append(_Method("adapt", adapted.model, adapted.sampler))
             if bar is not None:
                 bar.advance(n, "adapt's search")
         for method_key, method in zip(method_keys, methods, strict=False):
-            runs.append(_run_timed(method_key, method, n, args))
+            runs.append(_run_timed(method_key, method, n, args, calls_host(traced.function)))
+            spent += runs[-1].evaluations
             if bar is not None:
                 bar.advance(n, method.name)
     trials = tuple(_assess(method, run, crude_run=runs[0]) for method, run in zip(methods, runs, strict=True))
-    return Advice(trials, max(trials, key=lambda trial: trial.assured_gain), monotone)
+    return Advice(trials, max(trials, key=lambda trial: trial.assured_gain), monotone, spent)
 
 
 def _list_methods(model: Model, dim: int, n: int, monotone: tuple[int, ...], has_controls: bool) -> list[_Method]:
@@ -214,16 +220,21 @@ def _list_methods(model: Model, dim: int, n: int, monotone: tuple[int, ...], has
 class _TimedRun(NamedTuple):
     estimate: Estimate
     seconds_per_evaluation: float
+    evaluations: int  # with those of any untimed run
 
 
-def _run_timed(key: Array, method: _Method, n: int, args: Arguments) -> _TimedRun:
-    def run() -> Estimate:
-        return jax.block_until_ready(estimate(key, method.model, n=n, sampler=method.sampler, args=args))
+def _run_timed(key: Array, method: _Method, n: int, args: Arguments, is_black_box: bool) -> _TimedRun:
+    """Time a method without its compilation."""
 
-    run()  # the first run compiles
+    def run(key: Array) -> Estimate:
+        return estimate(key, method.model, n=n, sampler=method.sampler, args=args)
+
+    # An untimed first run is the quickest way to compile, unless the evaluations are expensive.
+    compiled = jax.jit(run).lower(key).compile() if is_black_box else run
+    untimed = 0 if is_black_box else jax.block_until_ready(run(key)).n
     start = time.perf_counter()
-    result = run()
-    return _TimedRun(result, (time.perf_counter() - start) / result.n)
+    result = jax.block_until_ready(compiled(key))
+    return _TimedRun(result, (time.perf_counter() - start) / result.n, int(untimed + result.n))
 
 
 def _assess(method: _Method, run: _TimedRun, crude_run: _TimedRun) -> MethodTrial:

@@ -18,6 +18,7 @@ from jaxvr import ppf
 from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.arrays import library_settings, on_host, xp
 from jaxvr.numerics import dot, float_dtype
+from jaxvr.sampling.grid import half_cell
 from jaxvr.stats.layout import Controlled, Weighted, flat_controls
 from jaxvr.transforms.normals import FromNormals
 from jaxvr.types import Model, NDArray, PyTree
@@ -30,7 +31,7 @@ def call_at_normals(model: Model, z: Array, *args: PyTree, seeds: int = 0) -> Py
     """
     if isinstance(model, FromNormals):
         return model.function(z, *args)
-    grid_end = np.finfo(float_dtype()).eps / 2
+    grid_end = half_cell()
     scores = len(z) - seeds
     u = jnp.clip(ndtr(z[:scores]), grid_end, 1 - grid_end)
     return model(jnp.concatenate([u, z[scores:]]) if seeds else u, *args)

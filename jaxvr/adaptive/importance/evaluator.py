@@ -5,11 +5,12 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
+from jaxvr.adaptive.callbacks import calls_host
 from jaxvr.adaptive.importance.change_of_variables import CentredOutput, call_at_normals
 from jaxvr.lanes.bodies import Backend, Cost, MapBody
 from jaxvr.lanes.calls import Extent
 from jaxvr.lanes.primitive import sum_lanes
-from jaxvr.numerics import float_dtype
+from jaxvr.numerics import balanced_size, float_dtype
 from jaxvr.sampling.generator import Stream, threefry
 from jaxvr.sampling.grid import uniform_grid
 from jaxvr.sources.preparation import TracedModel
@@ -73,6 +74,7 @@ class ModelEvaluator:
 
         self._model = TracedModel(trace(at_normals, model, args, uniforms_spec(full_dim), derivatives=True))
         self.layout, self._footprint = describe(self._model, uniforms_spec(full_dim))
+        self._calls_host = calls_host(self._model.function)
         self._has_compiled_gradients = False
 
     def count(self, evaluations: int) -> None:
@@ -127,10 +129,15 @@ class ModelEvaluator:
         return np.hstack([z, np.repeat(seeds, sharing_seeds, 0)])
 
     def _evaluate(self, points: np.ndarray, cotangents: np.ndarray | None) -> tuple[CentredOutput, np.ndarray]:
-        """Evaluate in batches that are padded to one shape, so that one compiled program serves the whole search."""
+        """Evaluate in batches that are padded to one shape, so that one compiled program serves the whole search.
+
+        A callback would be called for the padding too, so it gets batches that fit, at the price of more programs.
+        """
         footprint = self._footprint if cotangents is None else self._footprint.in_reverse
         body = MapBody(_evaluate_lane, Cost(footprint))
         batch_size = min(max(_BATCH_NUMBERS // points.shape[1], 256), 8192)
+        if self._calls_host:
+            batch_size = balanced_size(len(points), batch_size)
 
         def evaluate_batch(start: int) -> PyTree:
             length = min(len(points) - start, batch_size)

@@ -26,16 +26,15 @@ from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Traced, trace
 from jaxvr.types import PyTree
 
-_SAMPLE_POINTS = 256  # on which the default optimiser measures its step
-
 
 @dataclasses.dataclass(frozen=True)
 class DescentPlan:
-    """What is static about a descent: the plan of each step's run, that of the check, and the number of steps."""
+    """What is static about a descent."""
 
-    step: Plan
-    check: Plan
+    step: Plan  # of each step's run
+    check: Plan  # of the last run
     steps: int
+    sample_points: int  # the most on which the default optimiser measures its step
 
 
 class TracedOptimizer(NamedTuple):
@@ -149,7 +148,7 @@ def _take_step(
 
     (loss, variance), gradient = jax.value_and_grad(loss_at, has_aux=True)(theta)
     if inputs.optimizer is None:
-        u = _draw_sample(plan.step, key)
+        u = _draw_sample(plan.step, plan.sample_points, key)
 
         def sample_values(theta: Array) -> Array:
             rows = jax.vmap(lambda point: inputs.start.at(theta).rows(point).z, out_axes=1)(u)
@@ -164,10 +163,10 @@ def _take_step(
     return tree_where(is_finite, moved, iterate), _StepRecord(variance, is_finite)
 
 
-def _draw_sample(plan: Plan, key: Array) -> Array:
+def _draw_sample(plan: Plan, max_points: int, key: Array) -> Array:
     """Draw the default optimiser's points: fewer if the family needs much memory."""
-    backend = Portable.of(Cost(plan.footprint.in_reverse), _SAMPLE_POINTS)
-    numbers = jnp.arange(min(_SAMPLE_POINTS, 8 * backend.width), dtype=jnp.uint32)
+    backend = Portable.of(Cost(plan.footprint.in_reverse), max_points)
+    numbers = jnp.arange(min(max_points, 8 * backend.width), dtype=jnp.uint32)
     return draw_uniforms(key, Stream.PROBE, plan.dim, (np.uint32(0), numbers), backend.keep)
 
 

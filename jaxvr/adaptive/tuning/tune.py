@@ -8,12 +8,16 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxvr import checks
+from jaxvr.adaptive.callbacks import calls_host
 from jaxvr.adaptive.reporting import format_report
 from jaxvr.adaptive.tuning import descent, verification
 from jaxvr.adaptive.tuning.descent import DescentInputs, DescentPlan, DescentResult
 from jaxvr.adaptive.tuning.objective import FamilyMember
 from jaxvr.adaptive.tuning.parameters import ParameterStructure, split_parameters
-from jaxvr.adaptive.tuning.shifted_normal import shifted_normal  # noqa: F401  # TRANSITIONAL
+from jaxvr.adaptive.tuning.shifted_normal import (
+    hold_samples_fixed,
+    shifted_normal,  # noqa: F401  # TRANSITIONAL
+)
 from jaxvr.arrays import library_settings
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.lanes.settings import Settings
@@ -23,6 +27,9 @@ from jaxvr.sources.progress import progress_bar
 from jaxvr.stats.diagnostics import Diagnostics, explain, none_raised
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, Model, NDArray, PyTree
+
+_MIN_CHECK_POINTS = 2**14
+_SAMPLE_POINTS = 256  # on which the default optimiser measures each step
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +92,7 @@ def tune(
         key: a JAX random key.
         family: maps (u, params, *args) to a value, a ``Controlled`` or a ``Weighted``.
         params: the starting parameters, as any pytree. Its numbers are tuned as floats, and other leaves are kept.
-        n: the fresh evaluations in each step.
+        n: the fresh points in each step. With more than a few thousand, the gradient takes a second pass over them.
         steps: the number of steps.
         dim: may be left out when the family has a ``dim`` attribute.
         optimizer: any from Optax. It sees the gradient of n × the variance. The default needs no learning rate.
@@ -122,9 +129,15 @@ def tune(
     step_plan, step_operands = IndependentPoints(key, dim, n, sampler, mesh).job(start)
     if step_plan.groups < step_plan.layout.q + 2:
         raise ValueError(f"n={n} makes {step_plan.groups} group(s), too few for a variance. Raise `n`.")
-    check_points = IndependentPoints(key, dim, max(n, verification.MIN_POINTS), CRUDE, mesh)
+    check_size = max(n, _MIN_CHECK_POINTS)
+    sample_points = _SAMPLE_POINTS
+    if calls_host(start.family):
+        # These are kept to about a tenth of the descent. The check evaluates the family twice at each point.
+        check_size = min(check_size, max(n * steps // 64, 64))
+        sample_points = min(sample_points, max(n // 16, 8))
+    check_points = IndependentPoints(key, dim, check_size, CRUDE, mesh)
     check_plan, check_operands = check_points.job(verification.BeforeAndAfter(start.family, arrays, arrays))
-    plan = DescentPlan(step_plan, check_plan, steps)
+    plan = DescentPlan(step_plan, check_plan, steps, sample_points)
 
     with library_settings(), progress_bar(steps * step_plan.evaluations + check_plan.evaluations, progress) as bar:
 
@@ -152,4 +165,4 @@ def _trace_family(
         return family(u, structure.fill(arrays), *args)
 
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-    return trace(call, family, args, shapes, uniforms_spec(dim), derivatives=True)
+    return trace(call, family, args, shapes, uniforms_spec(dim), derivatives=True, rewrite=hold_samples_fixed)

@@ -14,7 +14,6 @@ from jaxvr.stats.readout import Readout
 from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
 from jaxvr.tracing.programs import Traced
 
-MIN_POINTS = 2**14
 _BEFORE, _AFTER, _CHANGE, _SLOPE = range(4)  # the blocks of rows that ``BeforeAndAfter`` records
 
 
