@@ -25,7 +25,9 @@ def run_trial(evaluator: ModelEvaluator, model: AdaptedModel, sampler: Sampler, 
     z, log_weight = model.transform(u)
     with np.errstate(all="ignore"):
         value, controls = model.reweight(evaluator.outputs(np.asarray(z)), u, log_weight)
-        rows = IndependentRows(value, controls, 0.0, alpha=None, group_size=group_size, folds=1, joint=False)
+        rows = IndependentRows(
+            value, controls, 0.0, weights=None, alpha=None, group_size=group_size, folds=1, joint=False
+        )
         return analyse(IndependentRows.measure, rows)
 
 
