@@ -67,7 +67,7 @@ def _entry_of_lane(x: Array, lane: Array, count: Array) -> Array:
     return jnp.where(exists, lax.dynamic_slice_in_dim(x, lane, 1, -1), np.zeros((), x.dtype))
 
 
-class _Totals(NamedTuple):
+class _SlotState(NamedTuple):
     """The state of a slot's loop over chunks of rounds. ``compensation`` has an entry for each result that is a sum."""
 
     rounds_left: Array
@@ -84,7 +84,7 @@ def _accumulate_rounds(call: Call, terms_of_round: Callable[[Array], list[Array]
         for result in call.results
     ]
 
-    def add_chunk(before: _Totals) -> _Totals:
+    def add_chunk(before: _SlotState) -> _SlotState:
         def add_round(i: Array, state: list[Operand]) -> list[Operand]:
             terms = terms_of_round(before.rounds_left - 1 - i)
             return [_COMBINE[kind](old, term) for kind, old, term in zip(kinds, state, terms, strict=True)]
@@ -97,10 +97,10 @@ def _accumulate_rounds(call: Call, terms_of_round: Callable[[Array], list[Array]
             [before.results[j] for j in sums], before.compensation, [chunk[j] for j in sums]
         )
         results = [totals[sums.index(j)] if j in sums else x for j, x in enumerate(chunk)]
-        return _Totals(before.rounds_left - _ROUNDS_PER_CHUNK, results, compensation)
+        return _SlotState(before.rounds_left - _ROUNDS_PER_CHUNK, results, compensation)
 
-    init = _Totals(num_rounds, zeros, [zeros[j] for j in sums])
-    return list(map(jnp.asarray, lax.while_loop(lambda totals: totals.rounds_left > 0, add_chunk, init).results))
+    init = _SlotState(num_rounds, zeros, [zeros[j] for j in sums])
+    return list(map(jnp.asarray, lax.while_loop(lambda state: state.rounds_left > 0, add_chunk, init).results))
 
 
 def _sum_slot(

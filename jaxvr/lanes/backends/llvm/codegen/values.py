@@ -45,7 +45,7 @@ def intrinsic_suffix(dtype: np.dtype, varying: bool) -> str:
     return f"{vector}{kind}{8 * dtype.itemsize}"
 
 
-class Provenance(NamedTuple):
+class Producer(NamedTuple):
     """The operation that made a value, which later simplifications look back at."""
 
     operation: str = ""
@@ -70,7 +70,7 @@ class Value(Instruction):
         constant: The number itself, if it is known while compiling.
     """
 
-    __slots__ = ("bounds", "constant", "dtype", "provenance", "varying")
+    __slots__ = ("bounds", "constant", "dtype", "producer", "varying")
     __array_ufunc__ = None  # a NumPy scalar on the left then defers to the reflected operators
 
     def __init__(
@@ -81,7 +81,7 @@ class Value(Instruction):
         self.varying = varying
         self.bounds = bounds.of_type(dtype)
         self.constant: np.generic | None = None
-        self.provenance = Provenance()
+        self.producer = Producer()
 
     @property
     def code(self) -> Code:
@@ -288,9 +288,9 @@ def _simplify_product(a: Value, b: Value) -> Value | None:
     if a.varying == b.varying:
         return None
     choice, factor = (a, b) if a.varying else (b, a)
-    if choice.provenance.operation != "select_shared":
+    if choice.producer.operation != "select_shared":
         return None
-    test, if_true, if_false = choice.provenance.operands
+    test, if_true, if_false = choice.producer.operands
     return select(test, if_true * factor, if_false * factor)
 
 
@@ -300,8 +300,8 @@ def _simplify_difference(a: Value, b: Value) -> Value | None:
     if a is b:
         return a.like(0)
     # a − (a − x) is x when the inner difference was exact, which lets a point and its antithetic partner share work.
-    if b.provenance.operation == "sub" and b.bounds is not None and b.bounds.step:
-        minuend, x = b.provenance.operands
+    if b.producer.operation == "sub" and b.bounds is not None and b.bounds.step:
+        minuend, x = b.producer.operands
         if minuend is a and x.bounds is not None and x.bounds.low > 0:
             return x
     return None
@@ -325,7 +325,7 @@ def binary(name: str, a: Value, b: Value) -> Value:
         return a.like(known.low)
     x, y = _broadcast(a, b)
     value = emit(f"{_BINARY[name].for_type(a.dtype)} {x.typed}, {y.name}", [x, y], a.dtype, x.varying)
-    value.provenance = Provenance(name, (a, b))
+    value.producer = Producer(name, (a, b))
     return value.narrow(known)
 
 
@@ -365,7 +365,7 @@ def select(test: Value, if_true: Operand, if_false: Operand) -> Value:
     _, a, b = _broadcast(test, if_true, if_false)  # LLVM lets a scalar test choose between vectors
     value = emit(f"select {test.typed}, {a.typed}, {b.typed}", [test, a, b], a.dtype, a.varying)
     if test.varying and not (if_true.varying or if_false.varying):
-        value.provenance = Provenance("select_shared", (test, if_true, if_false))
+        value.producer = Producer("select_shared", (test, if_true, if_false))
     return value.narrow(bounds.union([if_true.bounds, if_false.bounds]))
 
 

@@ -8,7 +8,7 @@ from jaxvr.lanes.backends.llvm.codegen.arithmetic import convert
 from jaxvr.lanes.backends.llvm.codegen.indexing import Index, ravel_index
 from jaxvr.lanes.backends.llvm.codegen.memory import offset_value
 from jaxvr.lanes.backends.llvm.codegen.tensors import EntryFunction, Tensor
-from jaxvr.lanes.backends.llvm.codegen.values import Provenance, Value, select
+from jaxvr.lanes.backends.llvm.codegen.values import Producer, Value, select
 from jaxvr.lanes.backends.llvm.errors import Unsupported
 from jaxvr.lanes.backends.llvm.passes.graph import KEY, Op
 from jaxvr.lanes.backends.llvm.rules.views import LazyRule
@@ -19,13 +19,13 @@ def _pack(high: Value, low: Value) -> Value:
     """The key with these two words. It remembers them, so that unpacking it again costs nothing."""
     key = convert(high, KEY) << 32 | convert(low, KEY)
     if key.constant is None:
-        key.provenance = Provenance("pack", (high, low))
+        key.producer = Producer("pack", (high, low))
     return key
 
 
 def _unpack(key: Value) -> tuple[Value, Value]:
-    if key.provenance.operation == "pack":
-        high, low = key.provenance.operands
+    if key.producer.operation == "pack":
+        high, low = key.producer.operands
         return high, low
     return convert(key >> 32, np.uint32), convert(key, np.uint32)
 

@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxvr.lanes.backends.llvm.errors import Unsupported
 from jaxvr.lanes.backends.llvm.runtime import handler, serialization
-from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel, Schedule
+from jaxvr.lanes.backends.llvm.runtime.kernel import GridLayout, Kernel
 from jaxvr.types import NDArray
 
 _TARGET = "jaxvr_kernel"
@@ -52,43 +52,43 @@ _loaded_launches: list[tuple[_LaunchRecord, "Launch"]] = []
 class Launch(serialization.Prerequisite):
     """A kernel on a grid. Make it with ``of``, and keep it alive until the program that calls it is compiled."""
 
-    def __init__(self, kernel: Kernel, schedule: Schedule, stoppable: bool):
+    def __init__(self, kernel: Kernel, layout: GridLayout, stoppable: bool):
         self.kernel = kernel
-        self.schedule = schedule
+        self.layout = layout
         self.stoppable = stoppable
-        description = repr((kernel.function.digest, kernel.scratch_bytes, tuple(schedule), stoppable))
+        description = repr((kernel.function.digest, kernel.scratch_bytes, tuple(layout), stoppable))
         self.name = int.from_bytes(hashlib.sha256(description.encode()).digest()[:8], signed=True)
 
     @classmethod
     def of(cls, kernel: Kernel, grid: tuple[int, int], stoppable: bool = False) -> "Launch":
-        return cls._registered(kernel, kernel.schedule(grid), stoppable)
+        return cls._registered(kernel, kernel.layout(grid), stoppable)
 
     @classmethod
-    def _registered(cls, kernel: Kernel, schedule: Schedule, stoppable: bool) -> "Launch":
+    def _registered(cls, kernel: Kernel, layout: GridLayout, stoppable: bool) -> "Launch":
         with _lock:
             require_handler()
             release_unused_launches()
             # LLVM works while XLA compiles the rest of the program, if a thread can be started for it.
             with contextlib.suppress(RuntimeError):
                 threading.Thread(target=kernel.function.entry_point, name="jaxvr", daemon=False).start()
-            launch = cls(kernel, schedule, stoppable)
+            launch = cls(kernel, layout, stoppable)
             return _launches_by_name.setdefault(launch.name, launch)
 
     def recipe(self) -> serialization.Recipe:
-        """The schedule is kept as it is, since the program has memory for just that many threads."""
-        return serialization.Recipe(Launch._registered, (self.kernel, self.schedule, self.stoppable))
+        """The layout is kept as it is, since the program has memory for just that many threads."""
+        return serialization.Recipe(Launch._registered, (self.kernel, self.layout, self.stoppable))
 
     def call(self, kernel: Kernel, inputs: Sequence[NDArray | np.generic]) -> list[Array]:
         """As ``kernel(grid, inputs)``, in a JAX program.
 
         The kernel is passed again because kernels with the same code share a launch, but may differ in their tables.
         """
-        schedule = self.schedule
-        scratch_type = jax.ShapeDtypeStruct((schedule.num_threads, kernel.scratch_bytes), np.uint8)
-        result_types = [jax.ShapeDtypeStruct(schedule.padded_shape(spec), spec.dtype) for spec in kernel.outputs]
+        layout = self.layout
+        scratch_type = jax.ShapeDtypeStruct((layout.num_threads, kernel.scratch_bytes), np.uint8)
+        result_types = [jax.ShapeDtypeStruct(layout.padded_shape(spec), spec.dtype) for spec in kernel.outputs]
         operands = [_as_operand(x) for x in (*inputs, *kernel.tables)]
         _, *results = jax.ffi.ffi_call(_TARGET, [scratch_type, *result_types])(*operands, launch=np.int64(self.name))
-        return [result[..., : schedule.columns] for result in results]
+        return [result[..., : layout.columns] for result in results]
 
     def record(self) -> _LaunchRecord:
         return _LaunchRecord(
@@ -96,10 +96,10 @@ class Launch(serialization.Prerequisite):
             kernel=self.kernel.function.address(),
             stop=ctypes.addressof(STOP if self.stoppable else _NEVER_STOP),
             scratch_bytes=self.kernel.scratch_bytes,
-            num_threads=self.schedule.num_threads,
-            columns=self.schedule.columns,
-            padded_columns=self.schedule.padded_columns,
-            total_lanes=self.schedule.total_lanes,
+            num_threads=self.layout.num_threads,
+            columns=self.layout.columns,
+            padded_columns=self.layout.padded_columns,
+            total_lanes=self.layout.total_lanes,
         )
 
 

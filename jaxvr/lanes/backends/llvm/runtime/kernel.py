@@ -23,8 +23,8 @@ class ArraySpec(NamedTuple):
     dtype: np.dtype | None
 
 
-class Schedule(NamedTuple):
-    """How a grid is run. Each row is padded to whole vectors."""
+class GridLayout(NamedTuple):
+    """A grid with each row padded to whole vectors, and the threads that share it."""
 
     rows: int
     columns: int
@@ -59,20 +59,20 @@ class Kernel:
     outputs: Sequence[ArraySpec]
     tables: Sequence[np.ndarray]
 
-    def schedule(self, grid: tuple[int, int]) -> Schedule:
+    def layout(self, grid: tuple[int, int]) -> GridLayout:
         rows, columns = grid
         vectors_per_row = -(-columns // self.width)
         if not 0 < rows * vectors_per_row * self.width < _MAX_LANES:
             raise ValueError(f"A grid of {rows:,} by {columns:,} lanes is empty, or too large for one call.")
-        return Schedule(rows, columns, vectors_per_row * self.width, min(threads.cores(), rows * vectors_per_row))
+        return GridLayout(rows, columns, vectors_per_row * self.width, min(threads.cores(), rows * vectors_per_row))
 
     def __call__(self, grid: tuple[int, int], inputs: Sequence[ArrayLike]) -> list[np.ndarray]:
         """The results, with the grid's rows and columns as their last two axes."""
         arrays = [np.asarray(x, spec.dtype, order="C") for x, spec in zip(inputs, self.inputs, strict=True)]
         if [x.shape for x in arrays] != [spec.shape for spec in self.inputs]:
             raise ValueError("The kernel was compiled for inputs of other shapes.")
-        schedule = self.schedule(grid)
-        results = [np.empty(schedule.padded_shape(spec), spec.dtype) for spec in self.outputs]
+        layout = self.layout(grid)
+        results = [np.empty(layout.padded_shape(spec), spec.dtype) for spec in self.outputs]
         entry_point = self.function.entry_point()
         input_list = _ArrayList([*arrays, *self.tables])
         output_list = _ArrayList(results)
@@ -87,13 +87,13 @@ class Kernel:
                 (scratch.ctypes.data + SCRATCH_ALIGNMENT - 1) & -SCRATCH_ALIGNMENT,
                 ctypes.addressof(stop),
                 ctypes.addressof(lanes_taken),
-                schedule.columns,
-                schedule.padded_columns,
-                schedule.total_lanes,
+                layout.columns,
+                layout.padded_columns,
+                layout.total_lanes,
             )
 
-        threads.share(work, schedule.num_threads, stop)
-        return [result[..., : schedule.columns] for result in results]
+        threads.share(work, layout.num_threads, stop)
+        return [result[..., : layout.columns] for result in results]
 
 
 class _ArrayList:
