@@ -6,8 +6,9 @@ from jaxvr.adaptive.controls.martingale.learning import MartingaleControls, mart
 from jaxvr.adaptive.controls.polynomial import polynomial_controls
 from jaxvr.adaptive.controls.stein import stein_controls
 from jaxvr.adaptive.importance.means.adapt import Adaptation, adapt
-from jaxvr.adaptive.importance.probability import probability
-from jaxvr.adaptive.tuning.tune import Tuning, shifted_normal, tune
+from jaxvr.adaptive.importance.rare_events.probability import probability
+from jaxvr.adaptive.tuning.shifted_normal import shifted_normal
+from jaxvr.adaptive.tuning.tune import Tuning, tune
 from jaxvr.estimands.comparisons.decomposition import Decomposition, decompose
 from jaxvr.estimands.comparisons.difference import compare
 from jaxvr.estimands.comparisons.selection import Selection, select
@@ -27,7 +28,7 @@ from jaxvr.sources.long_run.trajectories import trajectories
 from jaxvr.sources.warmup.transient import Allocation, Transient
 from jaxvr.sources.warmup.truncation import mser, welch
 from jaxvr.stats.multilevel_result import Multilevel
-from jaxvr.stats.outputs import Controlled, Weighted
+from jaxvr.stats.outputs import Controlled, Unnormalized, Weighted
 from jaxvr.stats.result import Estimate
 from jaxvr.storage import load, save
 from jaxvr.transforms.keys.simulator import from_key
@@ -36,9 +37,9 @@ from jaxvr.transforms.normals import from_normals
 __all__ = [
     "Adaptation", "Advice", "Allocation", "Antithetic", "Controlled", "Decomposition", "Estimate", "Event",
     "Independent", "LatinHypercube", "MartingaleControls", "Multilevel", "Reflections", "Rotation", "Sampler",
-    "Selection", "Sobol", "Traits", "Transient", "Tuning", "Weighted", "adapt", "advise", "backend", "compare",
-    "decompose", "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load", "martingale_controls",
-    "merge", "models", "mser", "multilevel", "optimal_alpha", "plot", "polynomial_controls", "ppf", "probability",
-    "quantile", "replicate", "replicate_timed", "save", "select", "shifted_normal", "shortfall", "steady_state",
-    "stein_controls", "summarize", "trajectories", "tune", "uniforms", "welch",
+    "Selection", "Sobol", "Traits", "Transient", "Tuning", "Unnormalized", "Weighted", "adapt", "advise", "backend",
+    "compare", "decompose", "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load",
+    "martingale_controls", "merge", "models", "mser", "multilevel", "optimal_alpha", "plot", "polynomial_controls",
+    "ppf", "probability", "quantile", "replicate", "replicate_timed", "save", "select", "shifted_normal", "shortfall",
+    "steady_state", "stein_controls", "summarize", "trajectories", "tune", "uniforms", "welch",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """Writing a file so that a process which dies leaves the old one or the new one, and never a half."""
 
 import contextlib
+import glob
 import os
 import secrets
 import stat
@@ -28,6 +29,13 @@ def write_atomically(path: FilePath, content: bytes) -> None:
         os.replace(draft, path)
     finally:
         with contextlib.suppress(FileNotFoundError):
+            os.remove(draft)
+
+
+def remove_drafts(path: FilePath) -> None:
+    """Delete what writers of this file left when they were killed."""
+    for draft in glob.glob(f"{glob.escape(os.path.realpath(path))}.{'[0-9a-f]' * 8}.part"):
+        with contextlib.suppress(OSError):
             os.remove(draft)
 
 

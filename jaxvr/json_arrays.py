@@ -12,6 +12,7 @@ from jaxvr.types import PyTree
 JSON: TypeAlias = Any  # what ``json.loads`` gives. Readers check it as they go, and report any exception as damage
 
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64", "complex128")
+_ORDERED_DICT = "ordered dict"  # which no named tuple can be called
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}  # JSON has no such numbers
 
 
@@ -51,6 +52,9 @@ def encode_tree(node: PyTree) -> JSON:
         return {type(node).__name__: [encode_tree(child) for child in node]}
     if type(node) is dict and all(type(key) in (str, int) for key in node):
         return {"dict": [[key, encode_tree(child)] for key, child in node.items()]}
+    if type(node) is collections.OrderedDict and all(type(key) in (str, int) for key in node):
+        # Format version 1 has no ordered dict. As a record it keeps its order, which a plain dict would lose.
+        return {"record": [_ORDERED_DICT, list(node), [encode_tree(child) for child in node.values()]]}
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return {"record": [type(node).__name__, node._fields, [encode_tree(child) for child in node]]}
     raise TypeError(
@@ -71,5 +75,7 @@ def decode_tree(content: JSON) -> PyTree:
         return {key: decode_tree(child) for key, child in items}
     if kind == "record":
         name, fields, children = items
+        if name == _ORDERED_DICT:
+            return collections.OrderedDict(zip(fields, map(decode_tree, children), strict=True))
         return _named_tuple(name, tuple(fields))(*map(decode_tree, children))
     return {"list": list, "tuple": tuple}[kind](map(decode_tree, items))

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from jaxvr import checks
 from jaxvr.estimands.derivative import Derivative
 from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.mean.self_normalized import SelfNormalized
 from jaxvr.files import FilePath, write_atomically
 from jaxvr.json_arrays import JSON, require
 from jaxvr.stats import serialization
@@ -94,10 +95,14 @@ def _encode_estimand(estimand: Hashable) -> JSON:
     assert isinstance(estimand, Mean)
     if isinstance(estimand, Derivative) and estimand.statistic is None:
         return {"kind": "derivative", "root_error": estimand.root_error}
+    if isinstance(estimand, SelfNormalized) and estimand.is_plain:
+        return {"kind": "self-normalized"}
     return None
 
 
 def _decode_estimand(content: JSON, layout: OutputLayout, double: bool) -> Hashable:
+    if content["kind"] == "self-normalized":
+        return SelfNormalized.behind(layout, double)
     require(content["kind"] == "derivative", "its estimand is unknown")
     return Derivative(root_error=float(content["root_error"]))
 

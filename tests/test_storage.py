@@ -13,7 +13,7 @@ import jaxvr as vr
 from experiments.beyond import euler_levels
 from jaxvr import storage
 from jaxvr.cli.main import main
-from tests.support import disc_with_t, hit
+from tests.support import assert_near, disc_with_t, hit
 
 VERSION_1 = Path(__file__).with_name("files") / "version-1.json"
 
@@ -121,3 +121,20 @@ def test_the_command_pools_runs_and_refuses_what_does_not_belong(tmp_path, monke
     for other, words in {"copy": "same run", "shifted": "far apart", "narrow": "different", "none": "No such"}.items():
         assert main(["merge", "a", other]) == 2
         assert words in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_a_files_permissions(tmp_path, mode):
+    (tmp_path / "run.json").touch()
+    (tmp_path / "run.json").chmod(mode)
+    vr.save(tmp_path / "run.json", vr.load(VERSION_1))
+    assert (tmp_path / "run.json").stat().st_mode & 0o777 == mode
+
+
+def test_a_file_with_extension_1_opens_and_merges_for_good(key):
+    old = vr.load(VERSION_1.with_name("extension-1.json"))
+    new = vr.estimate(key, lambda u: vr.Unnormalized(u[0], jnp.log(u[0]) - 500), dim=1, n=1000)
+    for est in (old, vr.merge(old, new)):
+        assert_near(est, 2 / 3)
+        assert_near(est.log_normalizer, np.log(0.5) - 500)

@@ -20,6 +20,9 @@ from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.lanes.primitive import traced_as_loop
 from jaxvr.lanes.settings import Settings
+from jaxvr.sources import checkpoints
+from jaxvr.sources.checkpoints import Checkpoint
+from jaxvr.sources.identity import Identity
 from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.stats.formatting import format_with_error
 from jaxvr.stats.readout import Readout
@@ -86,11 +89,12 @@ def run_job(job: Job, operands: PyTree, progress: bool | ProgressBar | None = Fa
             return _run_transformed(job, operands)
         bar = shared_bar or new_bar
         report = None if bar is None else _Report(bar, job.evaluations, with_estimate=shared_bar is None)
-        if devices.on_cpu() and job.devices.mesh is None:
-            return _run_on_host(job, operands, report)
-        if report is not None:
-            return _run_in_steps(job, operands, report)
-        return _whole(job, 1, Settings.now(), operands)
+        with checkpoints.take_active() as checkpoint:
+            if devices.on_cpu() and job.devices.mesh is None:
+                return _run_on_host(job, operands, report, checkpoint)
+            if report is not None or checkpoint is not None:
+                return _run_in_steps(job, operands, report, checkpoint)
+            return _whole(job, 1, Settings.now(), operands)
 
 
 def run(job: Job, operands: PyTree, progress: Any = False) -> Any:  # TRANSITIONAL
@@ -114,12 +118,18 @@ class _Report:
         self.counted = done
 
 
-def _run_on_host(job: Job, operands: PyTree, report: _Report | None) -> PyTree:
+def _run_on_host(job: Job, operands: PyTree, report: _Report | None, checkpoint: Checkpoint | None) -> PyTree:
     """Only the sums are compiled, since the statistics take less time to do in NumPy than to compile."""
     run = job.begin(operands, 1)
     state = run.start()
+    if state is None:  # a lone sum has no state to carry on from
+        checkpoint = None
+    if checkpoint is not None:
+        state = checkpoint.resume(Identity.of(job, operands, run.steps), state)
     while run.going(state):
         state = run.advance(state)
+        if checkpoint is not None:
+            checkpoint.record(state)
         if report is not None and (report.bar.due or not run.going(state)):
             report.show(run.fraction(state), run.finish(state, False))
     readout = canonicalize(to_host(run.finish(state, False)))
@@ -134,25 +144,44 @@ def _home_of(operands: PyTree) -> jax.sharding.Sharding | None:
     return next((sharding for sharding in committed if sharding.num_devices == 1), None)
 
 
-def _run_in_steps(job: Job, operands: PyTree, report: _Report) -> Readout:
-    """The compiled loop, a step at a time, so that the host can show how far it has come."""
-    state = job.devices.copied(job.begin(operands, 1).start())
-    going = True
-    while going:
-        (readout, fraction, going), state = _step(job, Settings.now(), operands, state)
-        report.show(fraction, readout)
-    return readout
+def _run_in_steps(job: Job, operands: PyTree, report: _Report | None, checkpoint: Checkpoint | None) -> PyTree:
+    """The compiled loop, a step at a time, so that the host can show and save how far it has come."""
+    run = job.begin(operands, 1)
+    if run.start() is None:  # a lone sum has no state to carry on from
+        return _whole(job, 1, Settings.now(), operands)
+    state = job.devices.copied(run.start())
+    if checkpoint is not None:
+        state = checkpoint.resume(Identity.of(job, operands, run.steps), state)
+    while True:
+        result, fraction, going = _look(job, Settings.now(), operands, state)
+        if report is not None and fraction > 0:
+            report.show(fraction, result)
+        if not going:
+            return result
+        state = _step(job, Settings.now(), operands, state)
+        if checkpoint is not None:
+            checkpoint.record(state)
 
 
 @compiling.jitted(2)
 def _step(job: Job, settings: Settings, operands: PyTree, state: PyTree) -> PyTree:
+    def on_each_device(operands: PyTree, state: PyTree) -> tuple[None, PyTree]:
+        return None, job.begin(operands, 1).advance(state)
+
+    with settings.applied():
+        return job.devices.spread(on_each_device, operands, state)[1]
+
+
+@compiling.jitted(2)
+def _look(job: Job, settings: Settings, operands: PyTree, state: PyTree) -> tuple[PyTree, Scalar, Flag]:
+    """The result so far, the share of the job that is done, and whether it goes on."""
+
     def on_each_device(operands: PyTree, state: PyTree) -> tuple[PyTree, PyTree]:
         run = job.begin(operands, 1)
-        state = run.advance(state)
         return (run.finish(state, False), run.fraction(state), run.going(state)), state
 
     with settings.applied():
-        return job.devices.spread(on_each_device, operands, state)
+        return job.devices.spread(on_each_device, operands, state)[0]
 
 
 def _run_transformed(job: Job, operands: PyTree) -> PyTree:

@@ -17,6 +17,7 @@ from jaxvr.sampling import addressing, samplers
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
+from jaxvr.stats.estimated_means import with_plain_means
 from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, Model
@@ -32,10 +33,10 @@ _BUILT_IN = (
 class TracedModel:
     """The recorder of a mean: it records a user's model's output as it is."""
 
-    function: Traced
+    function: Model  # a ``Traced``, or a pytree that holds one
 
     def rows(self, u: Array) -> Rows:
-        return to_rows(self.function(u), weights=True)
+        return to_rows(with_plain_means(self.function(u)), weights=True)
 
 
 def trace_model(model: Model, args: Arguments, dim: int) -> Traced:

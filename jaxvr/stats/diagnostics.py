@@ -69,7 +69,13 @@ class Diagnostic(enum.StrEnum):
         "weights",
         "A few weights carry the whole sum{outputs}, so the mean and its error bar are likely too small. Sample "
         "nearer to where the value counts, with a smaller shift or a wider spread; as it is, it would take n = "
-        "{enough} or more.",
+        "{enough} or more. "
+        "Weights that are known only up to a constant belong in an Unnormalized, not a Weighted.",
+    )
+    UNDERFLOW = (
+        "underflow",
+        "The weights are so small{outputs} that some have been rounded to zero, so the mean may be too low. If they "
+        "are known only up to a constant, return an Unnormalized. Otherwise use float64 (jax.enable_x64).",
     )
     BEYOND_GRID = (
         "grid",
@@ -86,6 +92,10 @@ class Diagnostic(enum.StrEnum):
         "wrong mean",
         "The sample mean of {controls} is far from its stated mean. A wrong `means` biases the estimate: check it. A "
         "control too rare or too skewed for this n looks the same.",
+    )
+    DOUBTFUL_MEAN = (
+        "doubtful mean",
+        "An Estimate that was given in `means` is not ok, so its error is not known. See its own warnings.",
     )
     SAME_KEY = (
         "same key",
@@ -224,6 +234,24 @@ class Diagnostic(enum.StrEnum):
     DISCONTINUITY = (
         "jump",
         "The model jumps as a parameter moves, and the derivative lacks what that adds, so it may be wrong: {places}.",
+        _SURVIVES_MERGING,
+    )
+    WILD_DERIVATIVE = (
+        "wild derivative",
+        "The pathwise derivative is heavy-tailed or not finite{outputs}, as that of a square root is near zero. If "
+        'the value itself is finite, try method="differences".',
+    )
+    DIFFERENCES_DISAGREE = (
+        "differences disagree",
+        "The derivative disagrees with differences of the model's values on common random numbers, so it is likely "
+        "wrong. The model may have a discontinuity that was not found, or a wrong custom derivative rule. Try "
+        'method="differences", or float64.',
+        _SURVIVES_MERGING,
+    )
+    LARGE_STEP = (
+        "large step",
+        "The differences change too much with the step{outputs} for their bias to be measured. Pass a smaller `step`; "
+        "or the mean may have no derivative here.",
         _SURVIVES_MERGING,
     )
     TUNING_DIVERGED = (

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvr.arrays import on_host, tree_stop_gradient, xp
-from jaxvr.numerics import float_dtype, safe_divide, safe_sqrt
+from jaxvr.numerics import dot, float_dtype, safe_divide, safe_sqrt
 from jaxvr.stats import moments, reframing, regression, tails
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic, Diagnostics
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
-from jaxvr.stats.readout import Evidence, Readout
+from jaxvr.stats.readout import Evidence, MeanErrors, Readout
 from jaxvr.stats.regression import Fit
 from jaxvr.stats.tails import Tails
 from jaxvr.tracing import compiling
@@ -45,7 +45,7 @@ def read_off(evidence: Evidence, layout: OutputLayout, independent: bool = True)
     """The means that the groups behind ``evidence`` give. The steps of long runs are not ``independent``."""
     design = _Design(layout, independent, on_grid=independent and bool(evidence.keys))
     infer = _infer if on_host(evidence.moments) else _infer_compiled
-    inference = infer(design, evidence.moments, evidence.alpha, evidence.k)
+    inference = infer(design, evidence.moments, evidence.alpha, evidence.k, evidence.mean_errors)
     return Readout(**inference._asdict(), evidence=evidence, layout=layout)
 
 
@@ -56,13 +56,15 @@ def marginal_moments(joint: Moments, layout: OutputLayout) -> Moments:
     return reframing.projected(joint, layout.q, np.eye(layout.rows - layout.q, dtype=float_dtype()))
 
 
-def _infer(design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray) -> _Inference:
+def _infer(
+    design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray, mean_errors: MeanErrors | None
+) -> _Inference:
     layout = design.layout
     p = layout.p
     marginal = marginal_moments(joint, layout)
     if alpha is not None and layout.auxiliary_rows:
         alpha = xp.pad(alpha, ((0, 0), (0, layout.auxiliary_rows)))
-    fit = regression.fit(marginal, alpha)
+    fit = regression.fit(marginal, alpha, None if mean_errors is None else mean_errors.stderr)
     groups = marginal.sums.size.sum()
     evaluations = groups * k
 
@@ -70,12 +72,12 @@ def _infer(design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray) -
     stderr = fit.stderr[:p]
     rounding = fit.rounding[:p]
     crude: NDArray = fit.crude[:p]
-    ess = None
+    ess = mean_weight = None
     if layout.compared:
         crude = xp.hypot(fit.crude[p : 2 * p], fit.crude[2 * p :])
         rounding = xp.maximum(rounding, fit.rounding[p : 2 * p] + fit.rounding[2 * p :])
     if layout.weights:
-        crude, ess = _without_weights(marginal, fit, evaluations, layout)
+        crude, ess, mean_weight = _without_weights(marginal, fit, evaluations, layout)
 
     exact = stderr * xp.sqrt(groups) <= rounding
     constant = fit.crude[:p] == 0
@@ -90,6 +92,8 @@ def _infer(design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray) -
     }
     shape = Tails(*(each[layout.value_rows] for each in Tails.of(marginal, k)))
     diagnostics |= _thin_variance(shape, ~exact, discrete, None if ess is None else ess / evaluations)
+    if layout.weighted:
+        diagnostics[Diagnostic.UNDERFLOW] = _underflows(mean, xp.hypot(stderr, rounding), constant, mean_weight)
     if design.on_grid:
         beyond_grid = _mass_beyond_grid(marginal, fit, layout) > BIAS_LIMIT * xp.hypot(stderr, rounding)
         diagnostics[Diagnostic.BEYOND_GRID] = beyond_grid
@@ -103,15 +107,20 @@ def _infer(design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray) -
     floor = tails.least_error(marginal, k)[layout.value_rows]
     explained_by_controls = exact & bool(layout.q)
     stderr = xp.where((stderr < floor) & ~explained_by_controls, floor, stderr).astype(stderr.dtype)
+    df = fit.df
+    skew = xp.where(exact, 0, tails.effective_skew(shape.skewness, shape.kurtosis, groups))
+    if mean_errors is not None:
+        diagnostics[Diagnostic.DOUBTFUL_MEAN] = ~mean_errors.ok
+        stderr, df, skew = _with_mean_errors(stderr, df, skew, fit.alpha[:, :p], mean_errors)
     gain = safe_divide(crude / xp.sqrt(evaluations), stderr) ** 2
     return _Inference(
         mean=mean,
         stderr=stderr,
-        df=fit.df,
+        df=df,
         alpha=None if layout.controls is None else fit.alpha[:, :p],
         variance_reduction=xp.where(stderr == 0, xp.where(crude > 0, np.inf, 1), gain),
         rounding=rounding,
-        skew=xp.where(exact, 0, tails.effective_skew(shape.skewness, shape.kurtosis, groups)),
+        skew=skew,
         unseen=tree_stop_gradient(unseen).astype(mean.dtype),
         growth=_growth(diagnostics, shape),
         diagnostics=diagnostics,
@@ -134,6 +143,29 @@ def _thin_variance(shape: Tails, noisy: NDArray, discrete: NDArray, effective_sh
     }
 
 
+def _underflows(mean: NDArray, error: NDArray, constant: NDArray, mean_weight: NDArray | None) -> NDArray:
+    """Whether the weights that were too small for a float, and so became 0, could have moved the mean by its error."""
+    tiny = np.finfo(float_dtype()).tiny
+    if mean_weight is None:
+        return ~constant & (BIAS_LIMIT * error <= tiny)
+    typical_value = xp.maximum(safe_divide(xp.abs(mean), mean_weight), 1)
+    return (~constant | (mean_weight < tiny**0.5)) & (BIAS_LIMIT * error <= tiny * typical_value)
+
+
+def _with_mean_errors(
+    stderr: NDArray, df: NDArray, skew: NDArray, alpha: NDArray, errors: MeanErrors
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The standard error, Satterthwaite's degrees of freedom and the skew, with the errors of the controls' means.
+
+    How those errors are correlated is not known, so each is taken to act in the same direction.
+    """
+    added = dot(errors.stderr, xp.abs(alpha))
+    total = xp.hypot(stderr, added)
+    share = tree_stop_gradient(safe_divide(added, total) ** 2)
+    combined_df = 1 / ((1 - share) ** 2 / xp.maximum(df, 1) + share**2 / xp.maximum(errors.df, 1)).max()
+    return total, xp.minimum(combined_df, df + errors.df).astype(df.dtype), skew * (1 - share) ** 1.5
+
+
 def _growth(diagnostics: Diagnostics, shape: Tails) -> NDArray:
     """The factor on n that would give enough events. A heavy tail yields them far more slowly than a rare event."""
     lacking = safe_divide(tails.ENOUGH_EVENTS, shape.events)
@@ -143,8 +175,8 @@ def _growth(diagnostics: Diagnostics, shape: Tails) -> NDArray:
 
 def _without_weights(
     marginal: Moments, fit: Fit, evaluations: NDArray, layout: OutputLayout
-) -> tuple[NDArray, NDArray]:
-    """The spread that the values would have with no weights, √E[w·(f − mean)²], and Kish's effective sample size.
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The values' spread with no weights, √E[w·(f − mean)²]; Kish's effective sample size; and the mean weight.
 
     It takes the weights' own average and not 1, or their noise would swamp a spread that is small next to the mean.
     The rows are those of f·w, of f·√w and of w.
@@ -158,7 +190,7 @@ def _without_weights(
     fitted = safe_divide(tree_stop_gradient(fit.mean[:p]), size)
     plain = safe_divide(means[:p], size)
     crude = size * safe_sqrt(1 - 2 * fitted * plain + fitted**2 * means[-1])
-    return crude, evaluations * safe_divide(means[-1], root_mean_squares[-1]) ** 2
+    return crude, evaluations * safe_divide(means[-1], root_mean_squares[-1]) ** 2, means[-1]
 
 
 def _mass_beyond_grid(marginal: Moments, fit: Fit, layout: OutputLayout) -> NDArray:

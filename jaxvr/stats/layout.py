@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -98,6 +99,21 @@ class OutputLayout:
             for part in ((".real", ".imag") if is_complex else ("",))
             for index in np.ndindex(shape)
         ]
+
+    def labels(self) -> list[Hashable]:
+        """As ``names``, but shorter, such as ``cost[2]``. A dict's key, or a vector's index, stands as it is."""
+        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
+        labels: list[Hashable] = []
+        for (path, _), shape, is_complex in zip(paths, self.shapes, self.complex, strict=True):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            if not is_complex and not path and len(shape) == 1:
+                labels += range(shape[0])
+            elif not is_complex and not shape and len(path) == 1 and isinstance(path[0], jax.tree_util.DictKey):
+                labels.append(path[0].key)
+            else:
+                entries = [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+                labels += [entry + part for part in ((".real", ".imag") if is_complex else ("",)) for entry in entries]
+        return labels
 
     def fixed_alpha(self, alpha: PyTree) -> NDArray:
         """Fixed coefficients as a (q, p) table. They are a pytree like the value, or one array for all its leaves."""

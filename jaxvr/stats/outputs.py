@@ -13,7 +13,8 @@ class Controlled(NamedTuple):
     Attributes:
         value: a scalar, an array, a pytree of them, a ``Weighted`` or an ``Unnormalized``.
         controls: a scalar, an array, or a pytree of them.
-        means: the controls' true means, in the same structure, or one number for all.
+        means: the controls' true means, in the same structure, or one number for all. An ``Estimate`` from other
+            points may stand for any of them, and its error is then counted.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxvr as vr
@@ -35,8 +36,8 @@ class Controlled(NamedTuple):
 class Weighted(NamedTuple):
     """value × exp(log_weight), where the weight is the likelihood ratio of importance sampling.
 
-    It lets ``tune`` differentiate the weight alone, which stays right when the value is discontinuous. The sampled
-    variable must then carry no gradient: ``shifted_normal`` shows how.
+    It lets ``tune`` differentiate the weight alone, which stays right when the value is discontinuous. For that the
+    sampled variable must carry no gradient, unless ``shifted_normal`` drew it.
 
     Attributes:
         value: a scalar, an array, or a pytree of them.
@@ -66,7 +67,7 @@ class Unnormalized(NamedTuple):
 
     Attributes:
         value: a scalar, an array, or a pytree of them.
-        log_weight: a scalar. Where it is −∞ the point counts for nothing, whatever its value.
+        log_weight: a scalar, which may be −∞.
 
     Example:
         >>> import jax, jaxvr as vr

@@ -14,14 +14,16 @@ from jaxvr.numerics import safe_divide
 from jaxvr.stats import consistency, reframing
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic, Diagnostics
 from jaxvr.stats.inference import read_off
-from jaxvr.stats.readout import Evidence, Readout
+from jaxvr.stats.readout import Evidence, MeanErrors, Readout
 from jaxvr.types import NDArray
+
+_NEGLIGIBLE_LOG_SCALE = -45.0  # a run that much lighter than another adds nothing, and its frame must not underflow
 
 
 def pool(runs: Sequence[Readout]) -> Readout:
     """The means of all the runs' groups together, with α fitted on all of them."""
     first = runs[0]
-    evidence = _pool_evidence([run.evidence for run in runs])
+    evidence = _pool_evidence(_at_one_log_scale([run.evidence for run in runs], first.layout.q))
     pooled = read_off(evidence, first.layout, independent=first.warmup is None)
     pooled = dataclasses.replace(pooled, home=first.home).flag(lasting_diagnostics(runs))
     if evidence.keys:
@@ -57,7 +59,30 @@ def _pool_evidence(parts: Sequence[Evidence]) -> Evidence:
         n=functools.reduce(operator.add, (part.n for part in parts)),
         keys=tuple(itertools.chain.from_iterable(part.keys for part in parts)),
         digests=tuple(itertools.chain.from_iterable(map(consistency.digests_of, parts))),
+        mean_errors=_worst_mean_errors([part.mean_errors for part in parts if part.mean_errors is not None]),
     )
+
+
+def _at_one_log_scale(parts: list[Evidence], q: int) -> list[Evidence]:
+    """Runs of an ``Unnormalized``, with their weights divided by one number: the largest of their scales."""
+    if parts[0].log_scale is None:
+        return parts
+    log_scales = xp.stack([part.log_scale for part in parts])
+    common = log_scales.max()
+    factors = xp.exp(xp.maximum(log_scales - common, _NEGLIGIBLE_LOG_SCALE))
+    is_value = np.arange(len(parts[0].moments.peak)) >= q
+    return [
+        part._replace(moments=reframing.multiplied(part.moments, xp.where(is_value, factor, 1)), log_scale=common)
+        for part, factor in zip(parts, factors, strict=True)
+    ]
+
+
+def _worst_mean_errors(parts: list[MeanErrors]) -> MeanErrors | None:
+    """Runs usually share the estimate of a control's mean, so pooling them does not reduce its error."""
+    if not parts:
+        return None
+    stderr, df, ok = (xp.stack(field) for field in zip(*parts, strict=True))
+    return MeanErrors(stderr.max(0), df.min(), ok.all())
 
 
 def _has_repeats(marks: Sequence[NDArray]) -> NDArray:

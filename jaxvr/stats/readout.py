@@ -15,6 +15,14 @@ from jaxvr.stats.moments import Moments
 from jaxvr.types import Flag, NDArray
 
 
+class MeanErrors(NamedTuple):
+    """How well the controls' means are known, where they were themselves estimated."""
+
+    stderr: NDArray  # (q,)
+    df: NDArray
+    ok: NDArray
+
+
 class Evidence(NamedTuple):
     """The sufficient statistics of a run. Those of separate runs can be pooled."""
 
@@ -25,6 +33,8 @@ class Evidence(NamedTuple):
     n: Count
     keys: tuple[NDArray, ...] = ()  # of the runs; none for output in hand
     digests: tuple[NDArray, ...] = ()  # of output in hand, so that data which is merged twice is noticed
+    mean_errors: MeanErrors | None = None
+    log_scale: NDArray | None = None  # for an ``Unnormalized``: the values' rows were divided by its exponential
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +59,9 @@ class Readout:
         warmup, bias_ratio, rhat: for long runs, the deleted start, each remaining bias ÷ ``stderr``, and the largest
             R-hat among the outputs whose runs disagree.
         ess: each output's effective sample size, for long runs and for weights.
+        bias: for finite differences, the estimated bias of each output of the estimand. A result keeps it as
+            ``bias_ratio``.
+        log_normalizer: for an ``Unnormalized``, the readout of log E[weight].
         estimand: what made these numbers from the evidence, if they are more than its plain means. Merging asks it
             again of the pooled evidence.
         home: where the result belongs, if it was worked out in NumPy from arrays that were committed to a device.
@@ -70,6 +83,8 @@ class Readout:
     bias_ratio: NDArray | None = None
     rhat: NDArray | None = None
     ess: NDArray | None = None
+    bias: NDArray | None = None
+    log_normalizer: "Readout | None" = None
     estimand: Hashable | None = dataclasses.field(default=None, metadata={"static": True})
     home: jax.sharding.Sharding | None = dataclasses.field(default=None, metadata={"static": True})
 

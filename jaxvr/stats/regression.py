@@ -51,8 +51,11 @@ class _Residuals(NamedTuple):
     too_few: NDArray
 
 
-def fit(moments: Moments, alpha: NDArray | None = None) -> Fit:
-    """Apply ``alpha`` of shape (q, p), or fit it: on all groups, or across two folds if there are two."""
+def fit(moments: Moments, alpha: NDArray | None = None, mean_errors: NDArray | None = None) -> Fit:
+    """Apply ``alpha`` of shape (q, p), or fit it: on all groups, or across two folds if there are two.
+
+    The test of the controls' means allows for their ``mean_errors``.
+    """
     frame = moments.frame
     q = frame.q
     sums = pooled(moments)
@@ -75,7 +78,8 @@ def fit(moments: Moments, alpha: NDArray | None = None) -> Fit:
             residuals = _by_regression(stats, frame, basis)
         else:
             residuals = _by_cross_fitting(moments, size, noise[:q])
-        wrong_mean = _wrong_means(*tree_stop_gradient((stats, frame, basis)), noise[:q])
+        uncertainty = 0 * noise[:q] if mean_errors is None else mean_errors / frame.scale[:q]
+        wrong_mean = _wrong_means(*tree_stop_gradient((stats, frame, basis, noise[:q], uncertainty)))
 
     scale = frame.scale[q:]
     mean = frame.shift[q:] + scale * residuals.mean
@@ -180,7 +184,7 @@ def _origin(frame: Frame) -> NDArray:
     return shift + dot(frame.mix[: frame.q], shift)
 
 
-def _wrong_means(stats: Central, frame: Frame, basis: _Basis, noise: NDArray) -> NDArray:
+def _wrong_means(stats: Central, frame: Frame, basis: _Basis, noise: NDArray, uncertainty: NDArray) -> NDArray:
     """Test each control's mean alone, and again given those before it, which is often far sharper."""
     q = frame.q
     size = stats.size
@@ -192,14 +196,15 @@ def _wrong_means(stats: Central, frame: Frame, basis: _Basis, noise: NDArray) ->
 
     plain = transformed(stats, 1, frame.unmix)
     errors = plain.mean[:q] + (frame.shift / frame.scale)[:q]
-    far_alone = is_far(errors, noise, plain.square[:q] / (size * (size - 1)), size - 1)
+    far_alone = is_far(errors, noise, plain.square[:q] / (size * (size - 1)) + uncertainty**2, size - 1)
 
     errors = dot(basis.combinations, stats.mean[:q] + _origin(frame))
     earlier = xp.tril(xp.ones((q, q), errors.dtype), -1)
     leverage = 1 / size + dot(earlier, safe_divide(basis.kept * errors**2, basis.squares))
     df = size - 1 - dot(earlier, basis.kept.astype(errors.dtype))
-    rounding = dot(xp.abs(basis.combinations + dot(basis.combinations, frame.mix[:q])), noise)
-    far_given_earlier = is_far(errors, rounding, basis.squares / df * leverage, df)
+    weights = xp.abs(basis.combinations + dot(basis.combinations, frame.mix[:q]))
+    variance = basis.squares / df * leverage + dot(weights, uncertainty) ** 2
+    far_given_earlier = is_far(errors, dot(weights, noise), variance, df)
     return far_alone | (far_given_earlier & ~_too_few(size, basis))
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,14 +13,17 @@ from scipy import special
 from jaxvr import checks, ppf
 from jaxvr.arrays import library_settings, on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
-from jaxvr.stats import tails
+from jaxvr.stats import tables, tails
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics, explain, none_raised
-from jaxvr.stats.formatting import format_output, format_range, format_to_error  # noqa: F401  TRANSITIONAL
+from jaxvr.stats.formatting import format_output, format_range, format_to_error, format_with_error  # noqa: F401  TRANSITIONAL
 from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import OutputLayout, complex_parts, from_complex_parts
 from jaxvr.stats.readout import Evidence, Readout
 from jaxvr.tracing import compiling
 from jaxvr.types import NDArray, PyTree, Scalar
+
+if TYPE_CHECKING:
+    import pandas
 
 _OUTPUTS_SHOWN = 20
 
@@ -42,8 +45,9 @@ class Estimate:
             sampling with no weights.
         ok: a boolean array, false when ``warnings`` has something to say.
         warmup: for a long run, what was deleted from each replication; otherwise None.
-        bias_ratio: for a long run, the estimated remaining bias ÷ ``stderr``; otherwise None.
-        ess: the effective sample size of a long run, or (Σw)²/Σw² for a ``Weighted``; otherwise None.
+        bias_ratio: for a long run or for finite differences, the estimated bias ÷ ``stderr``; otherwise None.
+        ess: the effective sample size of a long run, or (Σw)²/Σw² for weighted output; otherwise None.
+        log_normalizer: for an ``Unnormalized``, the ``Estimate`` of log E[weight]; otherwise None.
 
     Example:
         >>> import jax, jaxvr as vr
@@ -70,6 +74,7 @@ class Estimate:
     warmup: Any = None
     bias_ratio: PyTree = None
     ess: PyTree = None
+    log_normalizer: "Estimate | None" = None
     _rhat: NDArray | None = None
     _estimand: Hashable | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -137,19 +142,69 @@ class Estimate:
         return limits(-1), limits(1)
 
     @library_settings()
+    def to_frame(self, level: float = 0.95) -> "pandas.DataFrame":
+        """The result as a pandas table, which needs pandas to be installed.
+
+        Args:
+            level: the confidence level of the interval.
+
+        Returns:
+            A ``DataFrame`` with a row for each output, and the columns ``mean``, ``stderr``, ``low`` and ``high``. An
+            output of a dict is labelled by its key.
+
+        Example:
+            >>> import jaxvr as vr
+            >>> vr.summarize({"wait": [1.0, 2.0, 3.0], "cost": [4.0, 6.0, 8.0]}).to_frame().round(2)
+                  mean  stderr   low   high
+            cost   6.0    1.15  1.03  10.97
+            wait   2.0    0.58 -0.48   4.48
+        """
+        if not self._printable:
+            raise TypeError(
+                "`to_frame` makes a table, which jit cannot hold. Return the Estimate, and call it outside."
+            )
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("`to_frame` needs pandas. Install it with `pip install pandas`.") from error
+        columns = map(self._column, (self.mean, self.stderr, *self.interval(level)))
+        return pandas.DataFrame(dict(zip(tables.COLUMNS, columns, strict=True)), index=self._output_labels())
+
+    @library_settings()
     def __repr__(self) -> str:
         if not self._printable:
             return f"Estimate(mean={self.mean}, stderr={self.stderr})"
-        names = self._output_names()
         fields = self.mean, self.stderr, *self.interval(), self.variance_reduction, self._rounding
         lines = []
-        for name, *numbers in zip(names[:_OUTPUTS_SHOWN], *map(self._column, fields), strict=False):
+        for name, *numbers in zip(self._output_names()[:_OUTPUTS_SHOWN], *map(self._column, fields), strict=False):
             text = format_output(*map(float, numbers))
             lines.append(f"{name}: {text}" if name else text)
-        if len(names) > _OUTPUTS_SHOWN:
-            lines.append(f"... and {len(names) - _OUTPUTS_SHOWN:,} more")
-        lines.append(self._sizes())
-        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
+        return "\n".join(lines + self._notes())
+
+    @library_settings()
+    def _repr_html_(self) -> str | None:
+        """What Jupyter shows."""
+        if not self._printable:
+            return None
+        labels = [str(label) for label in self._output_labels()[:_OUTPUTS_SHOWN]]
+        columns = [self._column(field)[:_OUTPUTS_SHOWN] for field in (self.mean, self.stderr, *self.interval())]
+        return tables.html_table(labels, np.transpose(columns).tolist(), self._notes())
+
+    def _notes(self) -> list[str]:
+        """The lines that follow the outputs."""
+        hidden = len(self._output_names()) - _OUTPUTS_SHOWN
+        notes = [f"... and {hidden:,} more"] if hidden > 0 else []
+        normalizer = self.log_normalizer
+        if normalizer is not None and not np.ndim(self.ok):
+            notes.append(f"log normalizer: {format_with_error(float(normalizer.mean), float(normalizer.stderr))}")
+        return [*notes, self._sizes(), *(f"Warning: {message}" for message in self.warnings)]
+
+    def _output_labels(self) -> list[Hashable]:
+        """As ``_output_names``, but in the form of a table's index."""
+        labels = self._layout.labels()
+        if not np.ndim(self.ok):
+            return labels
+        return [f"{list(index)} {label}".strip() for index in np.ndindex(np.shape(self.ok)) for label in labels]
 
     @property
     def _printable(self) -> bool:
@@ -169,7 +224,7 @@ class Estimate:
 
     def _sizes(self) -> str:
         sizes = {"n": self.n, "groups": self.groups, "warm-up": self.warmup}
-        if self._layout.weights and self.ess is not None:
+        if (self._layout.weights or self.log_normalizer is not None) and self.ess is not None:
             sizes["effective sample size"] = np.round(np.real(jax.tree.leaves(self.ess)[0]))
         return ", ".join(f"{name} = {format_range(size)}" for name, size in sizes.items() if size is not None)
 
@@ -203,6 +258,7 @@ def to_estimate(readout: Readout) -> Estimate:
             **shape(readout.layout, by_output, readout.alpha, readout.diagnostics),
             df=readout.df,
             warmup=readout.warmup,
+            log_normalizer=None if readout.log_normalizer is None else to_estimate(readout.log_normalizer),
             _more=readout.growth,
             _problems=readout.diagnostics,
             _evidence=readout.evidence,
@@ -261,6 +317,7 @@ def readout_of(estimate: Estimate) -> Readout:
         bias_ratio=None if estimate.bias_ratio is None else flatten_outputs(estimate.bias_ratio),
         rhat=estimate._rhat,
         ess=None if estimate.ess is None else flatten_outputs(estimate.ess),
+        log_normalizer=None if estimate.log_normalizer is None else readout_of(estimate.log_normalizer),
         estimand=estimate._estimand,
     )
 

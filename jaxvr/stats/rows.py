@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvr.arrays import tree_stop_gradient, xp
+from jaxvr.arrays import xp
+from jaxvr.jaxpr import hints
 from jaxvr.numerics import float_dtype
 from jaxvr.stats.layout import OutputLayout, complex_parts, same_structure
 from jaxvr.stats.outputs import Controlled, Unnormalized, Weighted
+from jaxvr.stats.result import Estimate
 from jaxvr.types import NDArray, PyTree
 
 
@@ -50,7 +52,7 @@ def _value_rows(value: PyTree, batch: tuple[int, ...], weights: bool, controls: 
     if weighted and weights:
         times_root_of_weight = _weigh(value._replace(log_weight=value.log_weight / 2), batch)
         weight = _weigh(value._replace(value=np.ones(batch, float_dtype())), batch)
-        auxiliary = tree_stop_gradient([*_arrays(times_root_of_weight, "value"), weight])
+        auxiliary = hold_constant([*_arrays(times_root_of_weight, "value"), weight])
     if weighted:
         value = _weigh(value, batch)
     refuse_wrapped_parts(value)
@@ -68,6 +70,11 @@ def _value_rows(value: PyTree, batch: tuple[int, ...], weights: bool, controls: 
         weights=bool(auxiliary),
     )
     return Rows(z, xp.zeros(len(z), float_dtype()), layout)
+
+
+def hold_constant(tree: PyTree) -> PyTree:
+    """A recorder's ``stop_gradient``. A plain one would be taken for the user's own, and cost the boundary terms."""
+    return jax.tree.map(lambda x: hints.stop_gradient(jnp.asarray(x)) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
 def refuse_wrapped_parts(value: PyTree) -> None:
@@ -99,6 +106,10 @@ def flat_controls(controls: PyTree, means: PyTree, batch: tuple[int, ...] = ()) 
     """The controls and their means as vectors, and the shape that α takes from them."""
     if means is None:
         raise TypeError("`means` is missing. A control helps only through its known mean.")
+    if any(isinstance(node, Estimate) for node in jax.tree.leaves(means, is_leaf=lambda x: isinstance(x, Estimate))):
+        raise TypeError(
+            "This call cannot count the error of an Estimate in `means`. Pass its `.mean` if that error is negligible."
+        )
     leaves = _arrays(controls, "controls")
     mean_leaves = _arrays(means, "`means`")
     flat = _flatten(leaves, batch)

@@ -19,7 +19,7 @@ from jaxvr.stats.frame import Frame
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
 from jaxvr.stats.multilevel_result import Multilevel
-from jaxvr.stats.readout import Evidence
+from jaxvr.stats.readout import Evidence, MeanErrors
 from jaxvr.stats.result import Estimate
 from jaxvr.types import PyTree
 
@@ -77,6 +77,9 @@ def encode(estimate: Estimate, codec: EstimandCodec) -> dict[str, JSON]:
         "estimand": estimand,
         "problems": {key: flag for key, flag in flags.items() if key not in _DIAGNOSTICS_OF_VERSION_1},
         "digests": _encode_leaves(evidence.digests),
+        "mean_errors": _encode_leaves(evidence.mean_errors),
+        "log_scale": encode_array(evidence.log_scale),
+        "log_normalizer": None if estimate.log_normalizer is None else encode(estimate.log_normalizer, codec),
     }
     if any(extension.values()):
         content["extension"] = {"version": EXTENSION_VERSION, **extension}
@@ -97,6 +100,8 @@ def decode(content: JSON, codec: EstimandCodec) -> Estimate:
     if extension.get("estimand") is not None:
         layout = dataclasses.replace(layout, derived=False)
         fields["_estimand"] = codec.decode(extension["estimand"], layout, evidence.moments.table.dtype == np.float64)
+    if extension.get("log_normalizer") is not None:
+        fields["log_normalizer"] = decode(extension["log_normalizer"], codec)
     if "levels" not in content:
         return Estimate(**fields, _layout=layout, _evidence=evidence)
     bias = _decode_leaves(content, "bias", layout, batch)
@@ -181,6 +186,7 @@ def _decode_evidence(content: JSON, extension: JSON, layout: OutputLayout, batch
     require(all(words.shape == (*batch, 2) for words in keys + digests), "a key is not two words")
     k = decode_array(content["k"])
     require(k.shape == batch, "its group size is not one number")
+    errors = extension.get("mean_errors")
     return Evidence(
         moments=sums,
         alpha=decode_array(content["alpha"]),
@@ -189,4 +195,6 @@ def _decode_evidence(content: JSON, extension: JSON, layout: OutputLayout, batch
         n=_decode_count(content["n"]),
         keys=keys,
         digests=digests,
+        mean_errors=None if errors is None else MeanErrors(*map(decode_array, errors)),
+        log_scale=decode_array(extension.get("log_scale")),
     )

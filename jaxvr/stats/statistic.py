@@ -5,7 +5,7 @@ those, and it is read off like any other: with its controls, its degrees of free
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxvr.arrays import library_settings, to_host, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats import reframing
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
+from jaxvr.stats.expansion import Expansion, expand
 from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
@@ -23,8 +24,6 @@ from jaxvr.stats.rows import to_rows
 from jaxvr.tracing.fingerprints import Fingerprint, fingerprint
 from jaxvr.types import NDArray, PyTree, StatisticFunction
 
-_REACH = 2.0  # standard errors, over which the function's slopes should stay much the same
-_CHANGE = 4.0  # for a ratio, this much change means a denominator within four standard errors of 0
 _DIGITS = 2.0**-10  # of a value; rounding beyond this, and beyond its error bar, has ruined it
 
 
@@ -59,21 +58,13 @@ class Statistic:
         return Statistic, (self.function, self.layout, self.double)
 
 
-class _Expansion(NamedTuple):
-    """A function of p means, with m outputs, to first order."""
-
-    value: NDArray  # (m,)
-    slopes: NDArray  # (m, p)
-    nearby_slopes: NDArray  # (2p, m, p): with each mean moved up, and then down, by ``_REACH`` standard errors
-
-
 def delta_method(means: Readout, function: StatisticFunction) -> Readout:
     """The estimate of ``function`` of these means, in the precision that is in force. It keeps their evidence."""
     expansion, layout = _expand(function, means)
     if not checks.is_traced(expansion, means):
         expansion, means = to_host((expansion, means))
     layout = dataclasses.replace(layout, controls=means.layout.controls, discrete=(False,) * len(layout.shapes))
-    linear = _read_linear_part(means, expansion.slopes, layout)
+    linear = _read_linear_part(means, expansion, layout)
 
     # Only the spread of each row within a group is kept, and a gain would need their products.
     gain_is_known = (means.evidence.k == 1) & (not means.layout.weighted)
@@ -95,33 +86,35 @@ def delta_method(means: Readout, function: StatisticFunction) -> Readout:
     )
 
 
-def _expand(function: StatisticFunction, means: Readout) -> tuple[_Expansion, OutputLayout]:
+def _expand(function: StatisticFunction, means: Readout) -> tuple[Expansion, OutputLayout]:
     """The function around the means, and the layout of its outputs."""
     layouts = []
 
-    def on_vector(flat: NDArray) -> NDArray:
+    def on_vector(flat: jax.Array) -> jax.Array:
         rows, _, layout = to_rows(function(means.layout.unflatten(flat)))
         layouts.append(layout)
         return rows
 
-    centre = jnp.asarray(means.mean)
-    steps = _REACH * jnp.diag(tree_stop_gradient(means.stderr))
-    nearby = jax.vmap(jax.jacfwd(on_vector))(tree_stop_gradient(centre) + jnp.concatenate([steps, -steps]))
-    return _Expansion(on_vector(centre), jax.jacfwd(on_vector)(centre), tree_stop_gradient(nearby)), layouts[0]
+    return expand(on_vector, means.mean, means.stderr), layouts[0]
 
 
-def _read_linear_part(means: Readout, slopes: NDArray, layout: OutputLayout) -> Readout:
+def _read_linear_part(means: Readout, expansion: Expansion, layout: OutputLayout) -> Readout:
     """The readout of the rows slopes·(the model's values)."""
     evidence = means.evidence
-    on_all_rows = xp.pad(slopes, ((0, 0), (0, means.layout.auxiliary_rows)))
+    auxiliary = means.layout.auxiliary_rows
+    slopes = xp.pad(expansion.slopes, ((0, 0), (0, auxiliary)))
+    # An auxiliary row has no slope, and its own scale is a unit that cannot overflow.
+    units = xp.concatenate(
+        [expansion.units, tree_stop_gradient(evidence.moments.frame.scale[means.layout.value_rows.stop :])]
+    )
     projected = evidence._replace(
-        moments=reframing.projected(evidence.moments, means.layout.q, on_all_rows),
-        alpha=None if evidence.alpha is None else dot(evidence.alpha, slopes.T),
+        moments=reframing.projected(evidence.moments, means.layout.q, slopes, units),
+        alpha=None if evidence.alpha is None else dot(evidence.alpha / expansion.units, expansion.slopes.T),
     )
     return read_off(projected, layout, independent=False)
 
 
-def _diagnose(means: Readout, linear: Readout, expansion: _Expansion) -> Diagnostics:
+def _diagnose(means: Readout, linear: Readout, expansion: Expansion) -> Diagnostics:
     """What spoils a mean spoils a function of it. But a mean that is constant does no harm."""
     diagnostics = dict(linear.diagnostics)
     for diagnostic, flags in means.diagnostics.items():
@@ -129,19 +122,10 @@ def _diagnose(means: Readout, linear: Readout, expansion: _Expansion) -> Diagnos
             diagnostics[diagnostic] = flags.any() | linear.raised(diagnostic)
     diagnostics[Diagnostic.NOT_FINITE] = diagnostics[Diagnostic.NOT_FINITE] | ~xp.isfinite(expansion.value)
     finite_means = ~means.raised(Diagnostic.NOT_FINITE).any()
-    diagnostics[Diagnostic.NONLINEAR_STATISTIC] = ~_is_nearly_linear(expansion, means.stderr) & finite_means
+    diagnostics[Diagnostic.NONLINEAR_STATISTIC] = ~expansion.nearly_linear & finite_means
     swamped = linear.rounding > xp.maximum(2 * linear.stderr, _DIGITS * xp.abs(expansion.value))
     diagnostics[Diagnostic.CANCELLATION] = swamped & (linear.stderr > 0)
     return diagnostics
-
-
-def _is_nearly_linear(expansion: _Expansion, stderr: NDArray) -> NDArray:
-    """For each output, whether its slopes keep their size and direction within the error of the means."""
-    here, nearby = tree_stop_gradient((expansion.slopes * stderr, expansion.nearby_slopes * stderr))
-    size = (here * here).sum(1)
-    nearby_sizes = (nearby * nearby).sum(2)
-    aligned = (here * nearby).sum(2) >= 0
-    return ((nearby_sizes <= _CHANGE**2 * size) & (size <= _CHANGE**2 * nearby_sizes) & aligned).all(0)
 
 
 def _tied_to(spread: NDArray, stderr: NDArray) -> NDArray:

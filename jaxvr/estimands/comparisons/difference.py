@@ -9,11 +9,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxvr import checks
+from jaxvr.arrays import xp
 from jaxvr.estimands.comparisons.pairs import ModelPair
 from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
-from jaxvr.numerics import safe_divide
+from jaxvr.files import FilePath
+from jaxvr.numerics import safe_divide, safe_sqrt
 from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.sources.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
@@ -38,6 +41,7 @@ def compare(
     progress: bool = False,
     statistic: StatisticFunction | None = None,
     jumps: bool = True,
+    checkpoint: FilePath | None = None,
 ) -> Estimate:
     """Estimate E[b] − E[a] with common random numbers.
 
@@ -57,6 +61,7 @@ def compare(
         progress: as for ``estimate``.
         statistic: a function of one system's means. The result is then statistic(E[b]) − statistic(E[a]).
         jumps: as for ``estimate``.
+        checkpoint: as for ``estimate``.
 
     Returns:
         An ``Estimate`` of the difference. Its ``variance_reduction`` is against independent crude sampling.
@@ -73,10 +78,11 @@ def compare(
     key = checks.key_words(key)
     pair = ModelPair.of(model_a, model_b, dim, args, common)
     source = IndependentPoints(key, pair.dim, checks.count("n", n), sampler, mesh, 1 if common else 2, progress)
-    if statistic is None:
-        return answer(Mean(), source.measure(_Differences(pair), alpha=alpha, jumps=jumps))
-    estimand = DifferenceOfStatistics(_OfEachSystem(checks.function("statistic", statistic)))
-    return answer(estimand, source.measure(_BothValues(pair), alpha=alpha, joint=True, jumps=jumps))
+    with checkpointing(checkpoint):
+        if statistic is None:
+            return answer(Mean(), source.measure(_Differences(pair), alpha=alpha, jumps=jumps))
+        estimand = DifferenceOfStatistics(_OfEachSystem(checks.function("statistic", statistic)))
+        return answer(estimand, source.measure(_BothValues(pair), alpha=alpha, joint=True, jumps=jumps))
 
 
 class _Differences(NamedTuple):
@@ -139,6 +145,6 @@ class DifferenceOfStatistics(Mean):
         of_each = self.statistic
         difference = delta_method(means, lambda both: jax.tree.map(lambda a, b: b - a, *of_each(both)))
         apart = delta_method(means, of_each)
-        crude_variances = apart.stderr**2 * apart.variance_reduction
-        gain = safe_divide(crude_variances.reshape(2, -1).sum(0), difference.stderr**2)
+        crude_errors = (apart.stderr * safe_sqrt(apart.variance_reduction)).reshape(2, -1)
+        gain = safe_divide(xp.hypot(crude_errors[0], crude_errors[1]), difference.stderr) ** 2
         return dataclasses.replace(difference, variance_reduction=gain)

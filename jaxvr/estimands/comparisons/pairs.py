@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.sources import preparation
+from jaxvr.stats.estimated_means import with_plain_means
 from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import Arguments, Model
@@ -38,8 +39,8 @@ class ModelPair:
         return max(self.dims)
 
     def evaluate(self, u: Array) -> tuple[Rows, Rows]:
-        a = to_rows(self.a(u[: self.dims[0]]))
-        b = to_rows(self.b(u[self.b_start : self.b_start + self.dims[1]]))
+        a = to_rows(with_plain_means(self.a(u[: self.dims[0]])))
+        b = to_rows(with_plain_means(self.b(u[self.b_start : self.b_start + self.dims[1]])))
         if (a.layout.tree, a.layout.shapes) != (b.layout.tree, b.layout.shapes):
             shapes_a, shapes_b = (layout.tree.unflatten(layout.shapes) for layout in (a.layout, b.layout))
             raise ValueError(

@@ -23,7 +23,7 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.progress import ProgressBar, progress_bar
-from jaxvr.sources.recorders import describe
+from jaxvr.sources.recorders import describe, has_callback
 from jaxvr.stats.formatting import format_with_error
 from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate, flatten_outputs
@@ -247,6 +247,8 @@ def _run_stages(
 ) -> _SelectionState:
     """Run the survivors and drop those that trail, until one is left or the budget is spent."""
     state = estimand.init()
+    # Finding the variances evaluates a model again, which counts if it is a callback.
+    repeat_costs = np.array([system.k * has_callback(system.recorder) for system in systems])
     groups = _FIRST_STAGE
     patient = True  # whether pairs with a doubted variance still wait for more groups
     for stage in itertools.count():
@@ -255,6 +257,7 @@ def _run_stages(
         if patient and in_doubt.any():
             values = [system.group_means(stage_key, groups) for system in itertools.compress(systems, in_doubt)]
             region.add(in_doubt, np.array(values))
+            state = state._replace(n=state.n + groups * sum(repeat_costs[in_doubt].tolist()))
         readouts = [system.measure(stage_key, groups, bar) for system in itertools.compress(systems, state.surviving)]
         state = estimand.update(state, *readouts)
 
@@ -267,8 +270,9 @@ def _run_stages(
 
         growth = 1 if patient and region.in_doubt(state.surviving).any() else _GROWTH
         cost_of_group = sum(system.k for system in itertools.compress(systems, state.surviving))
+        cost_of_group += patient * sum(repeat_costs[region.in_doubt(state.surviving)].tolist())
         groups = min(max(int(state.groups * growth), region.pilot - state.groups), (max_n - state.n) // cost_of_group)
-        if groups == 0:
+        if groups <= 0:
             return state._replace(out_of_budget=True)
     return state._replace(doubtful=state.doubtful or bool(region.in_doubt(state.surviving).any()))
 

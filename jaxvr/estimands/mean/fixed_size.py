@@ -9,12 +9,15 @@ from jax.sharding import Mesh
 from jaxvr import checks
 from jaxvr.arrays import library_settings
 from jaxvr.estimands.mean.estimand import Mean
-from jaxvr.estimands.protocol import answer
+from jaxvr.estimands.mean.self_normalized import estimate_mean
+from jaxvr.files import FilePath
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.sampling.addressing import PointSource, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
+from jaxvr.sources.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
+from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
 from jaxvr.tracing import compiling
 from jaxvr.types import Alpha, Arguments, Model, StatisticFunction
@@ -33,6 +36,7 @@ def estimate(
     progress: bool = False,
     statistic: StatisticFunction | None = None,
     jumps: bool = True,
+    checkpoint: FilePath | None = None,
 ) -> Estimate:
     """Estimate E[model(u, *args)], for u uniform on the open unit cube.
 
@@ -41,7 +45,8 @@ def estimate(
 
     Args:
         key: a JAX random key.
-        model: maps u of shape (dim,) to a scalar, an array, a pytree of them, a ``Controlled`` or a ``Weighted``.
+        model: maps u of shape (dim,) to a scalar, an array, a pytree of them, a ``Controlled``, a ``Weighted`` or an
+            ``Unnormalized``.
         n: the number of evaluations, rounded up to whole groups.
         dim: the number of uniforms. It may be left out when the model has a ``dim`` attribute.
         sampler: how the points of a group depend on each other, such as ``Antithetic()`` or ``Sobol()``.
@@ -52,6 +57,8 @@ def estimate(
         statistic: a function of the means, with the structure of the value, to estimate in their place.
         jumps: whether the mean's derivative includes the boundary terms of the model's discontinuities. If not, it is
             the pathwise derivative.
+        checkpoint: a file in which to save the progress. The same call carries on from it, to the very result of an
+            unbroken run. It cannot be used inside ``jit``.
 
     Returns:
         An ``Estimate`` with the structure of the model's value, or of the statistic's.
@@ -67,10 +74,13 @@ def estimate(
     """
     key = checks.key_words(key)
     traced, dim = preparation.check_and_trace("model", model, args, dim)
-    estimand = Mean(statistic)
     source = IndependentPoints(key, dim, checks.count("n", n), sampler, mesh, progress=progress)
-    recorder = preparation.TracedModel(traced)
-    return answer(estimand, source.measure(recorder, alpha=alpha, joint=estimand.joint, jumps=jumps))
+
+    def measure(model: Model, estimand: Mean) -> Readout:
+        return source.measure(preparation.TracedModel(model), alpha=alpha, joint=estimand.joint, jumps=jumps)
+
+    with checkpointing(checkpoint):
+        return estimate_mean(traced, source, statistic, alpha, measure)
 
 
 @library_settings()

@@ -10,14 +10,17 @@ from jax.sharding import Mesh
 from jaxvr import checks
 from jaxvr.arrays import library_settings, xp
 from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.mean.self_normalized import estimate_mean
 from jaxvr.estimands.mean.stopping import Goal, SequentialPlan
-from jaxvr.estimands.protocol import answer
 from jaxvr.estimands.tolerances import check_tolerances, tolerance
+from jaxvr.files import FilePath
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
+from jaxvr.sources.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
 from jaxvr.stats.rows import to_rows
 from jaxvr.tracing.programs import trace, uniforms_spec
@@ -40,6 +43,7 @@ def estimate_until(
     progress: bool = False,
     statistic: StatisticFunction | None = None,
     jumps: bool = True,
+    checkpoint: FilePath | None = None,
 ) -> Estimate:
     """Estimate E[model(u, *args)] until every output's half-width is within max(atol, rtol·|mean|).
 
@@ -61,6 +65,7 @@ def estimate_until(
         progress: as for ``estimate``.
         statistic: as for ``estimate``.
         jumps: as for ``estimate``.
+        checkpoint: as for ``estimate``.
 
     Returns:
         An ``Estimate``, whose ``n`` is the number of evaluations that it took.
@@ -80,21 +85,23 @@ def estimate_until(
     check_tolerances(atol, rtol, level)
     checks.switch("jumps", jumps)
     traced, dim = preparation.check_and_trace("model", model, args, dim)
-    estimand = Mean(statistic)
     source = IndependentPoints(key, dim, checks.count("max_n", max_n), sampler, mesh)
-    recorder = preparation.TracedModel(traced)
 
-    plan, operands = source.job(recorder, alpha=alpha, joint=estimand.joint)
-    if plan.nets and plan.evaluations > source.n:  # a cap is not to be rounded up to double
-        plan = dataclasses.replace(plan, k=max(plan.k // 2, 1))
-    operands = operands._replace(goal=_goal(atol, rtol, statistic, plan.layout))
-    means = jobs.run_job(SequentialPlan(**vars(plan), level=float(level)), operands, progress)
-
-    if jumps and checks.is_traced(key, recorder):
+    def measure(model: Model, estimand: Mean) -> Readout:
+        recorder = preparation.TracedModel(model)
+        plan, operands = source.job(recorder, alpha=alpha, joint=estimand.joint)
+        if plan.nets and plan.evaluations > source.n:  # a cap is not to be rounded up to double
+            plan = dataclasses.replace(plan, k=max(plan.k // 2, 1))
+        operands = operands._replace(goal=_goal(atol, rtol, estimand.statistic, plan.layout))
+        means = jobs.run_job(SequentialPlan(**vars(plan), level=float(level)), operands, progress)
+        if not (jumps and checks.is_traced(key, recorder)):
+            return means
         # Nets are laid out for their full size, so the boundary terms of a part of them are sampled at plain points.
         boundary_source = dataclasses.replace(source, sampler=CRUDE) if plan.nets else source
-        means = boundary_source.with_boundary_terms(means, recorder, xp.asarray(means.n, dtype=float_dtype()))
-    return answer(estimand, means)
+        return boundary_source.with_boundary_terms(means, recorder, xp.asarray(means.n, dtype=float_dtype()))
+
+    with checkpointing(checkpoint):
+        return estimate_mean(traced, source, statistic, alpha, measure)
 
 
 def _goal(atol: PyTree, rtol: PyTree, statistic: StatisticFunction | None, layout: OutputLayout) -> Goal:

@@ -19,6 +19,7 @@ from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.sources.recorders import describe
 from jaxvr.stats.diagnostics import Diagnostic, thin_variance
+from jaxvr.stats.estimated_means import estimates_in
 from jaxvr.stats.multilevel_result import Multilevel
 from jaxvr.stats.readout import Readout
 from jaxvr.tracing.context import require_top_level
@@ -110,6 +111,8 @@ class _Level:
         self, key: Array, model: Model, args: Arguments, sampler: Sampler, mesh: Mesh | None, bar: ProgressBar | None
     ):
         traced, dim = preparation.check_and_trace("levels(l)", model, args, None)
+        if estimates_in(traced.program.outputs):
+            raise TypeError("`multilevel` cannot reduce the error of an Estimate in `means`. Make it a level.")
         self.recorder = preparation.TracedModel(traced)
         self.nets = traits_of(sampler).nets is not None
         first_n = _FIRST_N if self.nets else max(_FIRST_N, _FIRST_GROUPS * group_size(sampler, dim))

@@ -22,7 +22,7 @@ from jaxvr.stats.result import Estimate, flatten_outputs, to_estimate
 from jaxvr.types import NDArray
 
 # An indicator at an outer mark raises these as a matter of course. ``Crossing.unsure`` judges the marks that matter.
-_OF_ONE_MARK = (Diagnostic.NO_VARIATION, Diagnostic.BEYOND_GRID, *THIN_VARIANCE)
+_OF_ONE_MARK = (Diagnostic.NO_VARIATION, Diagnostic.BEYOND_GRID, Diagnostic.UNDERFLOW, *THIN_VARIANCE)
 
 
 class Probabilities(NamedTuple):
@@ -140,6 +140,11 @@ def _finish(readout: Readout, probabilities: Probabilities, unsure: NDArray) -> 
     """Drop what is known of each recorded row alone, which the result's outputs do not match."""
     diagnostics = {diagnostic: xp.any(flags) for diagnostic, flags in readout.diagnostics.items()}
     diagnostics[Diagnostic.EXTREME_QUANTILE] = xp.any(unsure) & ~diagnostics[Diagnostic.NOT_FINITE]
+    if readout.log_normalizer is not None:  # the weights' own troubles do not show in an indicator near its centre
+        for diagnostic in THIN_VARIANCE:
+            diagnostics[diagnostic] = (
+                diagnostics.get(diagnostic, False) | readout.log_normalizer.raised(diagnostic).any()
+            )
     outputs = readout.mean.shape
     result = dataclasses.replace(
         readout,

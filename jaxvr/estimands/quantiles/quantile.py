@@ -10,11 +10,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxvr import checks
-from jaxvr.arrays import library_settings, tree_stop_gradient
+from jaxvr.arrays import canonicalize, library_settings, tree_stop_gradient, xp
+from jaxvr.estimands.mean.estimand import MeanState
+from jaxvr.estimands.mean.self_normalized import SelfNormalized, is_unnormalized, measure_rescaled
 from jaxvr.estimands.protocol import answer
 from jaxvr.estimands.quantiles import crossing, sensitivity
 from jaxvr.estimands.quantiles.estimand import Probabilities, Quantile, QuantileState, Shortfall
-from jaxvr.estimands.quantiles.recorders import Excess, Indicators, Outcome
+from jaxvr.estimands.quantiles.recorders import Excess, Indicators, Normalized, Outcome, indicators
 from jaxvr.lanes.bodies import Backend, Cost
 from jaxvr.lanes.primitive import map_lanes
 from jaxvr.ppf.domain import Domain, checked
@@ -23,7 +25,8 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.progress import progress_bar
-from jaxvr.sources.recorders import describe
+from jaxvr.sources.recorders import describe, with_repeats_counted
+from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
 from jaxvr.tracing.programs import Traced, uniforms_spec
 from jaxvr.types import Arguments, ArrayLike, Model, NDArray
@@ -49,9 +52,9 @@ def quantile(
 ) -> Estimate:
     """Estimate a quantile, or value at risk: the least x with P[model(u, *args) ≤ x] ≥ q.
 
-    The confidence interval is where that of the probability crosses q. Controls and the weights of a ``Weighted`` act
-    on the probability. Memory does not grow with n; finding the place takes up to three more runs of a part of the
-    points. The quantile has its true derivative.
+    The confidence interval is where that of the probability crosses q. Controls and weights act on the probability.
+    Memory does not grow with n. Finding the place takes up to three more runs of a part of the points, and for a model
+    that is a callback the result's ``n`` counts them. The quantile has its true derivative.
 
     Args:
         key: a JAX random key.
@@ -91,7 +94,7 @@ def quantile(
         if needs_full_run:
             state = estimand.refine(state, search.last_pairs)
             state = search.measure(estimand, state, dataclasses.replace(search.full, progress=bar))
-        return estimand.finalize(state)
+        return estimand.finalize(state._replace(tails=MeanState(search.completed(state.tails.require()))))
 
 
 def shortfall(
@@ -144,8 +147,12 @@ def shortfall(
         # Where x is an atom, an error in it is of first order after all, so it must move with the atom.
         x = sensitivity.with_derivative(located.x, search.full, search.model, probabilities.q, atoms_only=True)
         source = dataclasses.replace(search.full, progress=bar)
-        excess = source.measure(Excess(search.model, x, probabilities.q), jumps=jumps)
-        return answer(Shortfall(probabilities, located._replace(x=x)), excess)
+        excess = Excess(search.model, x, probabilities.q)
+        if search.log_normalizer is not None:
+            first_pass = search.run(search.full, tree_stop_gradient(excess))
+            excess = excess._replace(centre=first_pass.mean.reshape(x.shape))
+        readout = search.completed(search.run(source, excess, jumps))
+        return answer(Shortfall(probabilities, located._replace(x=x)), readout)
 
 
 class _Search:
@@ -163,8 +170,14 @@ class _Search:
         mesh: Mesh | None,
     ):
         key = checks.key_words(key)
-        self.model, dim = preparation.check_and_trace("model", model, args, dim)
+        traced, dim = preparation.check_and_trace("model", model, args, dim)
         n = checks.count("n", n)
+        self.full = IndependentPoints(key, dim, n, sampler, mesh)
+        self.model: Model = traced
+        self.log_normalizer: Readout | None = None
+        self.spent: int | NDArray = 0  # evaluations so far
+        if is_unnormalized(traced):
+            self._normalize(traced)
         with library_settings():
             layouts = []
             jax.eval_shape(lambda model, u: layouts.append(Outcome.of(model(u)).layout), self.model, uniforms_spec(dim))
@@ -172,10 +185,21 @@ class _Search:
 
         rarest = 0.0 if checks.is_traced(q) else float(np.min(np.minimum(q, 1 - np.asarray(q)), initial=1))
         short_n = int(min(n, max(n / 16, 2**16, _EVENTS_IN_SHORT_RUN / max(rarest, 1 / n))))
-        self.full = IndependentPoints(key, dim, n, sampler, mesh)
         self.short = dataclasses.replace(self.full, n=short_n)
         # Each mark costs time. In a long run they lie so close that the curve is straight, and fewer will do.
         self.last_pairs = 2 if n * min(rarest, 2**-6) >= 2**20 else crossing.PAIRS
+
+    @library_settings()
+    def _normalize(self, model: Traced) -> None:
+        """One run of an ``Unnormalized`` gives its log normalizer, with which it becomes a ``Weighted``."""
+
+        def measure(rescaled: Model) -> Readout:
+            return self.full.measure(preparation.TracedModel(rescaled), joint=True, jumps=True)
+
+        means = measure_rescaled(model, self.full, measure)
+        self.log_normalizer = canonicalize(SelfNormalized.of(None).read(means).log_normalizer)
+        self.model = Normalized(model, *tree_stop_gradient((means.evidence.log_scale, jnp.log(means.mean[0]))))
+        self.spent += means.n
 
     def evaluations(self, with_full_run: bool) -> int:
         return _SHORT_RUNS * self.short.evaluations + with_full_run * self.full.evaluations
@@ -185,6 +209,7 @@ class _Search:
         _, footprint = describe(preparation.TracedModel(self.model), uniforms_spec(dim))
         inputs = key, tree_stop_gradient(self.model)
         values, weights = map_lanes(_pilot_point, inputs, min(self.full.n, _PILOT), Cost(footprint), dim)
+        self.spent += len(weights)
         return crossing.SortedSample.of(values.T, weights)
 
     def close_in(self, estimand: Quantile, source: IndependentPoints) -> QuantileState:
@@ -195,11 +220,25 @@ class _Search:
         return state
 
     def measure(self, estimand: Quantile, state: QuantileState, source: IndependentPoints) -> QuantileState:
-        recorder = Indicators(tree_stop_gradient(self.model), state.marks, self.probabilities.q > 0.5)
-        return estimand.update(state, source.measure(recorder))
+        recorder = indicators(tree_stop_gradient(self.model), state.marks, self.probabilities.q)
+        return estimand.update(state, self.run(source, recorder))
+
+    def run(self, source: IndependentPoints, recorder: Indicators | Excess, jumps: bool = False) -> Readout:
+        """The recorder's means, with its centre added back."""
+        readout = source.measure(recorder, jumps=jumps)
+        self.spent += readout.n
+        if recorder.centre is None:
+            return readout
+        centre = xp.broadcast_to(recorder.centre, readout.layout.shapes[0]).ravel()
+        return dataclasses.replace(readout, mean=readout.mean + centre)
+
+    def completed(self, last: Readout) -> Readout:
+        """The last run's readout, with what the runs before it add to the result."""
+        last = dataclasses.replace(last, log_normalizer=self.log_normalizer)
+        return with_repeats_counted(last, self.model, self.spent - last.n)
 
 
-def _pilot_point(backend: Backend, inputs: tuple[Array, Traced], number: Array, dim: int) -> tuple[NDArray, Array]:
+def _pilot_point(backend: Backend, inputs: tuple[Array, Model], number: Array, dim: int) -> tuple[NDArray, Array]:
     """The values at one point of the pilot, and its weight."""
     key, model = inputs
     u = draw_uniforms(key, Stream.PROBE, dim, (np.uint32(0), number.astype(jnp.uint32)), backend.keep)

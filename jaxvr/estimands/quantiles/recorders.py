@@ -1,5 +1,6 @@
 """What quantiles and expected shortfall record of a model's output."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient
 from jaxvr.numerics import float_dtype
+from jaxvr.stats.estimated_means import with_plain_means
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.outputs import Controlled, Weighted
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.rows import Rows, hold_constant, to_rows
 from jaxvr.tracing.programs import Traced
-from jaxvr.types import NDArray, PyTree, Scalar
+from jaxvr.types import Model, NDArray, PyTree, Scalar
 
 TIE = 4  # roundings, within which two values are the same
 
@@ -28,6 +30,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, output: PyTree) -> "Outcome":
+        output = with_plain_means(output)
         inner = output.value if isinstance(output, Controlled) else output
         weighted = isinstance(inner, Weighted)
         values, _, layout = to_rows(inner.value if weighted else inner)
@@ -35,9 +38,9 @@ class Outcome(NamedTuple):
             raise TypeError("Complex numbers have no order, and so no quantiles. Return their parts or their modulus.")
         return cls(values, inner.log_weight if weighted else 0.0, layout, output)
 
-    def record(self, value: PyTree) -> Rows:
-        """The rows of another value, with this output's weight and controls."""
-        return to_rows(_with_value(self.output, value), weights=True)
+    def record(self, value: Array, centre: NDArray | None) -> Rows:
+        """The rows of another value, less any ``centre``, with this output's weight and controls."""
+        return to_rows(_with_value(self.output, value if centre is None else value - centre), weights=True)
 
 
 def _with_value(output: PyTree, value: PyTree) -> PyTree:
@@ -46,17 +49,39 @@ def _with_value(output: PyTree, value: PyTree) -> PyTree:
     return value
 
 
-class Pathwise(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Normalized:
+    """A model that returns a ``Weighted`` in place of an ``Unnormalized``, given an estimate of its log normalizer.
+
+    That estimate has an error, so a recorder must subtract a ``centre`` near its mean. The weighted mean of what is
+    left is near zero, and then hardly depends on the normalizer.
+    """
+
+    model: Traced
+    log_scale: PyTree
+    log_mean_weight: Array  # on that scale; their sum would lose digits
+
+    def __call__(self, u: Array) -> PyTree:
+        output = self.model(u)
+        value, log_weight = output.value if isinstance(output, Controlled) else output
+        weighted = Weighted(value, (log_weight - self.log_scale) - self.log_mean_weight)
+        return output._replace(value=weighted) if isinstance(output, Controlled) else weighted
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pathwise:
     """A model whose numbers act only through their pathwise derivative, so that none of its discontinuities moves.
 
     It is f(θ₀) + f′(θ₀)·(θ − θ₀), where θ₀ has the value of θ and no derivative.
     """
 
-    model: Traced
-    anchor: Traced
+    model: Model
+    anchor: Model
 
     @classmethod
-    def of(cls, model: Traced) -> "Pathwise":
+    def of(cls, model: Model) -> "Pathwise":
         return cls(model, tree_stop_gradient(model))
 
     def __call__(self, u: Array) -> PyTree:
@@ -77,37 +102,46 @@ class Pathwise(NamedTuple):
 class Indicators(NamedTuple):
     """Whether each value lies past each of its ``marks``, shape (q, p, marks), toward the nearer tail."""
 
-    model: Traced | Pathwise
+    model: Model
     marks: Array
     upper: Array  # for each q, whether the upper tail is the nearer
+    centre: NDArray | None = None  # to subtract from each indicator; see ``Normalized``
 
     def rows(self, u: Array) -> Rows:
         outcome = Outcome.of(self.model(u))
         values = outcome.values[:, None]
         past = (values > self.marks) == self.upper[:, None, None]
-        return outcome.record(jnp.where(jnp.isnan(values), jnp.nan, past.astype(float_dtype())))
+        return outcome.record(jnp.where(jnp.isnan(values), jnp.nan, past.astype(float_dtype())), self.centre)
+
+
+def indicators(model: Model, marks: Array, q: Array) -> Indicators:
+    """For a ``Normalized`` model they are centred on the probability that each quantile's tail has."""
+    is_normalized = isinstance(model.model if isinstance(model, Pathwise) else model, Normalized)
+    centre = tree_stop_gradient(jnp.minimum(q, 1 - q))[:, None, None] if is_normalized else None
+    return Indicators(model, marks, q > 0.5, centre)
 
 
 class Excess(NamedTuple):
     """(value − x)⁺/(1 − q), for quantiles x of shape (q, p)."""
 
-    model: Traced
+    model: Model
     x: Array
     q: Array
+    centre: NDArray | None = None
 
     def rows(self, u: Array) -> Rows:
         outcome = Outcome.of(self.model(u))
-        return outcome.record(jnp.maximum(outcome.values - self.x, 0) / (1 - self.q[:, None]))
+        return outcome.record(jnp.maximum(outcome.values - self.x, 0) / (1 - self.q[:, None]), self.centre)
 
 
 class Ties(NamedTuple):
     """Whether each value is x, and the value where it is. Weights only weigh, and their derivative is left out."""
 
-    model: Traced
+    model: Model
     x: Array
 
     def rows(self, u: Array) -> Rows:
         outcome = Outcome.of(self.model(u))
-        tied = abs(tree_stop_gradient(outcome.values) - self.x) <= TIE * np.finfo(float_dtype()).eps * abs(self.x)
-        weight = tied * jnp.exp(tree_stop_gradient(outcome.log_weight))
+        tied = abs(hold_constant(outcome.values) - self.x) <= TIE * np.finfo(float_dtype()).eps * abs(self.x)
+        weight = tied * jnp.exp(hold_constant(outcome.log_weight))
         return to_rows(jnp.stack([weight, weight * jnp.where(tied, outcome.values, 0)]))

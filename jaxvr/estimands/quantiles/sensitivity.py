@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.estimands.quantiles.recorders import TIE, Indicators, Pathwise, Ties
+from jaxvr.estimands.quantiles.recorders import TIE, Pathwise, Ties, indicators
 from jaxvr.lanes.settings import Settings
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.sources.boundary_terms import is_moving
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.tracing.programs import Traced
+from jaxvr.sources.recorders import traced_functions
 from jaxvr.transforms.discontinuities import notices
-from jaxvr.types import NDArray, PyTree
+from jaxvr.types import Model, NDArray, PyTree
 
 _ATOM = 8  # values must tie, and so many times more than the density explains
 
@@ -29,12 +29,12 @@ _ATOM = 8  # values must tie, and so many times more than the density explains
 class _Inputs(NamedTuple):
     x: Array  # the quantiles, shape (q, outputs)
     key: Array
-    model: Traced
+    model: Model
     q: Array
 
 
 def with_derivative(
-    x: Array, source: IndependentPoints, model: Traced, q: Array, *, atoms_only: bool = False, jumps: bool = True
+    x: Array, source: IndependentPoints, model: Model, q: Array, *, atoms_only: bool = False, jumps: bool = True
 ) -> Array:
     """The quantiles x, with their derivative in the model's numbers and in q.
 
@@ -44,7 +44,7 @@ def with_derivative(
     if not checks.is_traced(model, q):
         return x
     settings = Settings.now()
-    last_lines = model.program.tracebacks[0][-1:]
+    last_lines = traced_functions(model)[0].program.tracebacks[0][-1:]
     # A derivative rule must hold on to no tracer, so the key is passed to it.
     keyless = dataclasses.replace(source, key=np.zeros(2, np.uint32), progress=False)  # type: ignore[arg-type]
 
@@ -53,8 +53,8 @@ def with_derivative(
         return inputs.x
 
     def rule(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Array, Array]:
-        places = notices.described([(line, notices.SECOND) for line in last_lines], primals[0].model)
-        inputs = notices.first_order(primals[0], places)
+        places = notices.describe(notices.obstacles_at(last_lines, notices.Reason.SECOND_DERIVATIVE), primals[0].model)
+        inputs = notices.warn_if_differentiated(primals[0], places)
         with settings.applied():
             change = _tangent(dataclasses.replace(keyless, key=inputs.key), inputs, tangents[0], atoms_only, jumps)
         return primals[0].x, change
@@ -68,7 +68,7 @@ def _tangent(source: IndependentPoints, inputs: _Inputs, tangents: _Inputs, atom
     numbers, structure = jax.tree.flatten(model)
     moves = {j: tangent for j, tangent in enumerate(jax.tree.leaves(tangents.model)) if is_moving(tangent)}
 
-    def along_moves(measure: Callable[[Traced], NDArray]) -> tuple[Array, Array]:
+    def along_moves(measure: Callable[[Model], NDArray]) -> tuple[Array, Array]:
         """What is measured of the model, and its tangent."""
 
         def of_moving(varied: dict[int, PyTree]) -> NDArray:
@@ -76,15 +76,14 @@ def _tangent(source: IndependentPoints, inputs: _Inputs, tangents: _Inputs, atom
 
         return jax.jvp(of_moving, ({j: numbers[j] for j in moves},), (moves,))
 
-    def ties(model: Traced) -> NDArray:
+    def ties(model: Model) -> NDArray:
         """The probability of x itself, and the mean of the value times that event."""
         return source.measure(Ties(model, x)).mean.reshape(2, *x.shape)
 
-    def probability_below(model: Traced | Pathwise, x: Array) -> Array:
+    def probability_below(model: Model, x: Array) -> Array:
         """But for a constant."""
-        upper = q > 0.5
-        tails = source.measure(Indicators(model, x[..., None], upper), jumps=True).mean.reshape(x.shape)
-        return jnp.where(upper[:, None], -tails, tails)
+        tails = source.measure(indicators(model, x[..., None], q), jumps=True).mean.reshape(x.shape)
+        return jnp.where(q[:, None] > 0.5, -tails, tails)
 
     (mass, _), (_, moved_mass) = along_moves(ties)
     is_atom = mass * source.n >= _ATOM

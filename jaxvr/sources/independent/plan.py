@@ -22,7 +22,7 @@ from jaxvr.stats import moments
 from jaxvr.stats.count import Count
 from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.readout import Evidence, Readout
+from jaxvr.stats.readout import Evidence, MeanErrors, Readout
 from jaxvr.types import NDArray, PyTree, Scalar
 
 TILE = 4096  # the most lanes that come back one by one
@@ -30,6 +30,8 @@ _SMALL_TILE = 64  # enough to fix a frame without controls
 _TILE_NUMBERS = 2**20  # that a tile's lanes may hold in their sums
 _WORK = 2**34  # of one step on a CPU, in bytes computed: about a tenth of a second
 _ACCELERATOR_SPEEDUP = 256  # how many times that work a step takes on an accelerator
+_EXPENSIVE_STEPS = 64  # into which the run of a callback is divided, at least
+_EXPENSIVE_POINTS = 2**12  # in one of them, at most
 _MOST_SEPARATE_SUMS = 512  # up to so many large groups are summed side by side, with their members as the lanes
 
 
@@ -39,6 +41,7 @@ class Operands(NamedTuple):
     points: PointSource
     recorder: Recorder
     alpha: NDArray | None = None  # fixed coefficients, shape (q, p)
+    mean_errors: MeanErrors | None = None
     goal: PyTree = None  # what a run that can end early is after
 
     @property
@@ -61,6 +64,7 @@ class Plan:
     footprint: Footprint
     folds: int
     devices: Devices
+    expensive: bool  # whether the model is a callback, whose cost the footprint does not show
 
     def __post_init__(self) -> None:
         if self.evaluations > 2**53:
@@ -102,6 +106,13 @@ class Plan:
             grain = ceil_div(first_look, self.devices.size)
         else:
             grain = MAX_LANES if with_exponents else max(tile, step_size // 8)
+        if self.expensive:
+            # Small equal steps leave few lanes idle, and let a bar move, Ctrl-C act and a checkpoint be written.
+            first = lanes if first_look is None else first_look
+            step_size = self._per_device(max(min(first // _EXPENSIVE_STEPS, _EXPENSIVE_POINTS // points_per_lane), 1))
+            tile = min(max(step_size, min(_SMALL_TILE // 2, share), min(4 * crossed, TILE)), share)
+            step_size = max(step_size, tile)
+            grain = max(step_size // 2, 1)
         return Accumulation(
             body=body,
             lanes=lanes,
@@ -186,4 +197,6 @@ class PlanRun:
             columns = jax.tree.map(lambda x: x.reshape(-1, layout.rows).T, moments.as_groups(pooled))
             empty = moments.empty(layout.rows, layout.crossed, self.plan.folds)
             pooled = moments.add(empty, columns, taken=pooled.frame.taken[: layout.rows], alpha=alpha)
-        return Evidence(pooled, alpha, xp.asarray(k, dtype=float_dtype()), groups, n, (self.operands.points.key,))
+        keys = (self.operands.points.key,)
+        size = xp.asarray(k, dtype=float_dtype())
+        return Evidence(pooled, alpha, size, groups, n, keys, mean_errors=self.operands.mean_errors)

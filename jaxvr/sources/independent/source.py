@@ -1,7 +1,6 @@
 """Independent groups of points: the source for a simulation that ends."""
 
 import dataclasses
-from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
@@ -12,13 +11,12 @@ from jaxvr.lanes.devices import Devices
 from jaxvr.sampling import addressing
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import boundary_terms, jobs, preparation
-from jaxvr.sources.independent import boundary_sum
+from jaxvr.sources.independent.boundary_sum import PointsFinder
 from jaxvr.sources.independent.plan import Operands, Plan
 from jaxvr.sources.progress import ProgressBar
-from jaxvr.sources.recorders import Recorder, describe
+from jaxvr.sources.recorders import Recorder, describe, has_callback, mean_errors_of
 from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import readout_of, to_estimate
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Alpha
 
@@ -61,12 +59,8 @@ class IndependentPoints:
     def with_boundary_terms(self, readout: Readout, recorder: Recorder, *evaluations_made: Array) -> Readout:
         """The readout, whose derivative has the boundary terms too. A run that stopped early says where."""
         operands = (self.key, recorder, *evaluations_made)
-        if not checks.is_traced(operands):
-            return readout
-        run: Any = {"dim": self.dim, "n": self.n, "sampler": self.sampler, "mesh": self.mesh, "copies": self.copies}
-        return readout_of(
-            boundary_terms.attached(to_estimate(readout), None, boundary_sum.finder(True, **run), operands)
-        )
+        finder = PointsFinder(self.dim, self.n, self.sampler, self.mesh, self.copies)
+        return boundary_terms.with_boundary_terms(readout, finder, operands)
 
     def job(self, recorder: Recorder, *, alpha: Alpha = "regression", joint: bool = False) -> tuple[Plan, Operands]:
         """What ``measure`` runs."""
@@ -84,6 +78,7 @@ class IndependentPoints:
             footprint=footprint,
             folds=folds if layout.q else 1,
             devices=Devices(self.mesh),
+            expensive=has_callback(recorder),
         )
         points = preparation.point_source(self.key, self.sampler, self.dim, self.copies)
-        return plan, Operands(points, recorder, table)
+        return plan, Operands(points, recorder, table, mean_errors_of(recorder, layout.q))
