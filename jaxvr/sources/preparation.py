@@ -20,7 +20,7 @@ from jaxvr.sampling.sobol import Sobol
 from jaxvr.stats.estimated_means import with_plain_means
 from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
-from jaxvr.types import Arguments, Model
+from jaxvr.types import Arguments, Model, PyTree
 
 # These cannot change once they are made, so each is traced only once.
 _BUILT_IN = (
@@ -33,7 +33,7 @@ _BUILT_IN = (
 class TracedModel:
     """The recorder of a mean: it records a user's model's output as it is."""
 
-    function: Model  # a ``Traced``, or a pytree that holds one
+    function: PyTree  # a ``Traced``, or a pytree that holds one
 
     def rows(self, u: Array) -> Rows:
         return to_rows(with_plain_means(self.function(u)), weights=True)
