@@ -1,5 +1,6 @@
 """``merge``: one result from those of separate runs."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -42,7 +43,7 @@ def merge(*estimates: Estimate | Sequence[Estimate]) -> Estimate:
         raise ValueError("`merge` got a batch of results. Pass them one by one, or call it under jax.vmap.")
     if not checks.is_traced(results):
         results = to_host(results)  # where results from any devices can meet
-    runs = [readout_of(result) for result in results]
+    runs = _with_common_columns([readout_of(result) for result in results])
     for run in runs:
         _check_mergeable(run, runs[0])
     estimand = runs[0].estimand or Mean()
@@ -60,6 +61,15 @@ def _as_list(arguments: Sequence[Estimate | Sequence[Estimate]]) -> list[Estimat
     if not results or len(results) < len(given):
         raise TypeError("`merge` takes one or more Estimates, as in merge(a, b).")
     return results
+
+
+def _with_common_columns(runs: list[Readout]) -> list[Readout]:
+    """Columns are matched by position. They keep their names if all the runs that have names agree on them."""
+    names = {run.layout.columns for run in runs if run.layout.columns}
+    if len(names) > len(set(map(frozenset, names))):
+        raise ValueError("These results have the same columns in different orders. Summarize the tables in one order.")
+    columns = names.pop() if len(names) == 1 else ()
+    return [dataclasses.replace(run, layout=dataclasses.replace(run.layout, columns=columns)) for run in runs]
 
 
 def _check_mergeable(run: Readout, first: Readout) -> None:

@@ -31,6 +31,7 @@ class OutputLayout:
         joint: whether the products of all rows are kept, for a function of the means.
         derived: whether the result is no function of its groups' means, so that it cannot be merged.
         places: the source lines of the discontinuities that a derivative could not follow, with the causes.
+        columns: the names of a value's entries, where it is a vector that came from the columns of a table.
     """
 
     tree: PyTree  # a PyTreeDef, whose methods mypy cannot see
@@ -44,6 +45,7 @@ class OutputLayout:
     joint: bool = False
     derived: bool = False
     places: str = ""
+    columns: tuple[str | int, ...] = ()
 
     @property
     def sizes(self) -> list[int]:
@@ -92,6 +94,8 @@ class OutputLayout:
 
     def names(self) -> list[str]:
         """A name for each entry of the value, such as ``['cost'][2]``; empty for a lone scalar."""
+        if self.columns:
+            return [f"[{column!r}]" for column in self.columns]
         paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
         return [
             jax.tree_util.keystr(path) + (str(list(index)) if index else "") + part
@@ -102,6 +106,8 @@ class OutputLayout:
 
     def labels(self) -> list[Hashable]:
         """As ``names``, but shorter, such as ``cost[2]``. A dict's key, or a vector's index, stands as it is."""
+        if self.columns:
+            return list(self.columns)
         paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
         labels: list[Hashable] = []
         for (path, _), shape, is_complex in zip(paths, self.shapes, self.complex, strict=True):

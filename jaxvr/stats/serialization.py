@@ -76,6 +76,7 @@ def encode(estimate: Estimate, codec: EstimandCodec) -> dict[str, JSON]:
     extension = {
         "estimand": estimand,
         "problems": {key: flag for key, flag in flags.items() if key not in _DIAGNOSTICS_OF_VERSION_1},
+        "columns": layout.columns,
         "digests": _encode_leaves(evidence.digests),
         "mean_errors": _encode_leaves(evidence.mean_errors),
         "log_scale": encode_array(evidence.log_scale),
@@ -90,6 +91,9 @@ def decode(content: JSON, codec: EstimandCodec) -> Estimate:
     """With NumPy arrays. Damage raises whatever exception it leads to."""
     extension = content.get("extension", {})
     layout = _decode_layout(content["layout"])
+    columns = tuple(column if isinstance(column, int) else str(column) for column in extension.get("columns", ()))
+    require(len(columns) in (0, layout.p), "its columns do not fit its layout")
+    layout = dataclasses.replace(layout, columns=columns)
     fields = {field: decode_array(content[key]) for key, field in _WHOLE.items()}
     batch = fields["ok"].shape
     require(fields["df"].shape == fields["_more"].shape == batch, "its fields differ in shape")

@@ -94,4 +94,5 @@ class Mean(PooledMeans):
         """This estimand in a form that equals any other which computes the same."""
         if self.statistic is None or isinstance(self.statistic, Statistic):
             return self
-        return dataclasses.replace(self, statistic=Statistic(self.statistic, means.layout, means.double))
+        layout = dataclasses.replace(means.layout, columns=())
+        return dataclasses.replace(self, statistic=Statistic(self.statistic, layout, means.double))
