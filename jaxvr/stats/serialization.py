@@ -149,6 +149,7 @@ def _decode_layout(content: JSON) -> OutputLayout:
         complex=tuple(map(bool, content["complex"])),
         controls=None if content["controls"] is None else tuple(map(int, content["controls"])),
         places=str(content.get("places", "")),
+        columns=(),
         **{name: bool(content[name]) for name in _SWITCHES},
     )
     counts = {layout.tree.num_leaves, len(layout.shapes), len(layout.discrete), len(layout.complex)}

@@ -10,9 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jaxvr import checks
 from jaxvr.arrays import library_settings, to_host, tree_stop_gradient, xp
+from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats import reframing
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
@@ -46,8 +48,14 @@ class Statistic:
                 program = jax.make_jaxpr(lambda flat: self.function(self.layout.unflatten(flat)))(means)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
-                "JAX must trace `statistic` to differentiate it. Write it with jax.numpy, not NumPy, math or `if`."
+                "JAX must trace `statistic` to differentiate it. Write it with jax.numpy, not NumPy, math or `if`. "
+                "It is a function of the means, and not of the sample."
             ) from error
+        if any(map(_sorts_one_number, jaxprs.all_equations(program))):
+            raise ValueError(
+                "`statistic` takes a median or a quantile of a single mean, which is that mean. It is a function of "
+                "the means, and not of the sample. Use jaxvr.quantile, or `quantile=` for output in hand."
+            )
         object.__setattr__(self, "program", fingerprint(program))
 
     def __call__(self, means: PyTree) -> PyTree:
@@ -56,6 +64,10 @@ class Statistic:
     def __reduce__(self) -> tuple[type["Statistic"], tuple[StatisticFunction, OutputLayout, bool]]:
         """A fingerprint holds for one process, so a pickle makes it anew."""
         return Statistic, (self.function, self.layout, self.double)
+
+
+def _sorts_one_number(eqn: JaxprEqn) -> bool:
+    return primitives.name_of(eqn) == "sort" and jaxprs.in_avals(eqn)[0].shape[eqn.params["dimension"]] == 1
 
 
 def delta_method(means: Readout, function: StatisticFunction) -> Readout:

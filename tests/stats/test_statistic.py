@@ -147,3 +147,11 @@ def test_a_statistic_that_rounding_has_ruined_is_flagged(key):
 
     assert_flagged(variance(1e4), "rounding")
     assert_near(variance(2.0), 1 / 12)
+
+
+@pytest.mark.parametrize("statistic", [jnp.median, lambda m: jnp.percentile(m, 90), lambda m: jnp.nanquantile(m, 0.1)])
+def test_a_quantile_of_a_single_mean_is_refused(statistic):
+    rows = np.random.default_rng(0).exponential(size=(1000, 3)) + np.arange(3)
+    with pytest.raises(ValueError, match=r"jaxvr\.quantile"):
+        vr.summarize(rows[:, 0], statistic=statistic)
+    assert vr.summarize(rows, statistic=jnp.median).mean == pytest.approx(rows[:, 1].mean())
