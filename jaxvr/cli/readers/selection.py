@@ -29,8 +29,9 @@ def _normalize_label(label: str) -> str:
 def to_labels(column: np.ndarray) -> np.ndarray:
     """A column of text or of integers as text, in which two rows are equal only if they have the same label."""
     cells = column.tolist()
-    labels = {cell: _normalize_label(str(cell)) for cell in set(cells)}
-    return np.array([labels[cell] for cell in cells], str)
+    codes = {cell: code for code, cell in enumerate(set(cells))}
+    labels = np.array([_normalize_label(str(cell)) for cell in codes], str)
+    return labels[np.fromiter(map(codes.__getitem__, cells), int, len(cells))]
 
 
 @functools.lru_cache(maxsize=2**12)

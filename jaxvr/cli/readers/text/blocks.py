@@ -90,13 +90,21 @@ def _follow_row_counts(rows: list[TextLine], count_cell: int, notes: list[str]) 
 
 def _find_regular_starts(rows: list[TextLine]) -> list[int]:
     """The places of the header lines of blocks that do not count their rows: evenly spaced, and unlike the rows."""
-    forms = [(len(cells), bool(NUMBER.fullmatch(cells[0]))) for cells in (row.text.split() for row in rows)]
+    if len(rows) < _MIN_BLOCKS or _form(rows[0]) == _form(rows[1]):
+        return []
+    forms = [_form(row) for row in rows]
     starts = [j for j, form in enumerate(forms) if form == forms[0]]
     if len(starts) < _MIN_BLOCKS or starts[1] <= 2:
         return []
     evenly_spaced = starts == list(range(0, len(rows), starts[1]))
     rows_are_alike = len(set(forms[:-1])) == 2  # The last line may be cut short.
     return starts if evenly_spaced and rows_are_alike else []
+
+
+def _form(line: TextLine) -> tuple[int, bool]:
+    """How many cells a line has, and whether the first is a number."""
+    cells = line.text.split()
+    return len(cells), bool(NUMBER.fullmatch(cells[0]))
 
 
 def _split_block_header(text: str) -> list[str]:

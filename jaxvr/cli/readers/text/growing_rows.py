@@ -78,30 +78,30 @@ def _guess_delimiter(lines: list[TextLine]) -> str | None:
 def _is_row(text: str, delimiter: str) -> bool:
     if _STARTS_WITH_NUMBER.match(text):
         return True
-    return delimiter != WHITESPACE and any(map(NUMBER.fullmatch, split_cells(text, delimiter)))
+    if delimiter == WHITESPACE or is_comment(text):
+        return False
+    return any(map(NUMBER.fullmatch, split_cells(text, delimiter)))
 
 
 def _find_stretches(lines: list[TextLine], delimiter: str) -> list[_Stretch]:
     stretches: list[_Stretch] = []
     between: list[TextLine] = []  # the lines since the last row
     for line in lines:
-        if not _is_row(line.text, delimiter) or is_comment(line.text):
+        if not _is_row(line.text, delimiter):
             between.append(line)
             continue
-        if not stretches or not _carries_on(stretches[-1], between, line, delimiter):
+        if not stretches or (between and not _carries_on(stretches[-1], between, line, delimiter)):
             above = next((other for other in reversed(between) if not RULE.fullmatch(other.text)), None)
             stretches.append(_Stretch(above, [], []))
-        else:
+        elif between:
             stretches[-1].remarks.extend(other.number for other in between if not is_comment(other.text))
         stretches[-1].rows.append(line)
-        between = []
+        between.clear()
     return stretches
 
 
 def _carries_on(stretch: _Stretch, between: list[TextLine], row: TextLine, delimiter: str) -> bool:
     """Whether a row belongs to the table before it: no new header stands between, and its counter has not gone back."""
-    if not between:
-        return True
     # A new header shows in that it starts with one of the old names.
     words = {word for line in between for word in split_cells(strip_header_prefix(line.text), delimiter)[:1]}
     if stretch.above and words & set(split_cells(strip_header_prefix(stretch.above.text), delimiter)):

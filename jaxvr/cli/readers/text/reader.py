@@ -1,6 +1,8 @@
 """Reading a text file as a table: from its lines to cells, and from those to numbers."""
 
 import contextlib
+import gc
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -23,9 +25,24 @@ from jaxvr.cli.readers.text.table_format import TableFormat, detect_format
 def read_text(data: bytes, request: ReadRequest) -> Table:
     notes: list[str] = []
     data = cut_rows.drop_cut_last_line(to_utf8(data), notes)
-    table = read_if_clean(data, request) or _read_any(data, request)
+    table = read_if_clean(data, request)
+    if table is None:
+        with _garbage_collection_paused():
+            table = _read_any(data, request)
     table.notes += notes
     return table
+
+
+@contextlib.contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Lines and rows hold no cycles, and the collector's passes over them would take a third of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _extract_table(lines: list[TextLine], request: ReadRequest, notes: list[str]) -> list[TextLine]:

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,7 +23,7 @@ SUMMARY_ROWS = 8
 
 # A short cell takes 16 bytes in an array of this type, and four times as many as a Python string.
 _TEXT = np.dtypes.StringDType()
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE = 2**16
 _MAX_COMMENTS_BELOW_HEADER = 100
 
 
@@ -33,9 +33,7 @@ class TextColumns(NamedTuple):
     header_count: int
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+_Row: TypeAlias = tuple[int, list[str]]  # its line number and its cells
 
 
 def split_columns(
@@ -63,11 +61,11 @@ def split_columns(
         pieces = {j: pieces[j] for j in present}
         rows = _checked_rows(part, part_format, request.ragged)
         while batch := list(itertools.islice(rows, _CELLS_AT_ONCE // part_format.width + 1)):
-            line_numbers += [row.line for row in batch]
+            line_numbers += [line for line, _ in batch]
             for j, place in present.items():
-                pieces[j].append(np.array([row.cells[place].strip() for row in batch], _TEXT))
-    cells = {j: np.concatenate(arrays) for j, arrays in pieces.items()}
-    return TextColumns(cells, np.array(line_numbers, int), header_count)
+                pieces[j].append(np.array([cells[place].strip() for _, cells in batch], _TEXT))
+    columns = {j: np.concatenate(arrays) for j, arrays in pieces.items()}
+    return TextColumns(columns, np.array(line_numbers, int), header_count)
 
 
 def _follow_column(j: int, first: TableFormat, later: TableFormat) -> int | None:
@@ -111,13 +109,13 @@ def _split_at_headers(
 def _split_rows(lines: list[TextLine], delimiter: str) -> Iterator[_Row]:
     lines = without_comments(lines)
     if delimiter in (WHITESPACE, NO_DELIMITER):
-        yield from (_Row(number, split_cells(text, delimiter)) for number, text in lines)
+        yield from ((number, split_cells(text, delimiter)) for number, text in lines)
         return
     reader = csv.reader((line.text for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
     start = 0  # A quoted cell may span lines, so a row is known by its first.
     try:
         for cells in reader:
-            yield _Row(lines[start].number, cells)
+            yield lines[start].number, cells
             start = reader.line_num
     except csv.Error as error:
         raise InputError(
@@ -130,16 +128,17 @@ def _checked_rows(lines: list[TextLine], table_format: TableFormat, ragged: bool
     width = table_format.width
     may_end_early = ragged and table_format.delimiter != WHITESPACE
     last_rows: collections.deque[_Row] = collections.deque(maxlen=SUMMARY_ROWS)
-    for row in _split_rows(lines, table_format.delimiter):
-        if not "".join(row.cells).strip():
+    for line, cells in _split_rows(lines, table_format.delimiter):
+        if not "".join(cells).strip():
             continue
-        if len(row.cells) != width:
-            too_short = len(row.cells) <= table_format.numeric[-1] and not may_end_early
-            if too_short or "".join(row.cells[width:]).strip():
-                raise InputError(f"the row has {len(row.cells)} cells, but the table has {width} columns", row.line)
-            row.cells.extend([""] * (width - len(row.cells)))
-        last_rows.append(row)
-        yield row
-    summaries = [row.line for row in last_rows if any(map(SUMMARY_LABEL.fullmatch, row.cells))]
-    if summaries and summaries[0] != last_rows[0].line:  # If the first has such a label too, it is an ordinary one.
+        if len(cells) != width:
+            too_short = len(cells) <= table_format.numeric[-1] and not may_end_early
+            if too_short or "".join(cells[width:]).strip():
+                raise InputError(f"the row has {len(cells)} cells, but the table has {width} columns", line)
+            cells.extend([""] * (width - len(cells)))
+        last_rows.append((line, cells))
+        yield line, cells
+    summaries = [line for line, cells in last_rows if any(map(SUMMARY_LABEL.fullmatch, cells))]
+    # A label that the first of these rows has too is an ordinary one.
+    if summaries and summaries[0] != last_rows[0][0]:
         raise InputError("the row looks like a total or a mean, not an observation. Remove it", summaries[0])
