@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxvr.adaptive.tuning.tune import Tuning
-from jaxvr.sources.in_hand.observations import optimal_alpha
+from jaxvr.estimands.mean.in_hand import optimal_alpha
+from jaxvr.sources.in_hand.data import as_runs
 from jaxvr.sources.warmup import truncation
 from jaxvr.sources.warmup.transient import Transient
 from jaxvr.stats.result import Estimate
@@ -392,7 +393,7 @@ def welch(
     References:
         Welch (1983), "The statistical analysis of simulation results", in Computer Performance Modeling Handbook.
     """
-    runs = truncation.as_runs(series)
+    runs = as_runs(series)
     steps = runs.shape[1]
     if windows is None:
         windows = sorted({steps // 1000, steps // 100, steps // 20})

@@ -31,6 +31,7 @@ class CommandFlags(argparse.Namespace):
     weights: str | None
     missing: list[str]
 
+    quantile: float | None
     column: list[str]
     value: str
     control: list[tuple[str, float]]
@@ -42,6 +43,17 @@ class CommandFlags(argparse.Namespace):
     warmup: float | Literal["auto"]
     warmup_time: float | None
     plot: str | None
+
+
+class _StoreOnce(argparse.Action):
+    """Refuses a second value, which argparse would let replace the first without a word."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, value: object, option: str | None = None
+    ) -> None:
+        if getattr(namespace, self.dest) is not None:
+            raise argparse.ArgumentError(self, "give it once, and run the command again for another value")
+        setattr(namespace, self.dest, value)
 
 
 def parse_flags(words: Sequence[str]) -> CommandFlags:
@@ -63,6 +75,13 @@ def parse_flags(words: Sequence[str]) -> CommandFlags:
         command.add_argument("file", metavar="FILE")
         command.add_argument("--group-size", type=int, default=1, metavar="K", help="K consecutive rows are dependent")
     for command in (steady, mean, controls):
+        command.add_argument(
+            "--quantile",
+            action=_StoreOnce,
+            type=_parse_probability,
+            metavar="Q",
+            help="estimate the Q quantile, not the mean",
+        )
         _add_reading_flags(command)
     for command in (steady, mean, controls, merge):
         command.add_argument("--json", action="store_true", help="print one JSON object")
@@ -115,6 +134,13 @@ def _parse_warmup(word: str) -> float | Literal["auto"]:
         return float(word)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number of rows or 'auto', got {word!r}") from None
+
+
+def _parse_probability(word: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(word) < 1:
+            return float(word)
+    raise argparse.ArgumentTypeError(f"expected a probability strictly between 0 and 1, such as 0.95, got {word!r}")
 
 
 def _parse_control(word: str) -> tuple[str, float]:

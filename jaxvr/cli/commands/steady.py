@@ -1,4 +1,4 @@
-"""``jaxvr steady``: the steady-state mean of the runs in one or more files."""
+"""``jaxvr steady``: the steady-state mean or a quantile of the runs in one or more files."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from jaxvr.cli.messages import InputError, escape_controls, naming_file, quoted
 from jaxvr.cli.readers import coda
 from jaxvr.cli.readers.table import Table
 from jaxvr.cli.reports import CommandReport, ReportEntry
-from jaxvr.sources.in_hand.series import steady_state
+from jaxvr.estimands.mean.in_hand import steady_state
 from jaxvr.stats.result import Estimate
 
 
@@ -66,7 +66,7 @@ def run_steady(flags: CommandFlags) -> CommandReport:
         if flags.plot:
             label = "output" if flags.wide or names[0].isdecimal() else escape_controls(names[0])
             _save_plot(flags.plot, runs, estimate.warmup, label)
-    return CommandReport(entries, names, [note for file in files for note in file.notes])
+    return CommandReport(entries, names, [note for file in files for note in file.notes], flags.quantile)
 
 
 def _check_flags(flags: CommandFlags) -> None:
@@ -173,6 +173,7 @@ def _analyse(runs: list[_RecordedRun], flags: CommandFlags) -> Estimate:
         warmup=flags.warmup if flags.warmup_time is None else flags.warmup_time,
         times=None if flags.time is None else [run.times for run in runs],
         weights=None if flags.weights is None else [run.weights for run in runs],
+        quantile=flags.quantile,
     )
 
 

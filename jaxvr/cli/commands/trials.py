@@ -1,6 +1,5 @@
-"""``jaxvr mean`` and ``jaxvr controls``: the mean of independent trials, one to a row."""
+"""``jaxvr mean`` and ``jaxvr controls``: the mean or a quantile of independent trials, one to a row."""
 
-import jax
 import numpy as np
 
 from jaxvr.cli.columns import runs
@@ -11,12 +10,8 @@ from jaxvr.cli.flags import CommandFlags
 from jaxvr.cli.messages import InputError, naming_file, quoted
 from jaxvr.cli.readers.table import Table
 from jaxvr.cli.reports import CommandReport, ReportEntry
-from jaxvr.estimands.mean.estimand import Mean
-from jaxvr.estimands.protocol import answer
-from jaxvr.sources.in_hand import weighted
-from jaxvr.sources.in_hand.observations import summarize
+from jaxvr.estimands.mean.in_hand import summarize
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.result import Estimate, readout_of
 
 
 def run_mean(flags: CommandFlags) -> CommandReport:
@@ -31,9 +26,12 @@ def run_mean(flags: CommandFlags) -> CommandReport:
         notes += inputs.suggest_flags(table, outputs, flags)
         entries = []
         for j in outputs:
-            (values,) = _prepare_trials(table, [j], flags, notes)
-            entries.append(ReportEntry(quoted(names[j]), _summarize_trials(values, flags.group_size), {}))
-    return CommandReport(entries, [names[j] for j in outputs], inputs.format_notes(flags.file, notes))
+            (values,), weights = _complete_trials(table, [j], flags, notes)
+            estimate = summarize(values, group_size=flags.group_size, weights=weights, quantile=flags.quantile)
+            is_dependent = estimate.stderr > 0 and _are_correlated(values, weights, flags.group_size)
+            diagnostics = (Diagnostic.DEPENDENT_ROWS,) if is_dependent else ()
+            entries.append(ReportEntry(quoted(names[j]), estimate, {}, diagnostics=diagnostics))
+    return CommandReport(entries, [names[j] for j in outputs], inputs.format_notes(flags.file, notes), flags.quantile)
 
 
 def run_controls(flags: CommandFlags) -> CommandReport:
@@ -44,13 +42,23 @@ def run_controls(flags: CommandFlags) -> CommandReport:
         if len(columns) < 1 + len(control_names):
             raise InputError("--value and --control name one column twice. Name each once")
         notes = table.notes + inputs.suggest_flags(table, columns, flags)
-        values, *controls = _prepare_trials(table, columns, flags, notes)
-    estimate = summarize(values, controls=np.stack(controls, 1), means=np.array(means), group_size=flags.group_size)
+        (values, *controls), weights = _complete_trials(table, columns, flags, notes)
+    estimate = summarize(
+        values,
+        controls=np.stack(controls, 1),
+        means=np.array(means),
+        group_size=flags.group_size,
+        weights=weights,
+        quantile=flags.quantile,
+    )
     names = [table.names[j] for j in columns]
-    coefficients = ", ".join(f"{name!r} {alpha:.5g}" for name, alpha in zip(names[1:], estimate.alpha, strict=True))
+    details: tuple[str, ...] = ()
+    if estimate.alpha is not None:  # A quantile has none, since its controls act on a probability.
+        pairs = zip(names[1:], estimate.alpha, strict=True)
+        details = ("alpha: " + ", ".join(f"{name!r} {alpha:.5g}" for name, alpha in pairs),)
     fields = {"alpha": estimate.alpha, "variance_reduction": estimate.variance_reduction}
-    entry = ReportEntry(quoted(names[0]), estimate, fields, (f"alpha: {coefficients}",))
-    return CommandReport([entry], names, inputs.format_notes(flags.file, notes))
+    entry = ReportEntry(quoted(names[0]), estimate, fields, details=details)
+    return CommandReport([entry], names, inputs.format_notes(flags.file, notes), flags.quantile)
 
 
 def _read_trials(outputs: list[str], flags: CommandFlags) -> Table:
@@ -61,33 +69,30 @@ def _read_trials(outputs: list[str], flags: CommandFlags) -> Table:
     return table.take(rows)
 
 
-def _prepare_trials(table: Table, columns: list[int], flags: CommandFlags, notes: list[str]) -> list[np.ndarray]:
-    """Columns whose plain means are the weighted ones, without the groups of rows that lack a value."""
+def _complete_trials(
+    table: Table, columns: list[int], flags: CommandFlags, notes: list[str]
+) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """These columns and the weights, without the groups of rows that lack a value."""
     values = [table.requested[j] for j in columns]
     weights = inputs.get_weights(table, flags)
     complete = ~np.any(np.isnan(values if weights is None else [*values, weights]), axis=0)
     place = quoted(*(table.names[j] for j in columns))
     if flags.group_size > 1:
         if len(complete) % flags.group_size:
-            return values  # ``summarize`` refuses them, for their last group.
+            return values, weights  # ``summarize`` refuses them, for their last group.
         complete = np.repeat(np.all(complete.reshape(-1, flags.group_size), axis=1), flags.group_size)
         place += " or in their group"
     if not complete.any():
         raise InputError("no row has a value but those that --missing names")
     notes += inputs.note_missing_rows(int((~complete).sum()), place)
-    if weights is None:
-        return [column[complete] for column in values]
-    with jax.enable_x64(True):
-        checked_weights = weighted.checked(weights[complete][None], None)
-        linearised, _ = weighted.linearised([column[complete][None] for column in values], [], checked_weights, 0)
-        return [column[0] for column in linearised]
+    return [column[complete] for column in values], None if weights is None else weights[complete]
 
 
-def _summarize_trials(values: np.ndarray, group_size: int) -> Estimate:
-    """The mean, flagged if neighbouring groups are correlated, as the steps of one run are."""
-    estimate = summarize(values, group_size=group_size)
-    deviations = values.reshape(-1, group_size).mean(1) - values.mean()
+def _are_correlated(values: np.ndarray, weights: np.ndarray | None, group_size: int) -> bool:
+    """Whether neighbouring groups are alike, as the steps of one run are."""
+    weights = np.ones(len(values)) if weights is None else weights / weights.max()
+    terms = weights * (values - np.average(values, weights=weights))
+    deviations = terms.reshape(-1, group_size).mean(1)
     # The correlation must be four standard errors from zero, and enough to add a tenth to the mean's error.
     limit = max(4 / len(deviations) ** 0.5, 0.1)
-    correlated = deviations[1:] @ deviations[:-1] > limit * (deviations @ deviations)
-    return answer(Mean(), readout_of(estimate).flag({Diagnostic.DEPENDENT_ROWS: correlated & (estimate.stderr > 0)}))
+    return bool(deviations[1:] @ deviations[:-1] > limit * (deviations @ deviations))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from tests.cli.samples import Z
+from tests.cli.samples import Z, rows
 
 
 def test_an_event_log_is_averaged_over_time(run):
@@ -26,3 +26,14 @@ def test_time_averages_choose_their_own_warmup(key):
     assert timed.ok
     assert 500 <= timed.warmup <= 4000
     assert abs(timed.mean - 4) < 4 * timed.stderr
+
+
+def test_a_steady_state_quantile_by_rows_and_by_time(run, tmp_path):
+    u = np.random.default_rng(3).uniform(size=8000)
+    start = 5 * 0.98 ** np.arange(8000)
+    content = "time,x\n" + rows("{0},{1}", np.append(0, np.cumsum(u[:-1])), u + start)
+    # Each value holds for as long as it is large, so in time its density is 2x.
+    for flags, truth in (([], 0.9), (["--time", "time", "--plot", str(tmp_path / "welch.png")], 0.9**0.5)):
+        report = run(content, "--column", "x", "--quantile", "0.9", *flags)
+        assert report["warmup"] > 50
+        assert abs(report["mean"] - truth) < 4 * report["stderr"] < 0.03

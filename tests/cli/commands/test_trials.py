@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxvr.cli.main import main
-from tests.cli.samples import Z, series
+from tests.cli.samples import Z, rows, series
 
 
 def test_independent_trials_several_columns_and_standard_input(run, monkeypatch, capsys):
@@ -38,3 +38,34 @@ def test_several_columns_print_as_one_table(tmp_path, capsys):
     assert first.split()[:3] == ["'x'", f"{Z.mean():.3f}", f"{stats.sem(Z):.3f}"]
     assert len(head) == len(first) == len(second)
     assert warning.startswith("Warning: 'y': No variation")
+
+
+def test_a_quantile_of_trials(run, write, capsys):
+    generator = np.random.default_rng(0)
+    u = generator.uniform(size=4000)
+    content = "x,u,w\n" + rows("{0},{1},{2}", -np.log1p(-u), u, 2 * u)
+    plain = run(content, "--column", "x", "--quantile", "0.9", command="mean")
+    controlled = run(content, "--value", "x", "--control", "u=0.5", "--quantile", "0.9", command="controls")
+    weighted = run(content, "--column", "u", "--weights", "w", "--quantile", "0.9", command="mean")
+    for report, truth in ((plain, np.log(10)), (controlled, np.log(10)), (weighted, 0.9**0.5)):
+        assert report["ok"] and report["quantile"] == 0.9
+        assert abs(report["mean"] - truth) < 4 * report["stderr"] < 0.3
+    assert controlled["stderr"] < plain["stderr"]
+    assert main(["mean", write(content), "--column", "x", "--quantile", "0.9"]) == 0
+    assert main(["mean", write(content), "--column", "x", "--column", "u", "--quantile", "0.9"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("0.9 quantile") == 2 and "mean" not in printed.lower().split()
+
+
+@pytest.mark.parametrize("flags", [["95"], ["nan"], ["0"], ["0.5", "--quantile", "0.9"]])
+def test_a_quantile_needs_one_probability(flags, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["mean", "file", "--quantile", *flags])
+    assert "argument --quantile" in capsys.readouterr().err
+
+
+def test_the_warning_of_dependence_is_printed(write, capsys):
+    assert main(["mean", write(series("{x}", Z.repeat(3)))]) == 0
+    assert any(
+        line.startswith("Warning:") and "not independent" in line for line in capsys.readouterr().out.splitlines()
+    )
