@@ -168,6 +168,8 @@ def _cheap_jacobian_call(
     traced = one_lane.trace_body(jacobian_call.body, one_lane.input_shapes(call, primals))
     if jaxprs.contains_primitive(traced.jaxpr, "custom_lin"):
         return None  # The model has a ``custom_vjp``, which has no forward mode.
+    if shard_types.casts_to_varying(traced.jaxpr, [j in tangents for j in range(len(traced.jaxpr.in_avals))]):
+        return None  # A backward pass must go through the cast, or the gradient would be one device's part alone.
     return jacobian_call
 
 

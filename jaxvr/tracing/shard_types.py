@@ -5,27 +5,30 @@ of a call are retyped as replicated on the way in, and its results as varying on
 value changes, and nothing inside communicates with another device.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
 import jax
 from jax import lax
 from jax.core import AbstractValue, ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.jaxpr import jaxprs
+from jaxvr.jaxpr.interpreter import rule
+from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
+from jaxvr.jaxpr.taint import TaintAnalysis
 from jaxvr.types import PyTree
 
 AxisNames: TypeAlias = frozenset[Hashable]
 
 # The identity, from a type that varies along the axes ``old`` to one that varies along ``new``.
-_retype_p = Primitive("jaxvr_retype")
-_retype_p.def_impl(lambda x, *, old, new: x)
-_retype_p.def_abstract_eval(lambda x, *, old, new: _varying_type(x, new))
-mlir.register_lowering(_retype_p, lambda context, x, *, old, new: [x])
-ad.deflinear2(_retype_p, lambda cotangent, _, *, old, new: [_retype_p.bind(cotangent, old=new, new=old)])
-batching.defvectorized(_retype_p)
+retype_p = Primitive("jaxvr_retype")
+retype_p.def_impl(lambda x, *, old, new: x)
+retype_p.def_abstract_eval(lambda x, *, old, new: _varying_type(x, new))
+mlir.register_lowering(retype_p, lambda context, x, *, old, new: [x])
+ad.deflinear2(retype_p, lambda cotangent, _, *, old, new: [retype_p.bind(cotangent, old=new, new=old)])
+batching.defvectorized(retype_p)
 
 
 def _varying_type(aval: ShapedArray, axes: AxisNames) -> ShapedArray:
@@ -47,7 +50,7 @@ def varying_axes(tree: PyTree) -> AxisNames:
 def with_varying_axes(x: Operand, axes: AxisNames) -> Operand:
     """Return x, typed as varying along exactly these axes."""
     old = varying_axes(x)
-    return x if old == axes else _retype_p.bind(x, old=old, new=axes)
+    return x if old == axes else retype_p.bind(x, old=old, new=axes)
 
 
 def as_replicated(x: Operand, axes: AxisNames = frozenset()) -> Operand:
@@ -56,6 +59,26 @@ def as_replicated(x: Operand, axes: AxisNames = frozenset()) -> Operand:
     if isinstance(x, jax.core.Tracer) and replicated_axes:
         x = lax.pcast(x, tuple(replicated_axes), to="varying")  # The transpose of this cast is the sum.
     return with_varying_axes(x, frozenset())
+
+
+def casts_to_varying(jaxpr: AnyJaxpr, inputs: Sequence[bool]) -> bool:
+    """Whether a value that depends on the marked inputs is cast from replicated to varying inside a jaxpr.
+
+    That happens in a model that has captured both kinds of value. The transpose of the cast is a sum over devices.
+    """
+    if not jaxprs.contains_primitive(jaxpr, "pvary"):
+        return False
+    finder = _CastFinder()
+    finder.solve(jaxpr, inputs)
+    return finder.has_found_cast
+
+
+class _CastFinder(TaintAnalysis):
+    has_found_cast = False
+
+    @rule("pvary")
+    def cast(self, eqn: JaxprEqn, operands: list[bool]) -> None:
+        self.has_found_cast |= any(operands)
 
 
 def explicitly_sharded(aval: AbstractValue) -> bool:
@@ -87,3 +110,4 @@ axes_in = varying_axes_of_type  # TRANSITIONAL
 axes_of = varying_axes  # TRANSITIONAL
 retyped = with_varying_axes  # TRANSITIONAL
 hidden = as_replicated  # TRANSITIONAL
+_retype_p = retype_p  # TRANSITIONAL

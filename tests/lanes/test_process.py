@@ -123,3 +123,18 @@ def test_compiled_code_is_freed_when_its_cache_lets_go():
         print((maps[-1] - maps[-4]) // 3)
     """
     assert int(printed(code)[0]) < 10  # a program that is kept takes some hundred
+
+
+@pytest.mark.long
+def test_the_gradient_of_a_captured_replicated_value_is_summed_over_the_devices_of_a_shard_map():
+    code = """
+        mesh = jax.make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
+
+        def on_device(x, scale):
+            return vr.estimate(key, lambda u: scale * jnp.sin(x[0] * u[0]), dim=1, n=1024, jumps=False).mean[None]
+
+        means = jax.shard_map(on_device, mesh=mesh, in_specs=(jax.P("d"), jax.P()), out_specs=jax.P("d"))
+        print(*jax.jit(jax.value_and_grad(lambda scale: means(jnp.array([0.2, 0.5]), scale).sum()))(1.0))
+    """
+    value, derivative = map(float, printed(code, XLA_FLAGS="--xla_force_host_platform_device_count=2"))
+    assert derivative == pytest.approx(value, rel=1e-5)  # The sum is linear in the scale.

@@ -15,14 +15,13 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax.core import AbstractValue
 from jax.extend.core import JaxprEqn
 
 from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.control_flow import Scan
-from jaxvr.jaxpr.interpreter import Analysis, Solution
-from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.jaxpr.interpreter import Solution
 from jaxvr.jaxpr.primitives import Structure
+from jaxvr.jaxpr.taint import TaintAnalysis
 from jaxvr.lanes.backends import one_lane
 from jaxvr.lanes.bodies import LeafBody
 from jaxvr.lanes.calls import Call, Shaped
@@ -62,27 +61,11 @@ def portable_is_faster(call: Call, operands: Sequence[Shaped]) -> bool:
 def _time_of_body(body: LeafBody, inputs: Shapes, lanewise: tuple[bool, ...], results: tuple[int, ...]) -> RunningTime:
     jaxpr = one_lane.trace_body(body, inputs).jaxpr
     jaxpr = jaxprs.prune(jaxpr, [position in results for position in range(len(jaxpr.out_avals))])
-    return _time_of_jaxpr(_VariesByLane().solve(jaxpr, [*lanewise, True, True]))
-
-
-class _VariesByLane(Analysis[bool]):
-    """Finds the values that differ between lanes. The others are computed once for many lanes, and cost nothing."""
-
-    memoize = True
-
-    def join(self, first: bool, second: bool) -> bool:
-        return first or second
-
-    def constant(self, aval: AbstractValue, value: Operand) -> bool:
-        return False
-
-    def opaque(self, eqn: JaxprEqn, operands: list[bool]) -> list[bool]:
-        for inner in jaxprs.inner_jaxprs(eqn):
-            self.run_inside(eqn, inner, [any(operands)] * len(jaxprs.open_jaxpr(inner).invars))
-        return self.default(eqn, operands)
+    return _time_of_jaxpr(TaintAnalysis().solve(jaxpr, [*lanewise, True, True]))
 
 
 def _time_of_jaxpr(varies: Solution[bool]) -> RunningTime:
+    """Add up the equations that vary between lanes. The others are computed once for many lanes."""
     total = RunningTime()
     for eqn in varies.jaxpr.eqns:
         if not any(varies.operands(eqn)):
