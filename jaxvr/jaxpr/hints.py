@@ -87,10 +87,3 @@ def poisson(count: Array, u: Array, mean: Array) -> Array:
 def binomial(count: Array, u: Array, trials: Array, probability: Array) -> Array:
     """Declare that ``count`` is the binomial quantile of ``u``, which ``consumed`` has returned."""
     return _leave(Hint.BINOMIAL, count, u, trials, probability)
-
-
-EXTRA, STAIR, EQUAL = Hint.OPERAND, Hint.STAIR, Hint.EQUAL  # TRANSITIONAL
-
-
-def kind_of(eqn: JaxprEqn) -> Hint | None:  # TRANSITIONAL
-    return read(eqn)[0]

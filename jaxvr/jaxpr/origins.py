@@ -102,20 +102,3 @@ def line_of(traceback: Traceback | None) -> str:
     stack = [] if traceback is None else traceback.frames
     lines = [f"{frame.file_name}:{frame.line_num}" for frame in stack if _is_users(frame.file_name)]
     return min(lines, key=_is_installed, default="an unknown line")
-
-
-# TRANSITIONAL: all that follows.
-JAX, OURS = _LIBRARIES
-
-
-def frames(traceback: Traceback | None) -> Iterator[tuple[str, int]]:
-    return ((frame.file_name, frame.line_num) for frame in ([] if traceback is None else traceback.frames))
-
-
-def file_of(closed: jaxprs.AnyJaxpr) -> str:
-    return getattr(jaxprs.jaxpr_and_consts(closed)[0].debug_info, "func_filename", None) or ""
-
-
-def is_shared(eqn: JaxprEqn) -> bool:
-    name = eqn.primitive.name
-    return name in jaxprs.CALLS and file_of(jaxprs.callee(eqn)).startswith((JAX, OURS + "ppf"))

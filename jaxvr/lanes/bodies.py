@@ -160,4 +160,3 @@ class MapBody:
 
 
 Flat = FlattenedBody  # TRANSITIONAL
-Each = MapBody  # TRANSITIONAL

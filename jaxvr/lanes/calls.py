@@ -156,7 +156,6 @@ class Call:
             combined[mantissa] = jax.tree.map(lax.add, *aligned)
         return combined
 
-    wanted = select_results  # TRANSITIONAL
     combined = combine  # TRANSITIONAL
 
 

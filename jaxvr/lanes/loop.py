@@ -71,6 +71,3 @@ def repeat(
         return lax.scan(jax.checkpoint(run_branch, prevent_cse=False), state, offsets)[0]
 
     return run_subtree(depth, jnp.int32(0), state)
-
-
-anyone = any_in_batch  # TRANSITIONAL

@@ -39,7 +39,6 @@ def sum_lanes(
     count: Scalar | None = None,
     *,
     batched: PyTree = None,
-    own: PyTree = None,  # TRANSITIONAL: it is now called ``batched``.
     vanishing: bool = False,
 ) -> Terms:
     """Sum a body's terms over lanes.
@@ -55,7 +54,6 @@ def sum_lanes(
     Returns:
         The terms for all the lanes. Outside every transformation they are NumPy arrays.
     """
-    batched = own if batched is None else batched  # TRANSITIONAL
     leaves, tree = jax.tree.flatten(inputs if batched is None else (inputs, batched))
     leaves = _as_arrays(leaves)
     operands = [np.int32(extent.limit) if count is None else count, *leaves]

@@ -165,12 +165,3 @@ def _settings_of(eqn: JaxprEqn) -> bool | None:
         return None
     with eqn.ctx.manager:
         return jax.config.values["jax_threefry_partitionable"]
-
-
-# TRANSITIONAL: all that follows.
-parameters_of = equation_fingerprint
-
-
-class Survey:
-    def __init__(self, closed: AnyJaxpr, *, holes: bool):
-        self.description = fingerprint(closed)

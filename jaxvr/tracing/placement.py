@@ -138,6 +138,3 @@ _by_platform_p.def_abstract_eval(lambda *avals, call, types: list(types))
 mlir.register_lowering(_by_platform_p, mlir.lower_fun(_on_accelerator))
 mlir.register_lowering(_by_platform_p, mlir.lower_fun(_on_cpu), platform="cpu")
 batching.primitive_batchers[_by_platform_p] = _by_platform_batch
-
-whole = call_whole  # TRANSITIONAL
-by_platform = call_by_platform  # TRANSITIONAL

@@ -106,8 +106,4 @@ def varying_examples(examples: PyTree) -> PyTree:
     return jax.tree.map(lambda x: example_of(_varying_type(ShapedArray(x.shape, x.dtype), axes)), examples)
 
 
-axes_in = varying_axes_of_type  # TRANSITIONAL
-axes_of = varying_axes  # TRANSITIONAL
-retyped = with_varying_axes  # TRANSITIONAL
-hidden = as_replicated  # TRANSITIONAL
 _retype_p = retype_p  # TRANSITIONAL

@@ -15,8 +15,8 @@ import pytest
 import jaxvr as vr
 from jaxvr.lanes.backends.llvm import native_sum
 from jaxvr.lanes.backends.llvm.errors import Unsupported
-from jaxvr.lanes.backends.llvm.kernel import Kernel
 from jaxvr.lanes.backends.llvm.runtime import machine, threads
+from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel
 from tests.support import assert_near, hit
 
 
