@@ -1,6 +1,6 @@
 """Where a simulator's key goes: which values are made from it, and which of those are known in advance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +12,7 @@ from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.control_flow import Scan, While
 from jaxvr.jaxpr.interpreter import Analysis, Solution, rule
 from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.jaxpr.primitives import Structure
 from jaxvr.transforms.keys.table import MAX_COORDINATES
 
 DERIVATIONS = ("random_split", "random_fold_in", "random_wrap", "random_unwrap")
@@ -66,6 +67,25 @@ def takes_key(flow: KeyFlow, eqn: JaxprEqn) -> bool:
     return any(operand.from_key for operand in flow.operands(eqn))
 
 
+def equations_taking_key(flow: KeyFlow) -> Iterator[JaxprEqn]:
+    """Yield every equation, at any depth, with an operand that may come from the simulator's key."""
+    for eqn in flow.jaxpr.eqns:
+        if not takes_key(flow, eqn):
+            continue
+        yield eqn
+        if primitives.is_call(eqn):
+            yield from equations_taking_key(flow.inside(eqn, jaxprs.callee(eqn)))
+        elif primitives.is_control_flow(eqn):
+            for inner in jaxprs.inner_jaxprs(eqn):
+                yield from equations_taking_key(flow.inside(eqn, inner))
+
+
+def is_unbounded_loop(eqn: JaxprEqn) -> bool:
+    """Whether it is a loop that is not run in advance: a while loop, or a scan of more steps than coordinates."""
+    structure = primitives.structure_of(eqn)
+    return structure is Structure.WHILE or (structure is Structure.SCAN and Scan.of(eqn).length > MAX_COORDINATES)
+
+
 def follow_key(jaxpr: jaxprs.AnyJaxpr, inputs: Sequence[KeyOrigin]) -> KeyFlow:
     """Find the origin of every variable, or raise ``KeyEscapeError``."""
     return _KeyFlowAnalysis().solve(jaxpr, inputs)
@@ -90,9 +110,8 @@ class _KeyFlowAnalysis(Analysis[KeyOrigin]):
         return value.as_unknown()
 
     def scan(self, loop: Scan, operands: list[KeyOrigin]) -> list[KeyOrigin]:
-        if loop.length <= MAX_COORDINATES:
+        if not is_unbounded_loop(loop.eqn):
             return super().scan(loop, operands)
-        # Its draws could not all have coordinates, so it is not run in advance.
         results = super().scan(loop, [operand.as_unknown() for operand in operands])
         return [result.as_unknown() for result in results]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,19 @@ from jax.extend.core import ClosedJaxpr
 from jaxvr.jaxpr import jaxprs
 from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.tracing.programs import uniforms_spec
-from jaxvr.transforms.keys.counting import check_returned_keys, count_draws
+from jaxvr.transforms.keys.counting import check_returned_keys, count_draws, loops_avoid_table
 from jaxvr.transforms.keys.drawing.bits import SEED_COORDINATES, PointBits
 from jaxvr.transforms.keys.drawing.drawer import Drawer, DrawFacts
-from jaxvr.transforms.keys.flow import SIMULATOR_KEY, KeyEscapeError, KeyFlow, KeyOrigin, follow_key
+from jaxvr.transforms.keys.flow import (
+    SIMULATOR_KEY,
+    KeyEscapeError,
+    KeyFlow,
+    KeyOrigin,
+    equations_taking_key,
+    follow_key,
+    is_unbounded_loop,
+)
+from jaxvr.transforms.keys.naming import derives_keys_in_while_loop
 from jaxvr.transforms.keys.rewriting.rewriter import rewrite_draws
 from jaxvr.transforms.keys.table import EMPTY_TABLE, DrawTable
 from jaxvr.transforms.reuse import uses_each_key_once
@@ -58,12 +68,16 @@ class DrawLayout:
     def with_real_key(cls, obstacle: str) -> "DrawLayout":
         return cls(counted=0, seeded=True, obstacle=obstacle)
 
-    def with_table(self, table: DrawTable) -> "DrawLayout":
-        """The layout for a table that holds this simulator's draws, among others."""
+    def with_table(self, table: DrawTable, *, has_new_names: bool = False) -> "DrawLayout":
+        """The layout for a table that holds this simulator's draws, and perhaps those of others."""
+        facts = self.facts._replace(
+            all_counted=self.facts.all_counted and table.is_complete,
+            loops_uncounted=self.facts.loops_uncounted and not has_new_names,
+        )
         return dataclasses.replace(
             self,
             counted=table.coordinates,
-            facts=self.facts._replace(all_counted=self.facts.all_counted and table.is_complete),
+            facts=facts,
             inline_table=tuple(table.rows.ravel().tolist()) if len(table.rows) <= _MAX_INLINE_ROWS else (),
         )
 
@@ -84,8 +98,20 @@ class DrawLayout:
         return text
 
 
+class PlanOptions(NamedTuple):
+    """The choices in laying out a simulator's draws.
+
+    Attributes:
+        peel_loops: whether to give coordinates to the first iterations of while loops.
+        hashed_names: whether to hash its keys' names even if it has no use for that, to agree with another simulator.
+    """
+
+    peel_loops: bool
+    hashed_names: bool = False
+
+
 def plan_draws(
-    jaxpr: ClosedJaxpr, arguments: Sequence[Operand], origins: Sequence[KeyOrigin], *, peel_loops: bool
+    jaxpr: ClosedJaxpr, arguments: Sequence[Operand], origins: Sequence[KeyOrigin], options: PlanOptions
 ) -> tuple[DrawLayout, np.ndarray]:
     """Return the layout of a simulator's draws, and the rows of their table.
 
@@ -94,18 +120,20 @@ def plan_draws(
     arguments = [*arguments, FIXED_KEY]
     inputs = [*origins, SIMULATOR_KEY]
 
-    def rewrite_and_count(flow: KeyFlow, peel_loops: bool) -> tuple[RewrittenSimulator, DrawTable]:
+    def rewrite(flow: KeyFlow, peel_loops: bool) -> RewrittenSimulator:
         rewritten = rewrite_draws(jaxpr, flow, peel_loops=peel_loops)
-        simulator = RewrittenSimulator(rewritten, follow_key(rewritten, inputs))
-        return simulator, count_draws(simulator.jaxpr, simulator.flow, arguments)
+        return RewrittenSimulator(rewritten, follow_key(rewritten, inputs))
 
     try:
         flow = follow_key(jaxpr, inputs)
-        simulator, table = rewrite_and_count(flow, peel_loops=False)
+        simulator = rewrite(flow, peel_loops=False)
         # This is decided before peeling, whose second copy of a loop's keys would look like reuse.
         independent = uses_each_key_once(simulator.jaxpr)
-        if peel_loops and jaxprs.contains_primitive(jaxpr, "while"):
-            peeled, peeled_table = rewrite_and_count(flow, peel_loops=True)
+        hashed_names = options.hashed_names or derives_keys_in_while_loop(simulator.flow)
+        table = count_draws(simulator.jaxpr, simulator.flow, arguments, hashed_names=hashed_names)
+        if options.peel_loops and jaxprs.contains_primitive(jaxpr, "while"):
+            peeled = rewrite(flow, peel_loops=True)
+            peeled_table = count_draws(peeled.jaxpr, peeled.flow, arguments, hashed_names=hashed_names)
             # Peeling is kept only if it gives coordinates to more draws, and takes none from later ones.
             if peeled_table.is_complete and len(peeled_table.rows) > len(table.rows):
                 simulator = peeled
@@ -114,7 +142,13 @@ def plan_draws(
     except KeyEscapeError as escape:
         return DrawLayout.with_real_key(str(escape)), EMPTY_TABLE.rows
 
-    facts = DrawFacts(all_counted=table.is_complete, independent=independent)
+    may_skip_lookups = table.coordinates > 0 and any(map(is_unbounded_loop, equations_taking_key(simulator.flow)))
+    facts = DrawFacts(
+        all_counted=table.is_complete,
+        independent=independent,
+        loops_uncounted=may_skip_lookups and loops_avoid_table(simulator.jaxpr, simulator.flow, arguments),
+        hashed_names=hashed_names,
+    )
     # A model needs at least one coordinate.
     seeded = _uses_seed(simulator, table, facts, arguments) or not table.coordinates
     return DrawLayout(table.coordinates, seeded, simulator, facts=facts).with_table(table), table.rows

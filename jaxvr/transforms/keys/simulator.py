@@ -22,7 +22,7 @@ from jaxvr.tracing.programs import Program, Traced, trace
 from jaxvr.transforms.keys.drawing.bits import PointBits, key_words_from
 from jaxvr.transforms.keys.drawing.drawer import Drawer
 from jaxvr.transforms.keys.flow import CONSTANT, VARIABLE
-from jaxvr.transforms.keys.layout import FIXED_KEY, DrawLayout, plan_draws
+from jaxvr.transforms.keys.layout import FIXED_KEY, DrawLayout, PlanOptions, plan_draws
 from jaxvr.transforms.keys.rewriting.binomials import outline_binomials
 from jaxvr.transforms.keys.table import draws_in, tabulate
 from jaxvr.types import PyTree
@@ -37,11 +37,13 @@ class BoundSimulator:
         traced: the simulator as a function of its key's two words.
         table: the rows of the table of draws.
         layout: how it reads a point.
+        options: those with which the layout was made.
     """
 
     traced: Traced
     table: np.ndarray
     layout: DrawLayout = dataclasses.field(metadata={"static": True})
+    options: PlanOptions = dataclasses.field(metadata={"static": True})
 
     @property
     def dim(self) -> int:
@@ -77,28 +79,32 @@ def _inline_words(words: Iterable[int]) -> Array:
 
 
 class _CachedLayout(NamedTuple):
-    """A program's layout and table, and all else that decided them."""
+    """A program's layout and table, and a digest of each argument that was known in advance when they were made."""
 
-    digests: list[bytes | None]  # of each argument that is known in advance
-    peel_loops: bool
+    digests: list[bytes | None]
     layout: DrawLayout
     table: np.ndarray
 
 
-_layouts: weakref.WeakKeyDictionary[Program, _CachedLayout] = weakref.WeakKeyDictionary()
+_layouts: weakref.WeakKeyDictionary[Program, dict[PlanOptions, _CachedLayout]] = weakref.WeakKeyDictionary()
 
 
-def _bind(traced: Traced, peel_loops: bool) -> BoundSimulator:
-    """Plan a traced simulator's draws, unless that has been done for the same program and integers."""
+def _bind(traced: Traced, options: PlanOptions) -> BoundSimulator:
+    """Plan a traced simulator's draws, unless that has been done for the same program, options and integers."""
     # Captured integers count as known in advance, since they often number the steps.
     digests = [_digest_integers(x) if j < traced.program.captured else None for j, x in enumerate(traced.bound)]
-    cached = _layouts.get(traced.program)
-    if cached is None or cached.digests != digests or cached.peel_loops != peel_loops:
+    by_options = _layouts.setdefault(traced.program, {})
+    cached = by_options.get(options)
+    if cached is None or cached.digests != digests:
         origins = [VARIABLE if digest is None else CONSTANT for digest in digests]
         with library_settings():
-            layout, table = plan_draws(traced.program.jaxpr, traced.bound, origins, peel_loops=peel_loops)
-        cached = _layouts[traced.program] = _CachedLayout(digests, peel_loops, layout, table)
-    return BoundSimulator(traced, cached.table, cached.layout)
+            layout, table = plan_draws(traced.program.jaxpr, traced.bound, origins, options)
+        cached = by_options[options] = _CachedLayout(digests, layout, table)
+    return BoundSimulator(traced, cached.table, cached.layout, options)
+
+
+def _with_hashed_names(model: BoundSimulator) -> BoundSimulator:
+    return model if model.layout.facts.hashed_names else _bind(model.traced, model.options._replace(hashed_names=True))
 
 
 def _digest_integers(value: Operand) -> bytes | None:
@@ -127,7 +133,7 @@ class FromKey(checks.Simulator):
             except Exception:
                 raise error from error.__cause__
         # The step of a long run, whose key is not its first argument, has no use for more coordinates.
-        model = _bind(traced, peel_loops=self.argnum == 0)
+        model = _bind(traced, PlanOptions(peel_loops=self.argnum == 0))
         vars(self)["_latest_layout"] = model.layout  # It is no field, and only serves ``dim`` and ``repr``.
         return model
 
@@ -142,12 +148,18 @@ class FromKey(checks.Simulator):
         obstacles = [model.layout.obstacle for model in models if model.layout.obstacle]
         if obstacles:
             return [dataclasses.replace(model, layout=DrawLayout.with_real_key(obstacles[0])) for model in models]
+        if any(model.layout.facts.hashed_names for model in models):
+            models = [_with_hashed_names(model) for model in models]
         table = tabulate(draw for model in models for draw in draws_in(model.table))
         seeded = not table.is_complete or any(model.layout.seeded for model in models)
-        return [
-            BoundSimulator(model.traced, table.rows, dataclasses.replace(model.layout.with_table(table), seeded=seeded))
-            for model in models
-        ]
+
+        def with_common_table(model: BoundSimulator) -> BoundSimulator:
+            layout = model.layout.with_table(
+                table, has_new_names=not np.array_equal(table.rows[:, :2], model.table[:, :2])
+            )
+            return dataclasses.replace(model, table=table.rows, layout=dataclasses.replace(layout, seeded=seeded))
+
+        return [with_common_table(model) for model in models]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         others = *arguments[: self.argnum], *arguments[self.argnum + 1 :]

@@ -49,7 +49,7 @@ def name_of_draw(key: Array, bit_width: int) -> Array:
 
     A key's draws of 64 bits are not those of 32 bits, and so get another name. Narrower ones are their low bits.
     """
-    return jax.random.key_data(key) ^ np.uint32(bit_width == 64)
+    return jax.random.key_data(key) ^ np.uint32(0x9E3779B9 if bit_width == 64 else 0)
 
 
 def tabulate(draws: Iterable[Draw]) -> DrawTable:

@@ -88,8 +88,21 @@ class PointBits(NamedTuple):
         (bits,) = jaxprs.bind(widened, [self.seeded_key(key)])
         return _complement(bits, self.complement)
 
+    def encrypted_names(self, draw: JaxprEqn, key: Array) -> Array:
+        """The same by one call of the cipher and not two, on a counter that starts at the draw's name."""
+        name = name_of_draw(key, draw.params["bit_width"])
+        entries = lax.iota(np.uint32, math.prod(draw.params["shape"]))
+        first, second = jnp.broadcast_arrays(name[..., :1], name[..., 1:] + entries)
+        high, low = jitted_threefry(self.seed[0], self.seed[1], first, second)
+        bits = (high.astype(np.uint64) << 32) | low.astype(np.uint64) if word_width(draw) == 64 else high
+        return _complement(bits, self.complement).reshape(jaxprs.out_avals(draw)[0].shape)
+
+    def without_table(self) -> "PointBits":
+        """The same point, for draws that are known not to be counted."""
+        return self._replace(table=jnp.zeros((0, 4), np.uint32))
+
     def counted_bits(self, draw: JaxprEqn, key: Array) -> CountedBits:
-        """The same as made from the coordinates that the table gives it. The table must have a row."""
+        """The result of a ``random_bits`` equation as made from its coordinates. The table must have a row."""
         shape = (*key.shape, *draw.params["shape"])
         name = name_of_draw(key, draw.params["bit_width"])
         row = find_rows(self.table, name)

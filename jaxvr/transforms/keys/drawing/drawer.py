@@ -11,12 +11,13 @@ from jax import Array
 from jax.extend.core import JaxprEqn, Var
 
 from jaxvr.jaxpr import hints, jaxprs, primitives
-from jaxvr.jaxpr.interpreter import GuidedEvaluator, rule
+from jaxvr.jaxpr.interpreter import rule
 from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
 from jaxvr.transforms.keys.drawing import floats
 from jaxvr.transforms.keys.drawing.bits import PointBits, missing_bits
 from jaxvr.transforms.keys.drawing.custom_rules import CallWithRule
-from jaxvr.transforms.keys.flow import REJECTION_SAMPLERS, KeyFlow, KeyOrigin, is_key, takes_key
+from jaxvr.transforms.keys.flow import REJECTION_SAMPLERS, KeyFlow, is_key, is_unbounded_loop, takes_key
+from jaxvr.transforms.keys.naming import NamingEvaluator
 
 
 class DrawFacts(NamedTuple):
@@ -25,13 +26,17 @@ class DrawFacts(NamedTuple):
     Attributes:
         all_counted: the table has every draw whose name is known in advance.
         independent: no key is used twice, so that each draw is independent of all others.
+        loops_uncounted: no draw in a loop that is not run in advance is in the table, so none is looked up.
+        hashed_names: its keys are derived by a hash, as in ``naming.py``. The table must have been made so too.
     """
 
     all_counted: bool = False
     independent: bool = False
+    loops_uncounted: bool = False
+    hashed_names: bool = False
 
 
-class Drawer(GuidedEvaluator[None, KeyOrigin]):
+class Drawer(NamingEvaluator):
     """Evaluates a simulator, with the draws from its own key taken from a point.
 
     Attributes:
@@ -39,7 +44,7 @@ class Drawer(GuidedEvaluator[None, KeyOrigin]):
     """
 
     def __init__(self, flow: KeyFlow, point: PointBits, facts: DrawFacts):
-        super().__init__(flow, None)
+        super().__init__(flow, facts.hashed_names)
         self.point = point
         self.facts = facts
         self.uses_seed = False
@@ -59,6 +64,17 @@ class Drawer(GuidedEvaluator[None, KeyOrigin]):
 
     def enters(self, eqn: JaxprEqn) -> bool:
         return takes_key(self.solution, eqn)
+
+    def run_inside(
+        self, eqn: JaxprEqn, jaxpr: AnyJaxpr, arguments: Sequence[Operand], predicate: Operand | None = None
+    ) -> list[Operand]:
+        point = self.point
+        if self.facts.loops_uncounted and is_unbounded_loop(eqn):
+            self.point = point.without_table()
+        try:
+            return super().run_inside(eqn, jaxpr, arguments, predicate)
+        finally:
+            self.point = point
 
     @rule("random_bits")
     def answer_bits(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
@@ -83,7 +99,7 @@ class Drawer(GuidedEvaluator[None, KeyOrigin]):
 
     def _seeded_bits(self, eqn: JaxprEqn, key: Array) -> Array:
         self.uses_seed = True
-        return self.point.seeded_bits(eqn, key)
+        return self.point.encrypted_names(eqn, key) if self.hashed_names else self.point.seeded_bits(eqn, key)
 
     def _reads_missing_bits(self, eqn: JaxprEqn) -> bool:
         """Whether the program may read low bits of a draw that a coordinate cannot supply."""
@@ -119,7 +135,7 @@ class Drawer(GuidedEvaluator[None, KeyOrigin]):
             eqn,
             flow=self.solution.inside(eqn, jaxprs.callee(eqn)),
             answer_function=functools.partial(_answer_draws, self.facts),
-            answer_rule=functools.partial(_answer_draws, DrawFacts()),
+            answer_rule=functools.partial(_answer_draws, DrawFacts(hashed_names=self.hashed_names)),
         )
         return call.with_jvp(self.point, operands) if name == "custom_jvp_call" else call.with_vjp(self.point, operands)
 

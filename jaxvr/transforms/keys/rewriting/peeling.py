@@ -5,10 +5,10 @@ copy of the loop's keys and counters that runs on regardless, and so is known in
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxvr.jaxpr import jaxprs
@@ -20,27 +20,48 @@ PEELED_ITERATIONS = 32
 
 # ``run(jaxpr, arguments)`` evaluates the loop's test or its body.
 RunJaxpr: TypeAlias = Callable[[AnyJaxpr, Sequence[Operand]], list[Operand]]
-_Copies: TypeAlias = tuple[list[Operand], list[Operand]]
 
 
-def peel(loop: While, operands: list[Operand], run: RunJaxpr) -> list[Operand]:
-    """Run the first iterations of a loop with a scalar test, and return the operands for the rest of it."""
+class _PeeledCarry(NamedTuple):
+    carry: list[Operand]  # the loop's own
+    autonomous: list[Operand]  # the second copy, which equals its part of the first for as long as the loop runs
+    has_run: Array  # whether the loop was still running in the latest step
+
+
+def peel(loop: While, operands: list[Operand], holds_key: list[bool], run: RunJaxpr) -> list[Operand]:
+    """Return the results of a loop with a scalar test. ``holds_key`` says which of its carries are keys."""
     test_consts, body_consts, start = loop.split_operands(operands)
     is_autonomous = _find_autonomous_carries(loop)
     advance_autonomous = jaxprs.prune(loop.body, is_autonomous)
 
-    def iterate(copies: _Copies, _: None) -> tuple[_Copies, None]:
-        autonomous, carry = copies
-        # For as long as the loop runs, the second copy equals what it replaces.
-        replacements = iter(autonomous)
-        inputs = [next(replacements) if flag else x for x, flag in zip(carry, is_autonomous, strict=True)]
-        (is_running,) = run(loop.test, [*test_consts, *carry])
-        next_carry = lax.cond(is_running, lambda: run(loop.body, [*body_consts, *inputs]), lambda: carry)
-        return (jaxprs.evaluate(advance_autonomous, *body_consts, *inputs), next_carry), None
+    def test(carry: list[Operand]) -> Array:
+        return run(loop.test, [*test_consts, *carry])[0]
+
+    def body(carry: list[Operand]) -> list[Operand]:
+        return run(loop.body, [*body_consts, *carry])
+
+    def with_second_copy(state: _PeeledCarry) -> list[Operand]:
+        copies = iter(state.autonomous)
+        return [next(copies) if flag else x for x, flag in zip(state.carry, is_autonomous, strict=True)]
+
+    def step(state: _PeeledCarry, _: None) -> tuple[_PeeledCarry, None]:
+        inputs = with_second_copy(state)
+        is_running = test(state.carry)
+        carry = lax.cond(is_running, lambda: body(inputs), lambda: state.carry)
+        return _PeeledCarry(carry, jaxprs.evaluate(advance_autonomous, *body_consts, *inputs), is_running), None
 
     autonomous = [x for x, flag in zip(start, is_autonomous, strict=True) if flag]
-    (_, carry), _ = lax.scan(iterate, (autonomous, start), length=PEELED_ITERATIONS)
-    return [*test_consts, *body_consts, *carry]
+    state, _ = lax.scan(step, _PeeledCarry(start, autonomous, jnp.array(True)), length=PEELED_ITERATIONS)
+
+    # The rest of the loop starts from the keys that are known in advance, which shows that it repeats no counted
+    # draw. If the loop has ended, those have run on too far, so they may neither restart it nor be its results.
+    copies = with_second_copy(state)
+    restart = [copy if flag else x for x, copy, flag in zip(state.carry, copies, holds_key, strict=True)]
+    last = lax.while_loop(lambda carry: state.has_run & test(carry), body, restart)
+    return [
+        lax.select(state.has_run, x, at_end) if flag else x
+        for x, at_end, flag in zip(last, state.carry, holds_key, strict=True)
+    ]
 
 
 def _find_autonomous_carries(loop: While) -> list[bool]:

@@ -38,5 +38,6 @@ class _DrawRewriter(GuidedEvaluator[None, KeyOrigin]):
     def while_loop(self, loop: While, operands: list[Operand]) -> list[Operand]:
         in_loop = any(primitives.structure_of(x.eqn) in (Structure.SCAN, Structure.WHILE) for x in self.enclosing)
         if self.peel_loops and not (in_loop or loop.is_batched or loop.eqn.effects):
-            operands = peel(loop, operands, functools.partial(self.run_inside, loop.eqn))
+            holds_key = [result.from_key for result in self.solution.results(loop.eqn)]
+            return peel(loop, operands, holds_key, functools.partial(self.run_inside, loop.eqn))
         return super().while_loop(loop, operands)
