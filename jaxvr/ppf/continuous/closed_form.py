@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvr.arrays import library_settings
 from jaxvr.jaxpr import hints
@@ -59,7 +59,7 @@ def standard_exponential(u: Array) -> Array:
     """−log(1 − u), by one ``log``, which is faster than ``log1p``."""
     complement = 1 - u
     # This is what 1 − u has rounded off, which is nothing on the samplers' grid.
-    rounding = lax.stop_gradient(u - jnp.maximum(1 - jnp.abs(complement), 0))
+    rounding = hints.stop_gradient(u - jnp.maximum(1 - jnp.abs(complement), 0))
     return hints.continuous(rounding - jnp.log(complement), u)
 
 

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxvr import checks
@@ -71,5 +71,5 @@ def _standard_truncnorm(u: Array, a: Array, b: Array) -> Array:
     x = jnp.where(u == 1, b, x)
     x = jnp.where(u == 0, a, x)
     # Rounding may leave x just outside its ends. A plain clip would also change its derivative there.
-    correction = lax.stop_gradient(jnp.nan_to_num(jnp.clip(x, a, b) - x))
+    correction = hints.stop_gradient(jnp.nan_to_num(jnp.clip(x, a, b) - x))
     return hints.continuous(jnp.where(a < b, x + correction, jnp.nan), u, a, b)

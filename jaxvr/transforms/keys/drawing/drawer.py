@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxvr.jaxpr import hints, jaxprs, primitives
 from jaxvr.jaxpr.interpreter import rule
@@ -50,6 +51,8 @@ class Drawer(NamingEvaluator):
         self.uses_seed = False
         # The floats that are about to be made from draws, each with its coordinates if it surely has any.
         self._pending_floats: dict[Var, Array | None] = {}
+        # The floats that have been made, and that equal 1 plus these coordinates in their own precision.
+        self._shifted_coordinates: dict[Var, Array] = {}
 
     def simulate(self, jaxpr: AnyJaxpr, arguments: Sequence[Operand]) -> list[Operand]:
         """Return the simulator's results. A key among them, which nothing has drawn from, becomes a real one."""
@@ -109,13 +112,28 @@ class Drawer(NamingEvaluator):
     @rule("bitcast_convert_type")
     def describe_float(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
         """A float that is made from bits has no derivative in the point, so hints give its coordinate and its law."""
+        # A jaxpr may be walked again for another call, so whatever an earlier walk has left is dropped.
+        self._shifted_coordinates.pop(eqn.outvars[0], None)
         if eqn.outvars[0] not in self._pending_floats:
             return None
         uniforms = self._pending_floats.pop(eqn.outvars[0])
         (value,) = jaxprs.bind(eqn, operands)
         if uniforms is not None:
             value = hints.equal(value, floats.float_from_uniform(uniforms, value.dtype))
+            if uniforms.dtype == value.dtype:
+                self._shifted_coordinates[eqn.outvars[0]] = uniforms
         return [hints.fresh(value) if self.facts.independent else value]
+
+    @rule("sub")
+    def describe_fraction(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        """Such a float less 1 is its coordinate, but for half a cell. A search needs that for tiny probabilities."""
+        minuend, subtrahend = eqn.invars
+        if isinstance(minuend, Literal) or not isinstance(subtrahend, Literal) or np.any(subtrahend.val != 1):
+            return None
+        uniforms = self._shifted_coordinates.pop(minuend, None)
+        if uniforms is None or uniforms.shape != jaxprs.out_avals(eqn)[0].shape:
+            return None
+        return [hints.equal(jaxprs.bind(eqn, operands)[0], uniforms)]
 
     @rule(*REJECTION_SAMPLERS)
     def seed_sampler(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:

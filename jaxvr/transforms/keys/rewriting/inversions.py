@@ -113,7 +113,7 @@ def log_gamma_variate(u: Array, v: Array, a: Array) -> Array:
         log_ratio = logconcave.quantile(logconcave.gamma_potential, u, jnp.where(is_degenerate, 1, a))
         return hints.continuous(jnp.log(a) + log_ratio, u, v, a)
     # A variate of shape a is one of shape a + 1 times v^(1/a) (Stuart 1962).
-    is_small = lax.stop_gradient(a) < 1
+    is_small = hints.stop_gradient(a) < 1
     log_variate = _log_gamma_quantile(u, a + is_small)
     log_factor = jnp.where(is_small, jnp.log(v) / jnp.where(is_small, a, 1), 0)
     return hints.continuous(log_variate + log_factor, u, v, a)
