@@ -32,8 +32,8 @@ from jaxvr.transforms.reuse import uses_each_key_once
 
 # The key on which every simulator runs. Any would have the right law, but another would give other points.
 FIXED_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
-# A table with no more rows than this is written into the program, where compilers do its look-ups in advance.
-_MAX_INLINE_ROWS = 32
+# A table of up to this many rows is written into the program, so that compilers can tell which uniforms a step reads.
+_MAX_INLINE_ROWS = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
