@@ -9,7 +9,7 @@ from jax import Array
 from jaxvr import ppf
 from jaxvr.arrays import library_settings
 from jaxvr.models.base import Positive, PyTreeModel
-from jaxvr.sources.long_run.timed import Event
+from jaxvr.sources.long_run.events import Event
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from jaxvr.arrays import xp
 from jaxvr.numerics import ceil_div, float_dtype
-from jaxvr.sampling.counters import Counter, counter_add, counter_distance, counter_of, multiply_add  # noqa: F401  # TRANSITIONAL (keep Counter)
-from jaxvr.sampling.grid import cell_of, midpoint, uniform_grid  # noqa: F401  # TRANSITIONAL (keep midpoint)
+from jaxvr.sampling.counters import Counter
+from jaxvr.sampling.grid import midpoint
 from jaxvr.types import NDArray, Scalar
 
 # 32-bit words in any type that has the integer operators: NumPy's and JAX's arrays, and the native back end's values.
@@ -46,7 +46,6 @@ class Stream(enum.IntEnum):
     LEVELS = 0xD1CE0006  # the levels or stages of a sequential method
     BOUNDARY = 0xD1CE0007  # the paths on which the boundary terms of a long run are sampled
     CHOICES = 0xD1CE0008  # which discontinuity such a path visits
-    JUMPS = BOUNDARY  # TRANSITIONAL
 
 
 def threefry(k0: AnyWords, k1: AnyWords, x0: AnyWords, x1: AnyWords) -> tuple[AnyWords, AnyWords]:
@@ -105,6 +104,3 @@ def draw_uniforms(key: NDArray, stream: Stream, dim: int, counter: Counter, mate
         return parts[0]
     interleaved = jnp.stack(parts, -1).reshape(*parts[0].shape[:-1], -1)
     return materialize(identity, interleaved[..., :dim])[0]
-
-
-as_it_is = identity  # TRANSITIONAL

@@ -114,7 +114,3 @@ class Sobol:
         if self.scramble:
             return midpoint(grid_cells(digits, cell_of(shared).reshape(self.layers, -1)))
         return midpoint(grid_cells(digits, None)) - half_cell()
-
-
-plain = unscrambled_digits  # TRANSITIONAL
-cells = grid_cells  # TRANSITIONAL
