@@ -72,6 +72,13 @@ def test_the_reference_lists_every_public_name():
         assert re.search(rf"`{name}\b", reference), name
 
 
+def test_the_architecture_names_only_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = ["/" + path.relative_to(ROOT).as_posix() + "/" * path.is_dir() for path in (ROOT / "jaxvr").rglob("*")]
+    for name in set(re.findall(r"`([\w/]+(?:/|\.py))`", text)) - {"tests/"}:
+        assert any(path.endswith("/" + name) for path in paths), name
+
+
 def test_imports_point_down_the_architectures_table():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
     level = {name: j for j, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
