@@ -6,7 +6,7 @@ derivatives. So a gradient keeps nothing of the loop.
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from jaxvr.sources.identity import Identity
 from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.stats.formatting import format_with_error
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, on_device, to_estimate
 from jaxvr.tracing import compiling, placement, shard_types
 from jaxvr.tracing.context import at_top_level, batch_size
 from jaxvr.tracing.programs import Traced
@@ -97,11 +96,6 @@ def run_job(job: Job, operands: PyTree, progress: bool | ProgressBar | None = Fa
             return _whole(job, 1, Settings.now(), operands)
 
 
-def run(job: Job, operands: PyTree, progress: Any = False) -> Any:  # TRANSITIONAL
-    result = run_job(job, operands, progress)
-    return to_estimate(result) if isinstance(result, Readout) else result
-
-
 @dataclasses.dataclass
 class _Report:
     """Tells a bar how far one job has come."""
@@ -133,8 +127,6 @@ def _run_on_host(job: Job, operands: PyTree, report: _Report | None, checkpoint:
         if report is not None and (report.bar.due or not run.going(state)):
             report.show(run.fraction(state), run.finish(state, False))
     readout = canonicalize(to_host(run.finish(state, False)))
-    if isinstance(readout, Estimate):  # TRANSITIONAL
-        return on_device(readout, _home_of(operands))
     return dataclasses.replace(readout, home=_home_of(operands)) if isinstance(readout, Readout) else readout
 
 

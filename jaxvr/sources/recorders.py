@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.arrays import to_host
+from jaxvr.arrays import library_settings, to_host
 from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.jaxprs import AnyJaxpr
 from jaxvr.jaxpr.passes import footprint
@@ -101,6 +101,7 @@ def with_repeats_counted(readout: Readout, models: PyTree, evaluations: int | ND
     return dataclasses.replace(readout, evidence=evidence)
 
 
+@library_settings()
 def mean_errors_of(recorder: PyTree, q: int) -> MeanErrors | None:
     """The errors of its q controls' means, if any of those is an ``Estimate``."""
     functions = traced_functions(recorder)

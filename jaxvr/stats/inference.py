@@ -17,7 +17,7 @@ from jaxvr.tracing import compiling
 from jaxvr.types import NDArray
 
 
-class _Design(NamedTuple):
+class _Sampling(NamedTuple):
     """What is static about the evidence."""
 
     layout: OutputLayout
@@ -43,9 +43,9 @@ class _Inference(NamedTuple):
 
 def read_off(evidence: Evidence, layout: OutputLayout, independent: bool = True) -> Readout:
     """The means that the groups behind ``evidence`` give. The steps of long runs are not ``independent``."""
-    design = _Design(layout, independent, on_grid=independent and bool(evidence.keys))
+    sampling = _Sampling(layout, independent, on_grid=independent and bool(evidence.keys))
     infer = _infer if on_host(evidence.moments) else _infer_compiled
-    inference = infer(design, evidence.moments, evidence.alpha, evidence.k, evidence.mean_errors)
+    inference = infer(sampling, evidence.moments, evidence.alpha, evidence.k, evidence.mean_errors)
     return Readout(**inference._asdict(), evidence=evidence, layout=layout)
 
 
@@ -57,9 +57,9 @@ def marginal_moments(joint: Moments, layout: OutputLayout) -> Moments:
 
 
 def _infer(
-    design: _Design, joint: Moments, alpha: NDArray | None, k: NDArray, mean_errors: MeanErrors | None
+    sampling: _Sampling, joint: Moments, alpha: NDArray | None, k: NDArray, mean_errors: MeanErrors | None
 ) -> _Inference:
-    layout = design.layout
+    layout = sampling.layout
     p = layout.p
     marginal = marginal_moments(joint, layout)
     if alpha is not None and layout.auxiliary_rows:
@@ -94,7 +94,7 @@ def _infer(
     diagnostics |= _thin_variance(shape, ~exact, discrete, None if ess is None else ess / evaluations)
     if layout.weighted:
         diagnostics[Diagnostic.UNDERFLOW] = _underflows(mean, xp.hypot(stderr, rounding), constant, mean_weight)
-    if design.on_grid:
+    if sampling.on_grid:
         beyond_grid = _mass_beyond_grid(marginal, fit, layout) > BIAS_LIMIT * xp.hypot(stderr, rounding)
         diagnostics[Diagnostic.BEYOND_GRID] = beyond_grid
         diagnostics[Diagnostic.HEAVY_TAIL] = diagnostics[Diagnostic.HEAVY_TAIL] & ~beyond_grid
@@ -102,7 +102,7 @@ def _infer(
     unseen = xp.where(mean == 0, 1, xp.where((mean == 1) & discrete, -1, 0))
     # Both points of a pair may well agree, so a pair is one trial.
     trials = groups * xp.maximum(k / 2, 1)
-    unseen = unseen * (constant / trials if design.independent and not layout.weighted else 0)
+    unseen = unseen * (constant / trials if sampling.independent and not layout.weighted else 0)
 
     floor = tails.least_error(marginal, k)[layout.value_rows]
     explained_by_controls = exact & bool(layout.q)
@@ -128,7 +128,7 @@ def _infer(
     )
 
 
-_infer_compiled = compiling.jit(_infer, 1)  # traced once for all the runs of one design
+_infer_compiled = compiling.jit(_infer, 1)  # traced once for all the runs of one kind
 
 
 def _thin_variance(shape: Tails, noisy: NDArray, discrete: NDArray, effective_share: NDArray | None) -> Diagnostics:

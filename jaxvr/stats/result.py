@@ -4,23 +4,23 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from scipy import special
 
 from jaxvr import checks, ppf
 from jaxvr.arrays import library_settings, on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
 from jaxvr.stats import tables, tails
-from jaxvr.stats.diagnostics import Diagnostic, Diagnostics, explain, none_raised
-from jaxvr.stats.formatting import format_output, format_range, format_to_error, format_with_error  # noqa: F401  TRANSITIONAL
-from jaxvr.stats.inference import read_off
+from jaxvr.stats.diagnostics import Diagnostics, explain, none_raised
+from jaxvr.stats.formatting import format_output, format_range, format_with_error
 from jaxvr.stats.layout import OutputLayout, complex_parts, from_complex_parts
 from jaxvr.stats.readout import Evidence, Readout
 from jaxvr.tracing import compiling
-from jaxvr.types import NDArray, PyTree, Scalar
+from jaxvr.types import NDArray, Numeric, PyTree, Scalar
 
 if TYPE_CHECKING:
     import pandas
@@ -67,11 +67,11 @@ class Estimate:
     _rounding: PyTree
     _skew: PyTree
     _unseen: PyTree
-    _more: Any
-    _problems: Any
+    _growth: NDArray
+    _diagnostics: Diagnostics
     _evidence: Evidence
     _layout: OutputLayout = dataclasses.field(metadata={"static": True})
-    warmup: Any = None
+    warmup: Numeric = None
     bias_ratio: PyTree = None
     ess: PyTree = None
     log_normalizer: "Estimate | None" = None
@@ -79,12 +79,12 @@ class Estimate:
     _estimand: Hashable | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
-    def n(self) -> Any:
+    def n(self) -> Numeric:
         """The number of model evaluations that were run."""
         return self._evidence.n.value
 
     @property
-    def groups(self) -> Any:
+    def groups(self) -> Numeric:
         """The number of independent groups."""
         return self._evidence.groups.value
 
@@ -92,12 +92,12 @@ class Estimate:
     @library_settings()
     def warnings(self) -> list[str]:
         """Why ``ok`` is false, in plain sentences."""
-        traced = checks.is_traced(self._problems)  # then ``explain`` raises
+        traced = checks.is_traced(self._diagnostics)  # then ``explain`` raises
         return explain(
-            self._problems,
+            self._diagnostics,
             self.ok,
             self._layout.names(),
-            enough=1 if traced else np.asarray(self.n, float) * np.asarray(self._more),
+            enough=1 if traced else np.asarray(self.n, float) * np.asarray(self._growth),
             places=self._layout.places,
             rhat=self._rhat,
         )
@@ -127,7 +127,9 @@ class Estimate:
         tail = (1 - level) / 2
         t = _student_quantile(tail, xp.maximum(self.df, 1))
 
-        def limit(side: int, mean: NDArray, stderr: NDArray, rounding: NDArray, skew: NDArray, unseen: NDArray) -> Any:
+        def limit(
+            side: int, mean: NDArray, stderr: NDArray, rounding: NDArray, skew: NDArray, unseen: NDArray
+        ) -> NDArray:
             t_by_output = t.reshape(t.shape + (1,) * (stderr.ndim - self.df.ndim))
             half_width = xp.hypot(tails.widened(t_by_output, side * skew) * stderr, rounding)
             unseen_chance = -xp.log(2 * tail) * xp.maximum(side * unseen, 0)
@@ -259,8 +261,8 @@ def to_estimate(readout: Readout) -> Estimate:
             df=readout.df,
             warmup=readout.warmup,
             log_normalizer=None if readout.log_normalizer is None else to_estimate(readout.log_normalizer),
-            _more=readout.growth,
-            _problems=readout.diagnostics,
+            _growth=readout.growth,
+            _diagnostics=readout.diagnostics,
             _evidence=readout.evidence,
             _layout=readout.layout,
             _rhat=readout.rhat,
@@ -309,8 +311,8 @@ def readout_of(estimate: Estimate) -> Readout:
         rounding=flatten_outputs(estimate._rounding),
         skew=flatten_outputs(estimate._skew),
         unseen=flatten_outputs(estimate._unseen),
-        growth=estimate._more,
-        diagnostics=estimate._problems,
+        growth=estimate._growth,
+        diagnostics=estimate._diagnostics,
         evidence=estimate._evidence,
         layout=layout,
         warmup=estimate.warmup,
@@ -322,19 +324,6 @@ def readout_of(estimate: Estimate) -> Readout:
     )
 
 
-def flatten_outputs(tree: PyTree) -> Any:  # TRANSITIONAL: Array
+def flatten_outputs(tree: PyTree) -> Array:
     """The p entries of a field such as ``mean`` as one vector."""
     return xp.concatenate([part.ravel() for leaf in jax.tree.leaves(tree) for part in complex_parts(leaf)])
-
-
-def conclude(evidence: Evidence, layout: OutputLayout, independent: bool = True) -> Estimate:  # TRANSITIONAL
-    r = read_off(evidence, layout, independent)
-    flat: Any = {"mean": r.mean, "stderr": r.stderr, "variance_reduction": r.variance_reduction, "ess": r.ess}
-    flat |= {"_rounding": r.rounding, "_skew": r.skew, "_unseen": r.unseen}
-    fields = _shape_fields(layout, flat, r.alpha, r.diagnostics)
-    return Estimate(**fields, df=r.df, _more=r.growth, _problems=r.diagnostics, _evidence=evidence, _layout=layout)
-
-
-def flagged(estimate: Estimate, flags: dict[str, Any], **fields: Any) -> Estimate:  # TRANSITIONAL
-    every = estimate._problems | {Diagnostic(name): flag for name, flag in flags.items()}
-    return dataclasses.replace(estimate, _problems=every, ok=none_raised(every), **fields)

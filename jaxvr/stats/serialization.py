@@ -38,7 +38,7 @@ _BY_LEAF = {
     "alpha": "alpha",
 }
 _OPTIONAL = ("alpha", "bias_ratio", "ess")
-_WHOLE = {"df": "df", "ok": "ok", "more": "_more", "warmup": "warmup"}
+_WHOLE = {"df": "df", "ok": "ok", "more": "_growth", "warmup": "warmup"}
 _SWITCHES = ("weighted", "compared", "weights", "joint", "derived")
 _SUMS = ("table", "lost", "peak")
 _DIAGNOSTICS_OF_VERSION_1 = frozenset((
@@ -60,7 +60,7 @@ def encode(estimate: Estimate, codec: EstimandCodec) -> dict[str, JSON]:
     layout = estimate._layout
     evidence = estimate._evidence
     estimand = None if estimate._estimand is None else codec.encode(estimate._estimand)
-    flags = {diagnostic.value: encode_array(flag) for diagnostic, flag in estimate._problems.items()}
+    flags = {diagnostic.value: encode_array(flag) for diagnostic, flag in estimate._diagnostics.items()}
     content = {
         # Without its estimand, a result that is more than the plain means cannot be merged.
         "layout": _encode_layout(dataclasses.replace(layout, derived=layout.derived or estimate._estimand is not None)),
@@ -96,10 +96,10 @@ def decode(content: JSON, codec: EstimandCodec) -> Estimate:
     layout = dataclasses.replace(layout, columns=columns)
     fields = {field: decode_array(content[key]) for key, field in _WHOLE.items()}
     batch = fields["ok"].shape
-    require(fields["df"].shape == fields["_more"].shape == batch, "its fields differ in shape")
+    require(fields["df"].shape == fields["_growth"].shape == batch, "its fields differ in shape")
     fields |= {field: _decode_leaves(content, key, layout, batch) for key, field in _BY_LEAF.items()}
     fields["_rhat"] = decode_array(content.get("rhat"))
-    fields["_problems"] = _decode_diagnostics(content["problems"] | extension.get("problems", {}), batch)
+    fields["_diagnostics"] = _decode_diagnostics(content["problems"] | extension.get("problems", {}), batch)
     evidence = _decode_evidence(content["evidence"], extension, layout, batch)
     if extension.get("estimand") is not None:
         layout = dataclasses.replace(layout, derived=False)

@@ -152,6 +152,7 @@ class Rescaled:
         return output._replace(value=rows) if isinstance(output, Controlled) else rows
 
 
+@library_settings()
 def measure_rescaled(model: Traced, source: IndependentPoints, measure: Callable[[Rescaled], Readout]) -> Readout:
     """``measure`` of the model, with a log scale that suits the source's points.
 
@@ -181,7 +182,6 @@ def measure_rescaled(model: Traced, source: IndependentPoints, measure: Callable
     return means.flag({Diagnostic.FEW_WEIGHTS: means.raised(Diagnostic.FEW_WEIGHTS) | overflows(means)})
 
 
-@library_settings()
 def _largest_log_weight(model: Traced, source: IndependentPoints, most: int, count: Scalar) -> NDArray:
     """Among the first ``count`` points, of which there can be ``most``."""
     points = preparation.point_source(source.key, source.sampler, source.dim)

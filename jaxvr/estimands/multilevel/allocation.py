@@ -87,8 +87,8 @@ def multilevel(
     checks.function("levels", levels)
     with progress_bar(None, progress) as bar:
 
-        def make_level(number: int) -> _Level:
-            return _Level(derive_key(key, Stream.LEVELS, number), levels(number), args, sampler, mesh, bar)
+        def make_level(number: int) -> _LevelModel:
+            return _LevelModel(derive_key(key, Stream.LEVELS, number), levels(number), args, sampler, mesh, bar)
 
         coarsest = make_level(0)
         with library_settings():
@@ -104,7 +104,7 @@ def multilevel(
             return estimand.finalize(allocation.state)
 
 
-class _Level:
+class _LevelModel:
     """One level's model, and the source of its points. Each run has a key of its own."""
 
     def __init__(
@@ -128,14 +128,14 @@ class _Level:
 class _Allocation:
     """Runs the levels, and keeps the estimand's state."""
 
-    def __init__(self, estimand: MultilevelLimit, make_level: Callable[[int], _Level], max_level: int):
+    def __init__(self, estimand: MultilevelLimit, make_level: Callable[[int], _LevelModel], max_level: int):
         self.estimand = estimand
         self.make_level = make_level
         self.max_level = max_level
-        self.levels: list[_Level] = []
+        self.levels: list[_LevelModel] = []
         self.state: MultilevelState = estimand.init()
 
-    def add_level(self, level: _Level) -> None:
+    def add_level(self, level: _LevelModel) -> None:
         self.levels.append(level)
         self.state = self.estimand.update(self.state, level.run(level.source.n))
         # A variance that rests on a few rare values, or on none, is no guide, and nor is that level's mean to the bias.

@@ -17,7 +17,7 @@ from jaxvr.sampling.counters import Counter, counter_distance, counter_of
 from jaxvr.sources.independent.accumulation import Accumulated, Accumulation, Experiment, MomentsShape
 from jaxvr.sources.independent.bodies import GroupPerLane, MemberPerLane
 from jaxvr.sources.jobs import Run
-from jaxvr.sources.recorders import Recorder, describe  # noqa: F401  TRANSITIONAL
+from jaxvr.sources.recorders import Recorder
 from jaxvr.stats import moments
 from jaxvr.stats.count import Count
 from jaxvr.stats.inference import read_off
@@ -43,10 +43,6 @@ class Operands(NamedTuple):
     alpha: NDArray | None = None  # fixed coefficients, shape (q, p)
     mean_errors: MeanErrors | None = None
     goal: PyTree = None  # what a run that can end early is after
-
-    @property
-    def model(self) -> Recorder:  # TRANSITIONAL
-        return self.recorder
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,3 +1,0 @@
-"""TRANSITIONAL"""
-
-from jaxvr.lanes.backends.llvm.runtime.kernel import Kernel  # noqa: F401
