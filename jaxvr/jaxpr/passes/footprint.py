@@ -1,14 +1,14 @@
 """How much memory one point needs, read off its jaxpr."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxvr.jaxpr import jaxprs, primitives
+from jaxvr.jaxpr import jaxprs, numpy_rules, primitives
 from jaxvr.jaxpr.control_flow import Cond, Scan, While
 from jaxvr.jaxpr.jaxprs import AnyJaxpr
-from jaxvr.jaxpr.passes.scalarize.cost import size_of
+from jaxvr.jaxpr.passes.scalarize.cost import equations_before_barriers, size_of
 from jaxvr.jaxpr.primitives import Structure
 
 
@@ -42,10 +42,27 @@ def _widest(variables: Iterable[Var]) -> int:
     return max((size_of(var.aval) for var in variables), default=1)
 
 
-def measure(closed: AnyJaxpr, varying: Sequence[bool]) -> Footprint:
+def measure_fused(closed: AnyJaxpr, varying: Sequence[bool]) -> Footprint:
+    """Measure a program in which arrays are reduced in front of a barrier, as loop fusion leaves them.
+
+    XLA computes such arrays inside the reduction. Room is kept for one of them, in case it does not.
+    """
+    fused = {
+        var
+        for eqn in equations_before_barriers(closed)
+        if primitives.info_of(eqn).elementwise or primitives.name_of(eqn) in numpy_rules.MOVEMENT_RULES
+        for var in eqn.outvars
+    }
+    footprint = measure(closed, varying, fused)
+    room = max((_bytes_of([var]) for var in fused if size_of(var.aval) <= footprint.widest), default=0)
+    return footprint._replace(live=footprint.live + room)
+
+
+def measure(closed: AnyJaxpr, varying: Sequence[bool], fused: Set[Var] = frozenset()) -> Footprint:
     """Measure what depends on the ``varying`` inputs. All else is held once for a whole block of points.
 
-    This is a liveness analysis, which needs each variable's last use, so it walks the equations itself.
+    Variables that are ``fused`` take no memory. This is a liveness analysis, which needs each variable's last use,
+    so it walks the equations itself.
     """
     jaxpr = jaxprs.open_jaxpr(closed)
     last_use: dict[Var, JaxprEqn | None] = {}
@@ -62,13 +79,15 @@ def measure(closed: AnyJaxpr, varying: Sequence[bool]) -> Footprint:
             continue
         inside = _measure_inside(eqn, varies)
         widest = max(widest, _widest(eqn.outvars), *(inner.widest for inner in inside), 1)
-        peak = max(peak, in_use + _bytes_of(eqn.outvars) + sum(inner.live for inner in inside))
+        peak = max(peak, in_use + _bytes_of(set(eqn.outvars) - fused) + sum(inner.live for inner in inside))
         saved += _bytes_of(eqn.outvars) + sum(inner.saved for inner in inside)
 
         operands = {atom for atom in eqn.invars if isinstance(atom, Var) and atom in per_point}
         used_later = [var for var in eqn.outvars if var in last_use]
         per_point.update(used_later)
-        in_use += _bytes_of(used_later) - _bytes_of(var for var in operands if last_use[var] is eqn)
+        in_use += _bytes_of(set(used_later) - fused) - _bytes_of(
+            var for var in operands - fused if last_use[var] is eqn
+        )
     return Footprint(widest, peak, saved, bool(jaxpr.effects))
 
 

@@ -15,7 +15,7 @@ from jax import lax
 from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxvr.jaxpr import jaxprs, picking, primitives
+from jaxvr.jaxpr import jaxprs, numpy_rules, primitives
 from jaxvr.jaxpr.control_flow import Cond, Scan
 from jaxvr.jaxpr.interpreter import Interpreter, rule
 from jaxvr.jaxpr.jaxprs import Operand
@@ -117,7 +117,7 @@ def _is_random(value: _Knowledge) -> bool:
 
 def _rearrange(eqn: JaxprEqn, operands: Sequence[np.ndarray]) -> np.ndarray:
     name = primitives.name_of(eqn)
-    return operands[0] if name == "convert_element_type" else picking.PICKS[name][1](eqn.params, *operands)
+    return operands[0] if name == "convert_element_type" else numpy_rules.MOVEMENT_RULES[name](eqn.params, *operands)
 
 
 def _evaluate(eqn: JaxprEqn, operands: list[np.ndarray]) -> np.ndarray | None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from jaxvr.jaxpr import jaxprs, picking, primitives
+from jaxvr.jaxpr import jaxprs, numpy_rules, primitives
 from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.jaxpr.passes.scalarize.cost import MAX_ENTRIES
 from jaxvr.jaxpr.passes.scalarize.entries import Entries, from_scalars, is_known, tabulate
@@ -49,35 +49,35 @@ def reduced_rows(eqn: JaxprEqn, operand: np.ndarray) -> np.ndarray:
     return np.moveaxis(operand, axes, range(-len(axes), 0)).reshape(jaxprs.out_avals(eqn)[0].size, -1)
 
 
-def reduction(eqn: JaxprEqn, operand: Entries) -> Entries:
-    combine = COMBINERS[primitives.info_of(eqn).reduces]
-    totals = [picking.tree_reduced(combine, list(row)) for row in reduced_rows(eqn, operand)]
-    return from_scalars(totals, jaxprs.out_avals(eqn)[0].shape)
-
-
-class Candidate(NamedTuple):
+class _Candidate(NamedTuple):
     """An entry that competes in ``argmin`` or ``argmax``."""
 
     value: Operand
     position: Operand
 
 
-def first_extreme(eqn: JaxprEqn, earlier: Candidate, later: Candidate) -> Candidate:
+def _first_extreme(eqn: JaxprEqn, earlier: _Candidate, later: _Candidate) -> _Candidate:
     """Return the winner of two. As in JAX, NaN beats every number, and the earlier one wins a tie."""
     no_better = lax.ge if primitives.name_of(eqn) == "argmin" else lax.le
     keeps = no_better(later.value, earlier.value)
     if jnp.issubdtype(earlier.value.dtype, np.floating):
         keeps |= lax.ne(earlier.value, earlier.value)
-    return Candidate(*(lax.select(keeps, old, new) for old, new in zip(earlier, later, strict=True)))
+    return _Candidate(*(lax.select(keeps, old, new) for old, new in zip(earlier, later, strict=True)))
 
 
-def position_of_extreme(eqn: JaxprEqn, operand: Entries) -> Entries:
-    result = jaxprs.out_avals(eqn)[0]
-    positions = []
-    for row in reduced_rows(eqn, operand):
-        candidates = [Candidate(value, result.dtype.type(position)) for position, value in enumerate(row)]
-        positions.append(picking.tree_reduced(functools.partial(first_extreme, eqn), candidates).position)
-    return from_scalars(positions, result.shape)
+def reduce_row(eqn: JaxprEqn, row: Sequence[Operand]) -> Operand:
+    """Return one entry of a reduction, an ``argmin`` or an ``argmax``."""
+    combiner = primitives.info_of(eqn).reduces
+    if combiner is not None:
+        return numpy_rules.reduce_pairwise(COMBINERS[combiner], row)
+    index_type = jaxprs.out_avals(eqn)[0].dtype.type
+    candidates = [_Candidate(value, index_type(position)) for position, value in enumerate(row)]
+    return numpy_rules.reduce_pairwise(functools.partial(_first_extreme, eqn), candidates).position
+
+
+def reduction(eqn: JaxprEqn, operand: Entries) -> Entries:
+    totals = [reduce_row(eqn, list(row)) for row in reduced_rows(eqn, operand)]
+    return from_scalars(totals, jaxprs.out_avals(eqn)[0].shape)
 
 
 def cumulative_reduction(eqn: JaxprEqn, operand: Entries) -> Entries:
@@ -112,7 +112,7 @@ def matrix_product(eqn: JaxprEqn, left: Entries, right: Entries) -> Entries:
     left = as_batched_matrices(eqn, left, 0)
     right = as_batched_matrices(eqn, right, 1)
     sums = [
-        picking.tree_reduced(lax.add, list(map(lax.mul, row, column)))
+        numpy_rules.reduce_pairwise(lax.add, list(map(lax.mul, row, column)))
         for rows, columns in zip(left, right, strict=True)
         for row in rows
         for column in columns

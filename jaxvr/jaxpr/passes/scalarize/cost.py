@@ -7,13 +7,22 @@ import numpy as np
 from jax.core import AbstractValue
 from jax.extend.core import JaxprEqn
 
-from jaxvr.jaxpr import jaxprs, picking, primitives
+from jaxvr.jaxpr import jaxprs, numpy_rules, primitives
 from jaxvr.jaxpr.control_flow import Scan
 from jaxvr.jaxpr.jaxprs import AnyJaxpr
 from jaxvr.jaxpr.primitives import Structure
 
 MAX_ENTRIES = 256  # A larger array stays whole, and a longer loop stays a loop.
 MAX_UNROLLED = 6000  # The operations that one loop or branch may become when it is written out.
+
+# XLA expands each of these into polynomials.
+SPECIAL_FUNCTIONS = {"erf", "erfc", "erf_inv", "lgamma", "digamma", "asinh", "acosh", "atanh", "sinh", "cosh"}
+_EXPANSION = 40  # The operations that one of them becomes.
+
+
+def count_per_entry(eqn: JaxprEqn) -> int:
+    """Return the operations for one entry of a first-order equation."""
+    return _EXPANSION if primitives.name_of(eqn) in SPECIAL_FUNCTIONS else 1
 
 
 def size_of(aval: AbstractValue) -> int:
@@ -61,7 +70,8 @@ def count_operations(jaxpr: AnyJaxpr, max_entries: int = MAX_ENTRIES) -> int:
 
     This measures code, not work: a loop that is not unrolled counts its body once.
     """
-    return sum(count_equation(eqn, max_entries) for eqn in jaxprs.open_jaxpr(jaxpr).eqns)
+    kept_whole = equations_before_barriers(jaxpr)
+    return sum(count_equation(eqn, 1 if eqn in kept_whole else max_entries) for eqn in jaxprs.open_jaxpr(jaxpr).eqns)
 
 
 def count_equation(eqn: JaxprEqn, max_entries: int = MAX_ENTRIES) -> int:
@@ -72,7 +82,8 @@ def count_equation(eqn: JaxprEqn, max_entries: int = MAX_ENTRIES) -> int:
         if structure is Structure.SCAN and _fits_unrolled(Scan.of(eqn).length, inside):
             return inside * Scan.of(eqn).length
         return inside
-    if primitives.name_of(eqn) in picking.PICKS:
+    if primitives.name_of(eqn) in numpy_rules.MOVEMENT_RULES:
         return 0
     avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-    return max(map(size_of, avals), default=0) if are_small(avals, max_entries) else 1
+    entries = max(map(size_of, avals), default=0) if are_small(avals, max_entries) else 1
+    return entries * count_per_entry(eqn)

@@ -7,7 +7,7 @@ outside every loop that it does not depend on.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, set_current_trace, take_current_trace
 
-from jaxvr.jaxpr import jaxprs, picking, primitives
+from jaxvr.jaxpr import jaxprs, numpy_rules, primitives
 from jaxvr.jaxpr.control_flow import Cond, Scan, While
 from jaxvr.jaxpr.interpreter import Interpreter
 from jaxvr.jaxpr.jaxprs import AnyJaxpr, Operand
@@ -30,8 +30,8 @@ Packed: TypeAlias = Array | list[Array]
 
 # A rule takes an equation and the entries of its operands. It gives those of the result, or None to decline.
 _RULES: dict[str, Callable[..., Entries | None]] = {
-    "argmin": arithmetic.position_of_extreme,
-    "argmax": arithmetic.position_of_extreme,
+    "argmin": arithmetic.reduction,
+    "argmax": arithmetic.reduction,
     "dot_general": arithmetic.matrix_product,
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update_slice,
@@ -43,7 +43,10 @@ _RULES.update(dict.fromkeys(primitives.CUMULATIVE_REDUCTIONS, arithmetic.cumulat
 _RULES.update(dict.fromkeys(indexing.SCATTERS, indexing.scatter))
 # Other identities, such as barriers and sharding constraints, mean something to the compiler.
 _DROPPED = ("stop_gradient", "copy", "copy_p", "name")
-_RESHAPES = ("broadcast_in_dim", "reshape", "squeeze")
+# A table that all lanes share is looked up in memory, inside the kernel, unless choosing among its entries is cheaper.
+_LOOKUPS = ("gather", "dynamic_slice")
+_MAX_CHOICES = 16
+_VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice")
 
 
 @dataclasses.dataclass(eq=False)
@@ -54,8 +57,8 @@ class LaneArray:
         depth: the innermost of the open loops that it depends on, where 0 is outside them all.
         varying: whether it may differ from lane to lane.
         whole: a NumPy array if the value is known while tracing.
-        reshaped_entries: for a whole array that only reshapes another, a function that gives the other's entries in
-            this shape. The copies that a broadcast makes thus stay one scalar.
+        viewed_entries: for a whole array that is a view of another, a function that picks the other's entries. The
+            copies that a broadcast makes thus stay one scalar, and the slices of an array one operand of a kernel.
         materialized: ``whole`` behind an optimisation barrier, once an entry has been read from it.
     """
 
@@ -64,7 +67,7 @@ class LaneArray:
     varying: bool
     whole: Operand = None
     entries: Entries | None = None
-    reshaped_entries: Callable[[], Entries] | None = None
+    viewed_entries: Callable[[], Entries] | None = None
     materialized: Operand = None
 
     @property
@@ -83,10 +86,18 @@ class LaneArray:
 
 
 class _Level(NamedTuple):
-    """An open loop: the trace of its body, and the entries that have been read there from whole arrays."""
+    """An open loop.
+
+    Attributes:
+        trace: that of its body.
+        entries_read: what has been read there from whole arrays.
+        invariants: the results of the operations there that are the same in all lanes. Each unrolled step repeats
+            them, and every copy would be one more operand of the kernel.
+    """
 
     trace: jax.core.Trace
     entries_read: dict[LaneArray, Entries]
+    invariants: dict[Hashable, list[LaneArray]]
 
 
 def _concrete(aval: ShapedArray, value: Operand) -> LaneArray:
@@ -95,17 +106,31 @@ def _concrete(aval: ShapedArray, value: Operand) -> LaneArray:
     return LaneArray(aval, depth=0, varying=False, whole=value)
 
 
+def _identity_of(array: LaneArray) -> Hashable:
+    """Each use of a literal is an object of its own, so a known scalar is identified by its bits."""
+    if array.is_known and array.aval.size == 1:
+        return array.aval.shape, array.whole.dtype, array.whole.tobytes()
+    return array
+
+
 class Scalarizer(Interpreter[LaneArray]):
     """Create it where the values that all lanes share are traced, and call ``evaluate`` anywhere inside.
 
-    Arrays of up to ``max_entries`` are split.
+    Args:
+        max_entries: arrays up to this size are split.
+        before_stacking: it is applied to the entries of an array that has to be put together for a primitive.
     """
 
-    def __init__(self, max_entries: int = cost.MAX_ENTRIES):
+    def __init__(
+        self,
+        max_entries: int = cost.MAX_ENTRIES,
+        before_stacking: Callable[[list[Array]], Sequence[Array]] = lambda scalars: scalars,
+    ):
         self.max_entries = max_entries
+        self.before_stacking = before_stacking
         self._kept_whole: dict[Jaxpr, set[JaxprEqn]] = {}
         with take_current_trace() as trace:
-            self._levels = [_Level(trace, {})]
+            self._levels = [_Level(trace, {}, {})]
 
     def evaluate(
         self, jaxpr: AnyJaxpr, operands: Sequence[Packed], varying: Sequence[bool], split_results: Sequence[bool]
@@ -143,7 +168,7 @@ class Scalarizer(Interpreter[LaneArray]):
     @contextlib.contextmanager
     def _new_level(self) -> Iterator[None]:
         with take_current_trace() as trace:
-            self._levels.append(_Level(trace, {}))
+            self._levels.append(_Level(trace, {}, {}))
         try:
             yield
         finally:
@@ -161,8 +186,8 @@ class Scalarizer(Interpreter[LaneArray]):
     def _entries_of(self, array: LaneArray) -> Entries:
         if array.entries is not None:
             return array.entries
-        if array.reshaped_entries is not None:
-            return array.reshaped_entries()
+        if array.viewed_entries is not None:
+            return array.viewed_entries()
         if array.is_known:
             return entries.tabulate(array.aval.shape, array.whole.__getitem__)
         for level in self._levels:
@@ -206,13 +231,21 @@ class Scalarizer(Interpreter[LaneArray]):
         results = self._fold_constants(eqn, operands)
         if results is None and self._should_split(eqn, operands):
             results = self._apply_to_entries(eqn, operands)
-        return self._bind_whole(eqn, operands) if results is None else results
+        if results is not None:
+            return results
+        if eqn.effects or primitives.is_callback(eqn) or any(operand.varying for operand in operands):
+            return self._bind_whole(eqn, operands)
+        invariants = self._levels[max((operand.depth for operand in operands), default=0)].invariants
+        key = (eqn.primitive, tuple(eqn.params.items()), *map(_identity_of, operands))
+        if key not in invariants:
+            invariants[key] = self._bind_whole(eqn, operands)
+        return invariants[key]
 
     def _fold_constants(self, eqn: JaxprEqn, operands: list[LaneArray]) -> list[LaneArray] | None:
         avals = jaxprs.out_avals(eqn)
         values = [operand.whole for operand in operands]
         if all(operand.is_known for operand in operands):
-            folded = picking.folded(eqn, values)
+            folded = numpy_rules.fold_constants(eqn, values)
             if folded is not None:
                 return list(map(_concrete, avals, folded))
         # A primitive with no operands, such as the platform's number, is for the target to answer.
@@ -237,11 +270,11 @@ class Scalarizer(Interpreter[LaneArray]):
         results: Entries | None
         if primitives.info_of(eqn).elementwise:
             results = arithmetic.elementwise(eqn, *map(self._entries_of, operands))
-        elif name == "dot_general" and not arithmetic.is_small_product(eqn):
+        elif (name == "dot_general" and not arithmetic.is_small_product(eqn)) or (name in _LOOKUPS and not operands[0].varying and operands[0].aval.size > _MAX_CHOICES):
             return None
         elif name in _RULES:
             results = _RULES[name](eqn, *map(self._entries_of, operands))
-        elif name in picking.PICKS:
+        elif name in numpy_rules.MOVEMENT_RULES:
             results = self._rearrange(eqn, operands)
         else:
             return None
@@ -251,21 +284,28 @@ class Scalarizer(Interpreter[LaneArray]):
         return list(map(self._from_entries, jaxprs.out_avals(eqn), per_result))
 
     def _rearrange(self, eqn: JaxprEqn, operands: list[LaneArray]) -> Entries:
-        _, rule = picking.PICKS[primitives.name_of(eqn)]
+        rule = numpy_rules.MOVEMENT_RULES[primitives.name_of(eqn)]
         return rule(eqn.params, *map(self._entries_of, operands))
+
+    def _put_together(self, array: LaneArray) -> Operand:
+        if array.entries is None or array.aval.size == 1:
+            return array.as_array()
+        return jnp.stack(list(self.before_stacking(self._scalars_of(array)))).reshape(array.aval.shape)
 
     def _bind_whole(self, eqn: JaxprEqn, operands: list[LaneArray]) -> list[LaneArray]:
         varying = any(operand.varying for operand in operands)
         # A loop is not moved out of a branch or another loop, since it may end only when it is reached.
         stays = varying or primitives.structure_of(eqn) is not Structure.FIRST_ORDER
         depth = self._depth if stays else max((operand.depth for operand in operands), default=0)
-        arrays = [operand.as_array() for operand in operands]
+        arrays = list(map(self._put_together, operands))
         with self._at_depth(depth):
             values = jaxprs.bind(eqn, arrays)
         avals = jaxprs.out_avals(eqn)
         results = [LaneArray(aval, depth, varying, jnp.asarray(x)) for aval, x in zip(avals, values, strict=True)]
-        if primitives.name_of(eqn) in _RESHAPES and len(operands) == 1 and self._are_small(operands[0].aval, *avals):
-            results[0].reshaped_entries = functools.partial(self._rearrange, eqn, operands)
+        if primitives.name_of(eqn) in _VIEWS and len(operands) == 1 and self._are_small(operands[0].aval, *avals):
+            results[0].viewed_entries = functools.partial(self._rearrange, eqn, operands)
+        if primitives.name_of(eqn) in _LOOKUPS and varying:
+            results[0].materialized = results[0].whole  # It needs no barrier, which would split the kernel.
         return results
 
     # Loops and branches.
