@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 
 import jaxvr as vr
-from benchmarks import composed, problems
+from benchmarks import composed, problems, realistic
 
+CRUDE = vr.Independent()
 PAIRS = vr.Antithetic()
 MIXING = np.linalg.cholesky(0.3 + 0.7 * np.eye(6)).astype(np.float32)
 
@@ -32,9 +33,9 @@ def basket(u):
     return vr.Controlled(jnp.maximum(prices.mean() - 100, 0), prices.mean(), 100.0)
 
 
-def _in_blocks(values, n, key):
-    """The mean of ``values(key, size)``, 2²⁴ at a time."""
-    size = min(n, 2**24)
+def _in_blocks(values, n, key, most=2**24):
+    """The mean of ``values(key, size)``, a block at a time."""
+    size = min(n, most)
     return lax.map(lambda key: values(key, size).mean(), jax.random.split(key, n // size)).mean()
 
 
@@ -55,7 +56,60 @@ def _plain_queue(replications, steps, key):
     return lax.scan(step, (jnp.zeros(replications),) * 2, times)[0][1].mean() / (steps - steps // 8)
 
 
+def _plain_keyed(simulate, n, key):
+    """Such a model holds too much for larger blocks."""
+    return _in_blocks(lambda key, size: jax.vmap(simulate)(jax.random.split(key, size)), n, key, most=2**20)
+
+
+def _plain_centre(replications, steps, key):
+    def step(state, key):
+        busy_for, waits = jax.vmap(realistic.call_centre)(state[0], jax.random.uniform(key, (replications, 3)))
+        return (busy_for, state[1] + waits), None
+
+    start = jnp.zeros((replications, realistic.AGENTS)), jnp.zeros(replications)
+    return lax.scan(step, start, jax.random.split(key, steps))[0][1].mean() / steps
+
+
+def realistic_jobs(n, steps, many):
+    def keyed(simulate, ciphers, sampler=CRUDE):
+        ours = partial(vr.estimate, model=vr.from_key(simulate), n=n, sampler=sampler)
+        return Job(n, ciphers / 2 if sampler is PAIRS else ciphers, ours, partial(_plain_keyed, simulate, n))
+
+    def centre(sampler):
+        start = jnp.zeros(realistic.AGENTS)
+        sizes = {"dim": 3, "steps": steps, "replications": many}
+        ours = partial(vr.replicate, step=realistic.call_centre, init=start, sampler=sampler, **sizes)
+        return Job(many * steps, 1 if sampler is PAIRS else 2, ours, partial(_plain_centre, many, steps))
+
+    def our_price(spot, key):
+        return vr.estimate(key, vr.from_key(realistic.heston_asian), n=n, args=(spot,)).mean
+
+    def plain_price(spot, key):
+        return _plain_keyed(lambda key: realistic.heston_asian(key, spot), n, key)
+
+    return {
+        "barrier": keyed(realistic.barrier, 250),
+        "barrier, pairs": keyed(realistic.barrier, 250, PAIRS),
+        "barrier, Sobol": keyed(realistic.barrier, 0, vr.Sobol()),
+        "barrier, split keys": keyed(realistic.barrier_by_split_keys, 250),
+        "autocallable": keyed(realistic.autocallable, 104),
+        "cliquet": keyed(realistic.cliquet, 60),
+        "drawdown": keyed(realistic.drawdown, 250),
+        "delta of a Heston Asian": Job(n, 500, *(partial(jax.grad(f), 100.0) for f in (our_price, plain_price))),
+        "credit loss": keyed(realistic.credit_loss, 126),
+        "credit loss, pairs": keyed(realistic.credit_loss, 126, PAIRS),
+        "call centre": centre(CRUDE),
+        "call centre, pairs": centre(PAIRS),
+        "epidemic": keyed(realistic.epidemic, 0),
+    }
+
+
 def jobs(n=2**29, steps=2**14, many=2**16):
+    """The small models take n evaluations or so many steps, and the realistic ones a 32nd or a quarter of that."""
+    return small_jobs(n, steps, many) | realistic_jobs(n // 32, steps // 4, many)
+
+
+def small_jobs(n, steps, many):
     def finite(model, dim, ciphers, sampler=PAIRS, plain=None):
         ours = partial(vr.estimate, model=model, dim=dim, n=n, sampler=sampler)
         return Job(n, ciphers, ours, partial(_plain, plain or model, dim, n, sampler is PAIRS))

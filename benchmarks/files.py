@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import race
-from jaxvr.cli import tables
+from jaxvr.cli.readers.files import read_table
+from jaxvr.cli.readers.table import ReadRequest
 
 FIRST = "import jaxvr, numpy; print(jaxvr.{}(numpy.random.default_rng(0).normal(size=400)))"
 
@@ -40,8 +41,8 @@ def main():
         Path(longer).write_text("step,x\n" + Path(paths[10**6]).read_text().partition("\n")[2] * 10)
         readers = {
             "loadtxt": partial(np.loadtxt, paths[10**6], delimiter=",", skiprows=1),
-            "jaxvr": partial(tables.read, paths[10**6], ["x"]),
-            "longer": partial(tables.read, longer, ["x"]),
+            "jaxvr": partial(read_table, paths[10**6], ReadRequest(["x"])),
+            "longer": partial(read_table, longer, ReadRequest(["x"])),
         }
         theirs, ours, tenfold = (timing.seconds for timing in race(readers, rounds=2).values())
         print(f"  10⁶ rows: {theirs / ours:.2f} × numpy.loadtxt's speed; 10⁷ take {tenfold / ours:.1f} × as long")

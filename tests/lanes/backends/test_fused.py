@@ -1,5 +1,6 @@
 """The program that an accelerator gets, run on whatever device there is."""
 
+import math
 import re
 
 import chex
@@ -9,8 +10,9 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.lanes.backends.fused import fused_sum, reductions
-from tests.lanes.test_total import check_sum, program
+from benchmarks import realistic
+from jaxvr.lanes.backends.fused import fused_sum, lane_program, reductions
+from tests.lanes.test_primitive import check_sum, program
 from tests.support import disc_with_t, hit
 
 
@@ -28,6 +30,12 @@ RUNS = {
     ),
     "too many constants for a kernel": lambda k: vr.estimate(
         k, lambda u: jnp.polyval(np.linspace(1, 2, 90, dtype=np.float32), u[0]), dim=1, n=9000
+    ),
+    "operations with no scalar rule": lambda k: vr.estimate(
+        k,
+        lambda u: jnp.convolve(u, u[:3])[4] + jnp.sort(u)[2] + jnp.arange(40.0)[(40 * u[0]).astype(int)],
+        dim=6,
+        n=1000,
     ),
     "a comparison": lambda k: vr.compare(k, lambda u: u[0], lambda u: u[0] ** 2, dim=1, n=9000),
     "nets": lambda k: vr.estimate(k, lambda u: u[0] ** 9, dim=1, n=2**15, sampler=vr.Sobol(4)),
@@ -104,3 +112,56 @@ def test_two_floats_share_one_operand_under_vmap_in_a_loop_of_blocks(key, monkey
         chex.assert_trees_all_close(runs(key, rates), wanted, rtol=1e-4)
     text = jax.export.export(jax.jit(runs), platforms=["cuda", "tpu"])(key, rates).mlir_module()
     assert "ui64" in text and not re.search(r"f64|complex<", text)
+
+
+def keyed(simulate, **options):
+    return lambda key: vr.estimate(key, vr.from_key(simulate), n=500, **options)
+
+
+def strikes(key):
+    return jnp.maximum(realistic.heston_prices(key, 1.0, 150).mean() - jnp.arange(80.0, 100), 0)
+
+
+def first_passage(key):
+    def step(state):
+        level, steps, key = state
+        key, draw = jax.random.split(key)
+        return level + jax.random.uniform(draw), steps + 1, key
+
+    return jax.lax.while_loop(lambda state: state[0] < 20, step, (0.0, 0, key))[1]
+
+
+def centre(sampler):
+    sizes = {"dim": 3, "steps": 256, "replications": 8, "warmup": 0}
+    return lambda key: vr.replicate(key, realistic.call_centre, jnp.ones(20), sampler=sampler, **sizes)
+
+
+REALISTIC = {
+    "barrier, pairs": keyed(realistic.barrier, sampler=vr.Antithetic()),
+    "credit loss, pairs": keyed(realistic.credit_loss, sampler=vr.Antithetic()),
+    "split keys": keyed(realistic.barrier_by_split_keys),
+    "autocallable, Sobol": keyed(realistic.autocallable, sampler=vr.Sobol(4)),
+    "cliquet": keyed(realistic.cliquet),
+    "drawdown": keyed(realistic.drawdown),
+    "many strikes": keyed(strikes),
+    "a loop of unknown length": keyed(first_passage),
+    "call centre": centre(vr.Independent()),
+}
+QUICK = ("barrier, pairs", "credit loss, pairs")
+
+
+@pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.long) for x in REALISTIC])
+def test_realistic_models_keep_their_points(key, monkeypatch, name):
+    monkeypatch.setattr(lane_program, "STRETCH_OPERATIONS", 700)  # A CPU compiles long kernels slowly.
+    expected = REALISTIC[name](key)
+    with vr.backend("fused"):
+        actual = REALISTIC[name](key)
+    chex.assert_trees_all_close(actual.mean, expected.mean, rtol=2e-5)
+    chex.assert_trees_all_close(actual.stderr, expected.stderr, rtol=1e-3)
+
+
+def test_a_path_is_never_an_array_on_an_accelerator(key):
+    run = jax.jit(lambda key: vr.estimate(key, vr.from_key(realistic.barrier), n=2**22).mean)
+    text = jax.export.export(run, platforms=["cuda"])(key).mlir_module()
+    shapes = [[int(size) for size in shape.split("x")] for shape in re.findall(r"tensor<(\d+(?:x\d+)*)x[fiu]", text)]
+    assert 2**20 <= max(map(math.prod, shapes)) <= 2**22

@@ -10,16 +10,14 @@ from jax import lax
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxvr.jaxpr import jaxprs, primitives
-from jaxvr.jaxpr.passes.scalarize.cost import MAX_ENTRIES
+from jaxvr.jaxpr.passes.scalarize.cost import MAX_ENTRIES, SPECIAL_FUNCTIONS
 from jaxvr.lanes.backends.fused.bottleneck import Scalars, variables_among
 from jaxvr.numerics import float_dtype
 from jaxvr.types import PyTree
 
 LIMIT = 96
 
-# XLA expands each of these into polynomials, which have about this many coefficients.
-_SPECIAL_FUNCTIONS = {"erf", "erfc", "erf_inv", "lgamma", "digamma", "asinh", "acosh", "atanh", "sinh", "cosh"}
-_COEFFICIENTS = 24
+_COEFFICIENTS = 24  # Of the polynomials that a special function becomes.
 
 LaneFunction = Callable[[PyTree], Scalars]
 
@@ -61,7 +59,7 @@ def _count_operands(jaxpr: Jaxpr, joined: list[Var]) -> float:
         arrays.update(variables_among(eqn.invars))
         constants |= {(str(x.aval), np.asarray(x.val).tobytes()) for x in eqn.invars if isinstance(x, Literal)}
         names.append(name)
-    coefficients = _COEFFICIENTS * len(_SPECIAL_FUNCTIONS.intersection(names))
+    coefficients = _COEFFICIENTS * len(SPECIAL_FUNCTIONS.intersection(names))
     # Each uniform is cast from a word of the cipher, which is an operand until XLA has fused the cipher too.
     cipher_words = names.count("bitcast_convert_type")
     joined_array = 1

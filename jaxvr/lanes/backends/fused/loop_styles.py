@@ -12,8 +12,7 @@ from jax import Array, lax
 
 from jaxvr.jaxpr import jaxprs
 from jaxvr.jaxpr.passes.footprint import Footprint
-from jaxvr.jaxpr.passes.scalarize import cost
-from jaxvr.jaxpr.passes.scalarize.scalarizer import Scalarizer
+from jaxvr.lanes.backends.fused import lane_program
 from jaxvr.lanes.backends.one_lane import OneLane
 from jaxvr.lanes.backends.vmap import fusion, portable
 from jaxvr.lanes.bodies import Backend
@@ -21,8 +20,6 @@ from jaxvr.numerics import tree_where
 from jaxvr.types import PyTree
 
 State = TypeVar("State")
-
-MAX_OPERATIONS = 20_000  # A longer scalar program would take too long to compile.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,14 +59,16 @@ class Unrolled(_FixedLoops, OneLane):
     """For a body that is traced for one lane, and whose stretches are then unrolled.
 
     Attributes:
+        min_stretch: the fewest points in a stretch, however large their arrays.
         draws_ahead: whether a stretch's uniforms are drawn by a kernel of their own. When the lanes are too few to
             fill a device, that kernel has more parallel work than the model's, and the stretch can be longer.
     """
 
+    min_stretch: int = 1
     draws_ahead: bool = False
 
     def stretch(self, footprint: Footprint) -> int:
-        return max((128 if self.draws_ahead else 64) // footprint.widest, 1)
+        return max((128 if self.draws_ahead else 64) // footprint.widest, self.min_stretch)
 
     def keep(self, function: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
         return fusion.in_memory(function, *arrays) if self.draws_ahead else function(*arrays)
@@ -94,11 +93,11 @@ class ScalarLanes(WholeArrays):
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), lanes)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
         closed = jaxprs.prune(closed, [True] * len(closed.out_avals))
-        if cost.count_operations(closed) > MAX_OPERATIONS:
-            return super().lanes(function, lanes)
-        scalarizer = Scalarizer()
+        varying = [True] * len(closed.in_avals)
+        program = lane_program.optimize(closed, varying)
+        scalarizer = program.make_scalarizer()
 
         def lane(*operands: Array) -> PyTree:
-            return scalarizer.evaluate(closed, operands, [True] * len(operands), [False] * len(closed.out_avals))
+            return scalarizer.evaluate(program.jaxpr, operands, varying, [False] * len(closed.out_avals))
 
         return jax.tree.unflatten(jax.tree.structure(shapes), jax.vmap(lane, -1, -1)(*jax.tree.leaves(lanes)))
