@@ -104,9 +104,11 @@ def realistic_jobs(n, steps, many):
     }
 
 
-def jobs(n=2**29, steps=2**14, many=2**16):
-    """The small models take n evaluations or so many steps, and the realistic ones a 32nd or a quarter of that."""
-    return small_jobs(n, steps, many) | realistic_jobs(n // 32, steps // 4, many)
+def jobs(brief=False):
+    """Return the jobs by title. ``brief`` ones are small enough for a CPU."""
+    if brief:
+        return small_jobs(n=2**16, steps=2**9, many=2**12) | realistic_jobs(n=2**12, steps=2**11, many=2**9)
+    return small_jobs(n=2**29, steps=2**14, many=2**16) | realistic_jobs(n=2**24, steps=2**12, many=2**16)
 
 
 def small_jobs(n, steps, many):
@@ -132,7 +134,7 @@ def small_jobs(n, steps, many):
             partial(vr.estimate, model=vr.from_key(path), n=n),
             partial(_in_blocks, lambda key, size: jax.vmap(path)(jax.random.split(key, size)), n),
         ),
-        "basket, control": finite(basket, 6, 3, vr.Independent(), lambda u: basket(u).value),
+        "basket, control": finite(basket, 6, 3, CRUDE, lambda u: basket(u).value),
         "gradient of the Asian": Job(
             n,
             6,

@@ -113,6 +113,13 @@ def _identity_of(array: LaneArray) -> Hashable:
     return array
 
 
+def _is_better_whole(eqn: JaxprEqn, operands: list[LaneArray]) -> bool:
+    name = primitives.name_of(eqn)
+    if name in _LOOKUPS:
+        return not operands[0].varying and operands[0].aval.size > _MAX_CHOICES
+    return name == "dot_general" and not arithmetic.is_small_product(eqn)
+
+
 class Scalarizer(Interpreter[LaneArray]):
     """Create it where the values that all lanes share are traced, and call ``evaluate`` anywhere inside.
 
@@ -270,7 +277,7 @@ class Scalarizer(Interpreter[LaneArray]):
         results: Entries | None
         if primitives.info_of(eqn).elementwise:
             results = arithmetic.elementwise(eqn, *map(self._entries_of, operands))
-        elif (name == "dot_general" and not arithmetic.is_small_product(eqn)) or (name in _LOOKUPS and not operands[0].varying and operands[0].aval.size > _MAX_CHOICES):
+        elif _is_better_whole(eqn, operands):
             return None
         elif name in _RULES:
             results = _RULES[name](eqn, *map(self._entries_of, operands))

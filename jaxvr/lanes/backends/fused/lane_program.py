@@ -41,7 +41,7 @@ def _broadcast(*arrays: Array) -> tuple[Array, ...]:
 
 
 def _in_memory_on_cpu(scalars: list[Array]) -> tuple[Array, ...]:
-    """On a CPU, LLVM can take minutes over a kernel that stacks several results of the cipher. Elsewhere this is free."""
+    """On a CPU, LLVM can take minutes over a kernel that stacks several uniforms. Elsewhere this is free."""
     return fusion.in_memory(_broadcast, *scalars)
 
 
