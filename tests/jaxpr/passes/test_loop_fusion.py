@@ -81,6 +81,16 @@ def nested(lane, _):
     return lax.fori_loop(0, 100, lambda t, x: lax.fori_loop(0, 6, lambda j, y: tame(2 * y + u[t, j]), x), 1.0)
 
 
+def counted_by_the_inner_loop(lane, _):
+    u = draw(lane, 600)
+
+    def inner(state, _):
+        x, t = state
+        return (tame(2 * x + u[t]), t + 1), None
+
+    return lax.scan(lambda state, _: lax.scan(inner, state, length=6), (1.0, 0), length=100)[0][0]
+
+
 def drawdown(lane, _):
     u = draw(lane, 601)
     path = jnp.append(u[0], jnp.cumsum(u[1:]))
@@ -108,7 +118,17 @@ def several_totals(lane, _):
     return u.sum(), jnp.argmin(u), u.reshape(-1, 1).max(0)
 
 
-NOTHING_LONG_IS_HELD = [several_totals, barrier, by_counter, nested, drawdown, returns, pair_of_baskets, two_levels]
+NOTHING_LONG_IS_HELD = [
+    several_totals,
+    barrier,
+    by_counter,
+    nested,
+    counted_by_the_inner_loop,
+    drawdown,
+    returns,
+    pair_of_baskets,
+    two_levels,
+]
 
 
 @pytest.mark.parametrize("model", NOTHING_LONG_IS_HELD)

@@ -194,10 +194,13 @@ class _Fuser:
         if not group.is_sequential:
             yield from (Stretching(1), Stretching(2), Stretching(2, 1))
             return
-        trial = plan_loop(group, self.program, on_demand, Stretching(min(group.length, SHORT)))
+        # A long trial finds room for lags, but takes too long to plan if each step reads many entries.
+        widths = (x.rows[0].size for member in group.members if isinstance(member, Recurrence) for x in member.inputs)
+        trial_steps = min(max(8 * SHORT // max(widths, default=1), 4), SHORT, group.length)
+        trial = plan_loop(group, self.program, on_demand, Stretching(trial_steps))
         if trial is None:
             return
-        per_step = max(trial.operations, 1) / min(group.length, SHORT)
+        per_step = max(trial.operations, 1) / trial_steps
         longest = min(max(int(self.budget / per_step), 2), _MAX_STEPS, group.length + 1)
         even = range(longest - longest % 2, longest // 2, -2)[:_LENGTHS_TRIED]
         for steps in even:

@@ -7,6 +7,7 @@ are then one gather outside the loop, and the model looks like one that drew eve
 
 import functools
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,11 @@ from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.control_flow import Scan
 from jaxvr.jaxpr.interpreter import GuidedEvaluator, Solution
 from jaxvr.jaxpr.jaxprs import Atom, Operand
+from jaxvr.jaxpr.passes.loop_fusion.grouping import variables_read
 from jaxvr.jaxpr.passes.loop_fusion.operations import is_long
 from jaxvr.jaxpr.passes.variation import find_varying
+
+T = TypeVar("T")
 
 
 def hoist_reads(closed: ClosedJaxpr, varying: Sequence[bool]) -> ClosedJaxpr:
@@ -36,7 +40,9 @@ def _with_signature(
     return ClosedJaxpr(jaxpr.replace(invars=inputs, eqns=eqns, outvars=outputs, debug_info=unnamed), consts)
 
 
-def _run_scan(loop: Scan, body: ClosedJaxpr, consts: list[Operand], start: list[Operand], xs: list[Operand]) -> list:
+def _run_scan(
+    loop: Scan, body: ClosedJaxpr, consts: list[Operand], start: list[Operand], xs: list[Operand]
+) -> list[Operand]:
     """Run a loop of the same length and direction with another body."""
 
     def step(carry: list[Operand], rows: list[Operand]) -> tuple[list[Operand], list[Operand]]:
@@ -58,21 +64,29 @@ def _is_hoistable_read(eqn: JaxprEqn, loop: Scan, varies: Solution[bool]) -> boo
     return varies[source] and is_long(source) and is_read_about_once and not any(varies[index] for index in indices)
 
 
+def _invariant(items: Sequence[T], varying: Sequence[bool]) -> list[T]:
+    return [item for item, varies in zip(items, varying, strict=True) if not varies]
+
+
 def _indices_of_every_step(
-    loop: Scan, body: ClosedJaxpr, varies: Solution[bool], operands: list[Operand], indices: list[Atom]
-) -> list[Operand]:
-    """Run the invariant part of a scan alone, and return the stacked values of some of its variables."""
-    jaxpr = varies.jaxpr
-    flags = loop.split_operands(varies.inputs)
+    loop: Scan, body: ClosedJaxpr, varying: list[bool], operands: list[Operand], indices: list[Atom]
+) -> list[Operand] | None:
+    """Run the invariant part of a scan alone, and return the stacked values of some of its variables.
 
-    def invariant(items: Sequence, varying: Sequence[bool]) -> list:
-        return [item for item, flag in zip(items, varying, strict=True) if not flag]
-
-    carried = invariant(loop.split_results(jaxpr.outvars).carry, flags.carry)
-    eqns = [eqn for eqn in jaxpr.eqns if not any(varies.operands(eqn))]
-    part = _with_signature(body, invariant(jaxpr.invars, varies.inputs), eqns, [*carried, *indices])
-    consts, start, xs = map(invariant, loop.split_operands(operands), flags)
-    return _run_scan(loop, part, consts, start, xs)[len(carried) :]
+    Return None if that part cannot be separated, as when an inner while loop computes both kinds of value.
+    """
+    jaxpr = jaxprs.open_jaxpr(body)
+    flags = loop.split_operands(varying)
+    carried = _invariant(loop.split_results(jaxpr.outvars).carry, flags.carry)
+    outputs = [*carried, *indices]
+    part = jaxprs.prune(_with_signature(body, jaxpr.invars, jaxpr.eqns, outputs), [True] * len(outputs))
+    pruned = jaxprs.open_jaxpr(part)
+    inputs = _invariant(pruned.invars, varying)
+    if not variables_read(pruned.eqns).isdisjoint(set(pruned.invars) - set(inputs)):
+        return None
+    consts, start, xs = map(_invariant, loop.split_operands(operands), flags)
+    invariant_body = _with_signature(part, inputs, pruned.eqns, pruned.outvars)
+    return _run_scan(loop, invariant_body, consts, start, xs)[len(carried) :]
 
 
 class _Hoister(GuidedEvaluator[None, bool]):
@@ -83,11 +97,12 @@ class _Hoister(GuidedEvaluator[None, bool]):
         jaxpr = varies.jaxpr
         consts, start, xs = loop.split_operands(operands)
         reads = [eqn for eqn in jaxpr.eqns if _is_hoistable_read(eqn, loop, varies)]
-        if not reads:
+        index_atoms = [index for read in reads for index in read.invars[1:]]
+        stacked_indices = _indices_of_every_step(loop, body, varying, operands, index_atoms) if reads else None
+        if stacked_indices is None:
             return _run_scan(loop, body, consts, start, xs)
 
-        index_atoms = [index for read in reads for index in read.invars[1:]]
-        indices = iter(_indices_of_every_step(loop, body, varies, operands, index_atoms))
+        indices = iter(stacked_indices)
         const_of: dict[Atom, Operand] = dict(zip(jaxpr.invars, consts, strict=False))
         for read in reads:
             read_row = functools.partial(_read_row, read, jnp.asarray(const_of[read.invars[0]]))

@@ -48,7 +48,9 @@ def _in_memory_on_cpu(scalars: list[Array]) -> tuple[Array, ...]:
 def optimize(closed: ClosedJaxpr, varying: Sequence[bool]) -> LaneProgram:
     """Apply the passes. If the scalar program would be too long, arrays stay whole, as under plain ``vmap``."""
     closed = expand_keys(closed, varying, threefry)
-    closed = fuse_loops(closed, varying, STRETCH_OPERATIONS)
-    closed = stretch_while_loops(closed, varying, STRETCH_OPERATIONS // 2)
+    fused = fuse_loops(closed, varying, STRETCH_OPERATIONS)
+    if cost.count_operations(fused) > MAX_OPERATIONS:  # It may have many loops, which must then be shorter.
+        fused = fuse_loops(closed, varying, STRETCH_OPERATIONS // 4)
+    closed = stretch_while_loops(fused, varying, STRETCH_OPERATIONS // 2)
     affordable = (size for size in (cost.MAX_ENTRIES, 32, 4) if cost.count_operations(closed, size) <= MAX_OPERATIONS)
     return LaneProgram(closed, next(affordable, 1), measure_fused(closed, varying))
