@@ -120,6 +120,11 @@ def _is_better_whole(eqn: JaxprEqn, operands: list[LaneArray]) -> bool:
     return name == "dot_general" and not arithmetic.is_small_product(eqn)
 
 
+def _as_one_row(scalars: list[Array]) -> Array:
+    """Each output of a scan is written by a kernel of its own. The barrier keeps the step's work out of that kernel."""
+    return scalars[0] if len(scalars) == 1 else jnp.stack(lax.optimization_barrier(scalars))
+
+
 class Scalarizer(Interpreter[LaneArray]):
     """Create it where the values that all lanes share are traced, and call ``evaluate`` anywhere inside.
 
@@ -368,15 +373,14 @@ class Scalarizer(Interpreter[LaneArray]):
             return self._unroll(loop, operands)
         consts, start, xs = loop.split_operands(operands)
 
-        def step(carry: list[Packed], rows: list[Array]) -> tuple[list[Packed], list[Packed]]:
-            return loop.split_results(self._run_body(loop.eqn, loop.body, consts, [*carry, *rows]))
+        def step(carry: list[Packed], rows: list[Array]) -> tuple[list[Packed], list[Array]]:
+            carry, ys = loop.split_results(self._run_body(loop.eqn, loop.body, consts, [*carry, *rows]))
+            return carry, [_as_one_row(y) if isinstance(y, list) else y for y in ys]
 
         arrays = [x.as_array() for x in xs]
         last, ys = lax.scan(step, list(map(self._pack, start)), arrays, loop.length, loop.reverse)
-        stacked = [
-            jnp.stack(y, 1).reshape(aval.shape) if isinstance(y, list) else y
-            for y, aval in zip(ys, loop.split_results(jaxprs.out_avals(loop.eqn)).ys, strict=True)
-        ]
+        avals = loop.split_results(jaxprs.out_avals(loop.eqn)).ys
+        stacked = [y.reshape(aval.shape) for y, aval in zip(ys, avals, strict=True)]
         return self._unpack_results(loop.eqn, [*last, *stacked])
 
     def _unroll(self, loop: Scan, operands: list[LaneArray]) -> list[LaneArray]:

@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxvr.jaxpr.passes.footprint import Footprint, measure_fused
 from jaxvr.jaxpr.passes.key_words import expand_keys
 from jaxvr.jaxpr.passes.loop_fusion.fusion import fuse_loops
+from jaxvr.jaxpr.passes.loop_fusion.operations import SHORT
 from jaxvr.jaxpr.passes.scalarize import cost
 from jaxvr.jaxpr.passes.scalarize.scalarizer import Scalarizer
 from jaxvr.jaxpr.passes.while_stretches import stretch_while_loops
@@ -49,8 +50,10 @@ def optimize(closed: ClosedJaxpr, varying: Sequence[bool]) -> LaneProgram:
     """Apply the passes. If the scalar program would be too long, arrays stay whole, as under plain ``vmap``."""
     closed = expand_keys(closed, varying, threefry)
     fused = fuse_loops(closed, varying, STRETCH_OPERATIONS)
-    if cost.count_operations(fused) > MAX_OPERATIONS:  # It may have many loops, which must then be shorter.
+    if cost.count_operations(fused, SHORT) > MAX_OPERATIONS:  # It may have many loops, which must then be shorter.
         fused = fuse_loops(closed, varying, STRETCH_OPERATIONS // 4)
     closed = stretch_while_loops(fused, varying, STRETCH_OPERATIONS // 2)
-    affordable = (size for size in (cost.MAX_ENTRIES, 32, 4) if cost.count_operations(closed, size) <= MAX_OPERATIONS)
+    affordable = (
+        size for size in (cost.MAX_ENTRIES, SHORT, 4) if cost.count_operations(closed, size) <= MAX_OPERATIONS
+    )
     return LaneProgram(closed, next(affordable, 1), measure_fused(closed, varying))
