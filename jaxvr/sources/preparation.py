@@ -1,9 +1,11 @@
 """Tracing a public call's models and sampler, which every source of points starts with."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
-from collections.abc import Sequence
+import inspect
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import jax
@@ -21,6 +23,11 @@ from jaxvr.stats.estimated_means import with_plain_means
 from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, Model, PyTree
+
+_STEP_ADVICE = (
+    "The model takes one argument more than (u, *args). If that is a parameter, pass it in `args`. If the model is a "
+    "step (state, u) of a steady-state simulation, pass jaxvr.LongRun(step, init, steps=...) in its place."
+)
 
 # These cannot change once they are made, so each is traced only once.
 _BUILT_IN = (
@@ -41,17 +48,44 @@ class TracedModel:
 
 def trace_model(model: Model, args: Arguments, dim: int) -> Traced:
     """``model(u, *args)`` as a function of u."""
-    return trace(lambda model, args, u: model(u, *args), model, args, uniforms_spec(dim))
+    with _noticing_steps(model, args):
+        return trace(lambda model, args, u: model(u, *args), model, args, uniforms_spec(dim))
+
+
+@contextlib.contextmanager
+def _noticing_steps(model: Model, args: Arguments) -> Iterator[None]:
+    """If what fails was given the step of a long run in place of a model, say so."""
+    try:
+        yield
+    except TypeError as error:
+        if _STEP_ADVICE not in str(error) and _lacks_one_argument(model, args):
+            raise TypeError(f"{_STEP_ADVICE} ({error})") from error
+        raise
+
+
+def _lacks_one_argument(model: Model, args: Arguments) -> bool:
+    if isinstance(model, checks.Simulator):
+        return model.argnum == 1 and not args
+
+    def accepts(count: int) -> bool:
+        try:
+            inspect.signature(model).bind(*range(count))
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    return accepts(len(args) + 2) and not accepts(len(args) + 1)
 
 
 def check_and_trace(name: str, model: Model, args: Arguments, dim: int | None) -> tuple[Traced, int]:
     """A public call's argument ``name`` as a function of uniforms alone, and how many it takes."""
     checks.function(name, model)
     args = checks.arguments(args)
-    if isinstance(model, checks.Simulator):
-        model = model.given(*args)
-        args = ()
-    dim = checks.dimension(dim, model)
+    with _noticing_steps(model, args):
+        if isinstance(model, checks.Simulator):
+            model = model.given(*args)
+            args = ()
+        dim = checks.dimension(dim, model)
     return trace_model(model, args, dim), dim
 
 
@@ -86,10 +120,6 @@ def point_source(key: Array, sampler: Sampler, dim: int, copies: int = 1) -> Poi
     else:
         point = _trace_sampler(sampler, dim, float_dtype())
     return PointSource(key, point, dim, k, addressing.traits_of(sampler).layers, copies)
-
-
-traced = check_and_trace  # TRANSITIONAL
-source_for = point_source  # TRANSITIONAL
 
 
 def prepare(  # TRANSITIONAL
