@@ -24,6 +24,7 @@ from jaxvr.lanes.calls import backend
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.sources.long_run.events import Event
+from jaxvr.sources.long_run.simulation import LongRun
 from jaxvr.sources.long_run.trajectories import trajectories
 from jaxvr.sources.warmup.transient import Allocation, Transient
 from jaxvr.sources.warmup.truncation import mser, welch
@@ -36,9 +37,9 @@ from jaxvr.transforms.normals import from_normals
 
 __all__ = [
     "Adaptation", "Advice", "Allocation", "Antithetic", "Controlled", "Decomposition", "Estimate", "Event",
-    "Independent", "LatinHypercube", "MartingaleControls", "Multilevel", "Reflections", "Rotation", "Sampler",
-    "Selection", "Sobol", "Traits", "Transient", "Tuning", "Unnormalized", "Weighted", "adapt", "advise", "backend",
-    "compare", "decompose", "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load",
+    "Independent", "LatinHypercube", "LongRun", "MartingaleControls", "Multilevel", "Reflections", "Rotation",
+    "Sampler", "Selection", "Sobol", "Traits", "Transient", "Tuning", "Unnormalized", "Weighted", "adapt", "advise",
+    "backend", "compare", "decompose", "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load",
     "martingale_controls", "merge", "models", "mser", "multilevel", "optimal_alpha", "plot", "polynomial_controls",
     "ppf", "probability", "quantile", "replicate", "replicate_timed", "save", "select", "shifted_normal", "shortfall",
     "steady_state", "stein_controls", "summarize", "trajectories", "tune", "uniforms", "welch",

@@ -1,13 +1,16 @@
 """Two models that read one point."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 from jax import Array
 
 from jaxvr import checks
 from jaxvr.sources import preparation
+from jaxvr.sources.long_run.simulation import LongRun
 from jaxvr.stats.estimated_means import with_plain_means
+from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import Arguments, Model
@@ -41,12 +44,25 @@ class ModelPair:
     def evaluate(self, u: Array) -> tuple[Rows, Rows]:
         a = to_rows(with_plain_means(self.a(u[: self.dims[0]])))
         b = to_rows(with_plain_means(self.b(u[self.b_start : self.b_start + self.dims[1]])))
-        if (a.layout.tree, a.layout.shapes) != (b.layout.tree, b.layout.shapes):
-            shapes_a, shapes_b = (layout.tree.unflatten(layout.shapes) for layout in (a.layout, b.layout))
-            raise ValueError(
-                f"The two models must return values of one structure, got shapes {shapes_a} and {shapes_b}."
-            )
+        check_alike(a.layout, b.layout)
         return a, b
+
+
+def check_alike(a: OutputLayout, b: OutputLayout) -> None:
+    if (a.tree, a.shapes) != (b.tree, b.shapes):
+        shapes_a, shapes_b = (layout.tree.unflatten(layout.shapes) for layout in (a, b))
+        raise ValueError(f"The two models must return values of one structure, got shapes {shapes_a} and {shapes_b}.")
+
+
+def dimensions_of_runs(dim: int | tuple[int, int] | None, runs: Sequence[LongRun]) -> list[int | None]:
+    """What a call's ``dim`` says of each of two long runs. One number serves whichever has none of its own."""
+    if isinstance(dim, tuple | list):
+        if len(dim) != 2:
+            raise ValueError(f"`dim` must be one number or a pair, one for each model; got {dim}.")
+        return list(dim)
+    if all(run.dim is not None for run in runs):
+        return [dim, dim]  # so that one that contradicts theirs is refused
+    return [dim if run.dim is None else None for run in runs]
 
 
 def _dimensions(dim: int | tuple[int, int] | None, model_a: Model, model_b: Model) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 from jax import Array
@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxvr import checks
 from jaxvr.arrays import library_settings, to_host
 from jaxvr.estimands.comparisons.elimination import ContinuationRegion
+from jaxvr.estimands.comparisons.long_run_systems import initial_bias_warnings, long_run_systems
 from jaxvr.estimands.mean.estimand import Mean, MeanState
 from jaxvr.estimands.mean.fixed_size import uniforms
 from jaxvr.lanes.bodies import Backend, Cost
@@ -22,6 +23,8 @@ from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.source import IndependentPoints
+from jaxvr.sources.long_run.simulation import LongRun, are_long_runs
+from jaxvr.sources.long_run.source import Replications
 from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.sources.recorders import describe, has_callback
 from jaxvr.stats.formatting import format_with_error
@@ -36,6 +39,7 @@ _PILOT_SHARE = 1 / 32  # of max_n, from which the variances are taken
 _LARGEST_PILOT = 2**14  # groups
 _PATIENCE = 2**16  # groups after which a doubted variance is used as it is
 _GROWTH = 0.25  # of the groups so far, in each stage
+_WARMUP_PILOT = 32  # replications of each long run
 _NET_SIZE = 64  # points in each group, for randomised quasi-Monte Carlo
 
 
@@ -78,7 +82,7 @@ class Selection:
 
 def select(
     key: Array,
-    models: Sequence[Model],
+    models: Sequence[Model] | Sequence[LongRun],
     *,
     delta: float,
     max_n: float,
@@ -94,6 +98,10 @@ def select(
 
     The pick is right with probability ``level`` whenever the best model leads by ``delta`` or more. A model is dropped
     as soon as it trails another by more than a bound that shrinks to zero. It runs on the host, outside ``jit``.
+
+    The models may be ``LongRun``s, of which an evaluation is then one replication. All run as long as the longest, with
+    one warm-up. If that is automatic, it is chosen beforehand from 32 more replications of each, which ``n`` does not
+    count. The winner's lead over each other is checked for initial bias.
 
     Args:
         key: a JAX random key.
@@ -128,7 +136,14 @@ def select(
         raise ValueError("`models` must be a list of at least two models.")
     checks.level(level)
     checked("delta", delta, POSITIVE)
-    systems = [_System(model, dim, rest, sampler, mesh) for model, rest in preparation.side_by_side(models, args)]
+    long_runs = []
+    systems: Sequence[_System]
+    if are_long_runs(models):
+        pilot_runs = Replications.of_long_run(key, _WARMUP_PILOT, sampler, mesh)
+        systems = long_runs = long_run_systems(pilot_runs, cast(Sequence[LongRun], models), dim, args)
+    else:
+        aligned = preparation.side_by_side(cast(Sequence[Model], models), args)
+        systems = [_ModelSystem(model, dim, rest, sampler, mesh) for model, rest in aligned]
     group_sizes = np.array([system.k for system in systems])
     first_stage_n = _FIRST_STAGE * group_sizes.sum()
     if first_stage_n > max_n:
@@ -138,7 +153,12 @@ def select(
     region = ContinuationRegion(len(systems), level, delta, pilot)
     estimand = _BestSystem(len(systems), -1 if minimize else 1)
     with library_settings(), progress_bar(max_n, progress) as bar:
-        return estimand.finalize(_run_stages(key, systems, estimand, region, max_n, bar))
+        state = _run_stages(key, systems, estimand, region, max_n, bar)
+        if long_runs:
+            # Each long run has merged its own stages, so that its bias is checked once and on all its replications.
+            drifts = initial_bias_warnings(long_runs, state.best, estimand.sign, delta)
+            state = state._replace(runs=tuple((system.readout,) for system in long_runs), drifts=tuple(drifts))
+        return estimand.finalize(state)
 
 
 class _SelectionState(NamedTuple):
@@ -151,6 +171,11 @@ class _SelectionState(NamedTuple):
     n: int = 0
     out_of_budget: bool = False
     doubtful: bool = False  # whether the outcome rests on a variance that is in doubt
+    drifts: tuple[str, ...] = ()  # warnings of initial bias
+
+    @property
+    def best(self) -> int:
+        return int(np.argmax(np.where(self.surviving, self.scores, -np.inf)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,11 +224,27 @@ class _BestSystem:
             )
         mean = Mean()
         estimates = tuple(mean.finalize(mean.merge(*map(MeanState, runs))) for runs in state.runs)
-        return Selection(int(np.argmax(np.where(state.surviving, state.scores, -np.inf))), estimates, state.n, warnings)
+        return Selection(state.best, estimates, state.n, [*warnings, *state.drifts])
 
 
-class _System:
-    """One of the models, and the source of its points."""
+class _System(Protocol):
+    """One of the competitors, and the source of its observations."""
+
+    k: int  # evaluations in a group
+    min_groups: int  # in a stage
+    repeat_cost: int  # the evaluations that count for each group, when ``group_means`` is asked as well as ``measure``
+
+    def measure(self, key: Array, groups: int, bar: ProgressBar | None) -> Readout:
+        """The mean of a stage of so many groups."""
+
+    def group_means(self, key: Array, groups: int) -> np.ndarray:
+        """Those that ``measure`` averages, one by one."""
+
+
+class _ModelSystem:
+    """A simulation that ends."""
+
+    min_groups = 1
 
     def __init__(self, model: Model, dim: int | None, args: Arguments, sampler: Sampler, mesh: Mesh | None):
         has_dim = getattr(model, "dim", None) is not None
@@ -216,6 +257,8 @@ class _System:
             raise ValueError("`select` needs models with one number as their value.")
         self.nets = traits_of(sampler).nets is not None
         self.k = _NET_SIZE if self.nets else group_size(sampler, self.dim)
+        # Finding the variances evaluates a model again, which counts if it is a callback.
+        self.repeat_cost = self.k * has_callback(self.recorder)
 
     def measure(self, key: Array, groups: int, bar: ProgressBar | None) -> Readout:
         """Controls are left out, since the bounds are for independent sums."""
@@ -239,7 +282,7 @@ def _value_at(backend: Backend, inputs: tuple[preparation.TracedModel, Array], l
 
 def _run_stages(
     key: Array,
-    systems: list[_System],
+    systems: Sequence[_System],
     estimand: _BestSystem,
     region: ContinuationRegion,
     max_n: int,
@@ -247,8 +290,7 @@ def _run_stages(
 ) -> _SelectionState:
     """Run the survivors and drop those that trail, until one is left or the budget is spent."""
     state = estimand.init()
-    # Finding the variances evaluates a model again, which counts if it is a callback.
-    repeat_costs = np.array([system.k * has_callback(system.recorder) for system in systems])
+    repeat_costs = np.array([system.repeat_cost for system in systems])
     groups = _FIRST_STAGE
     patient = True  # whether pairs with a doubted variance still wait for more groups
     for stage in itertools.count():
@@ -272,7 +314,7 @@ def _run_stages(
         cost_of_group = sum(system.k for system in itertools.compress(systems, state.surviving))
         cost_of_group += patient * sum(repeat_costs[region.in_doubt(state.surviving)].tolist())
         groups = min(max(int(state.groups * growth), region.pilot - state.groups), (max_n - state.n) // cost_of_group)
-        if groups <= 0:
+        if groups < systems[0].min_groups:
             return state._replace(out_of_budget=True)
     return state._replace(doubtful=state.doubtful or bool(region.in_doubt(state.surviving).any()))
 

@@ -10,6 +10,7 @@ from jaxvr import checks
 from jaxvr.arrays import library_settings
 from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.mean.self_normalized import estimate_mean
+from jaxvr.estimands.protocol import answer
 from jaxvr.files import FilePath
 from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.sampling.addressing import PointSource, groups_for
@@ -17,6 +18,8 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
+from jaxvr.sources.long_run.simulation import LongRun, trace_long_run
+from jaxvr.sources.long_run.source import Replications
 from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
 from jaxvr.tracing import compiling
@@ -25,7 +28,7 @@ from jaxvr.types import Alpha, Arguments, Model, StatisticFunction
 
 def estimate(
     key: Array,
-    model: Model,
+    model: Model | LongRun,
     *,
     n: float,
     dim: int | None = None,
@@ -46,7 +49,7 @@ def estimate(
     Args:
         key: a JAX random key.
         model: maps u of shape (dim,) to a scalar, an array, a pytree of them, a ``Controlled``, a ``Weighted`` or an
-            ``Unnormalized``.
+            ``Unnormalized``. Or a ``LongRun``, whose steady-state mean is then estimated from n replications.
         n: the number of evaluations, rounded up to whole groups.
         dim: the number of uniforms. It may be left out when the model has a ``dim`` attribute.
         sampler: how the points of a group depend on each other, such as ``Antithetic()`` or ``Sobol()``.
@@ -72,6 +75,13 @@ def estimate(
     References:
         Glasserman (2004), Monte Carlo Methods in Financial Engineering, chapter 4.
     """
+    if isinstance(model, LongRun):
+        mean = Mean(statistic)
+        replications = Replications.of_long_run(key, n, sampler, mesh, progress)
+        run = trace_long_run(model, dim, args)
+        with checkpointing(checkpoint):
+            return answer(mean, replications.measure_run(run, alpha=alpha, joint=mean.joint, jumps=jumps))
+
     key = checks.key_words(key)
     traced, dim = preparation.check_and_trace("model", model, args, dim)
     source = IndependentPoints(key, dim, checks.count("n", n), sampler, mesh, progress=progress)

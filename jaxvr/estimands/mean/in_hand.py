@@ -1,11 +1,13 @@
 """The mean of output that another program has made, or its quantiles."""
 
+import dataclasses
+
 from jaxvr import checks
 from jaxvr.arrays import library_settings
 from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
 from jaxvr.estimands.quantiles.in_hand import read_quantiles
-from jaxvr.estimands.quantiles.quantile import INSIDE
+from jaxvr.estimands.quantiles.search import INSIDE
 from jaxvr.ppf.domain import checked
 from jaxvr.sources.in_hand.data import analyse, as_array, measure
 from jaxvr.sources.in_hand.observations import IndependentRows
@@ -13,6 +15,7 @@ from jaxvr.sources.in_hand.runs import SeriesStructure, flatten_dicts, split_con
 from jaxvr.sources.in_hand.series import StepSeries
 from jaxvr.sources.in_hand.timed_series import TimedSeries
 from jaxvr.sources.in_hand.unequal import analyse_runs
+from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate, to_estimate
 from jaxvr.types import Alpha, ArrayLike, NDArray, PyTree, Scalar, StatisticFunction
 
@@ -35,9 +38,11 @@ def summarize(
     float64, with nothing to compile.
 
     Args:
-        values: shape (n, ...), or a dict or tuple of such arrays.
+        values: shape (n, ...), or a dict or tuple of such arrays. A DataFrame is read like an array, and its columns
+            name the outputs in printing and in ``to_frame``.
         controls: shape (n,) or (n, q).
-        means: the known means of the controls, of shape () or (q,).
+        means: the means of the controls, of shape () or (q,). One that was estimated from other points may be an
+            ``Estimate``, whose error is then counted.
         alpha: the coefficients of the controls: ``"regression"``, ``"crossfit"`` or fixed numbers.
         group_size: this many consecutive rows are dependent, as 2 are for antithetic pairs.
         statistic: a function of the means, with the structure of the value, to estimate in their place.
@@ -72,8 +77,18 @@ def summarize(
         joint=estimand.joint,
     )
     if quantile is not None:
-        return to_estimate(analyse(read_quantiles, rows, _checked_quantile(quantile, statistic)))
-    return answer(estimand, analyse(measure, rows))
+        quantiles = analyse(read_quantiles, rows, _checked_quantile(quantile, statistic))
+        return to_estimate(_with_column_names(quantiles, values))
+    return answer(estimand, _with_column_names(analyse(measure, rows), values))
+
+
+def _with_column_names(readout: Readout, values: PyTree) -> Readout:
+    """If the values were a table, and the result has an entry for each of its columns, name those."""
+    labels = getattr(values, "columns", None)
+    if labels is None or readout.layout.shapes != ((len(labels),),) or any(readout.layout.complex):
+        return readout
+    columns = tuple(label if type(label) in (str, int) else str(label) for label in labels)
+    return dataclasses.replace(readout, layout=dataclasses.replace(readout.layout, columns=columns))
 
 
 def optimal_alpha(values: PyTree, controls: PyTree) -> PyTree:
@@ -125,7 +140,8 @@ def steady_state(
         times: shaped like the runs. Each value then holds until the next time, and the mean is a time average.
         statistic: a function of the means, with the structure of ``series``, to estimate in their place.
         controls: shaped like the runs, with or without a last axis for several; or a dict of such.
-        means: the steady-state means of the controls.
+        means: the steady-state means of the controls. One that was estimated from other runs may be an ``Estimate``,
+            whose error is then counted.
         weights: shaped like the runs. Each run's mean is then a weighted one, and ``warmup`` still counts rows.
         quantile: a probability q strictly between 0 and 1, or an array of them. The result is then the least x with
             P[Y ≤ x] ≥ q in steady state, and each leaf has q's shape in front of its own. The warm-up, the controls and
@@ -160,6 +176,7 @@ def steady_state(
         runs = StepSeries.of(columns, split.means, weights, structure, warmup)
     else:
         runs = TimedSeries.of(columns, split.means, times, structure, warmup)
+    runs = dataclasses.replace(runs, mean_errors=split.errors)
     if quantile is not None:
         return to_estimate(analyse_runs(read_quantiles, runs, _checked_quantile(quantile, statistic)))
     return answer(estimand, analyse_runs(measure, runs))

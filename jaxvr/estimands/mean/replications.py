@@ -6,7 +6,9 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
+from jaxvr.files import FilePath
 from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.sources.checkpoints import checkpointing
 from jaxvr.sources.long_run.plan import MAX_STEPS
 from jaxvr.sources.long_run.source import Replications
 from jaxvr.sources.long_run.traced_run import TracedRun
@@ -31,6 +33,7 @@ def replicate(
     statistic: StatisticFunction | None = None,
     jumps: bool = True,
     progress: bool = False,
+    checkpoint: FilePath | None = None,
 ) -> Estimate:
     """Estimate a steady-state mean from independent runs, each with its warm-up (burn-in) deleted.
 
@@ -54,7 +57,9 @@ def replicate(
         statistic: a function of the means, with the structure of the observation, to estimate in their place.
         jumps: whether the mean's derivative includes the boundary terms of the step's discontinuities. If not, it is
             the pathwise derivative.
-        progress: show a bar with the running estimate. It moves as blocks of replications end.
+        progress: show a bar with the running estimate. It moves as replications end.
+        checkpoint: a file in which to save the replications that have ended. The same call carries on from it, to the
+            very result of an unbroken run. It cannot be used inside ``jit``.
 
     Returns:
         An ``Estimate`` that also has ``warmup``, ``bias_ratio`` and ``ess``. Its ``n`` is steps × replications.
@@ -74,7 +79,8 @@ def replicate(
     estimand = Mean(statistic)
     run = TracedRun.in_steps(step, init, steps=steps, warmup=warmup, dim=dim, args=args, init_axis=init_axis)
     source = Replications.of(key, replications, sampler, mesh, progress)
-    return answer(estimand, source.measure_run(run, alpha=alpha, joint=estimand.joint, jumps=jumps))
+    with checkpointing(checkpoint):
+        return answer(estimand, source.measure_run(run, alpha=alpha, joint=estimand.joint, jumps=jumps))
 
 
 def replicate_timed(
@@ -95,6 +101,7 @@ def replicate_timed(
     statistic: StatisticFunction | None = None,
     jumps: bool = True,
     progress: bool = False,
+    checkpoint: FilePath | None = None,
 ) -> Estimate:
     """Estimate a long-run mean for each unit of time, from independent runs in continuous time.
 
@@ -118,7 +125,9 @@ def replicate_timed(
         statistic: a function of the means, with the structure of the rate or reward, to estimate in their place.
         jumps: whether the mean's derivative includes the boundary terms of the step's discontinuities. If not, it is
             the pathwise derivative.
-        progress: show a bar with the running estimate. It moves as blocks of replications end.
+        progress: show a bar with the running estimate. It moves as replications end.
+        checkpoint: a file in which to save the replications that have ended. The same call carries on from it, to the
+            very result of an unbroken run. It cannot be used inside ``jit``.
 
     Returns:
         An ``Estimate`` that also has ``warmup`` and ``bias_ratio``. Its ``n`` counts the events.
@@ -139,4 +148,5 @@ def replicate_timed(
     run = TracedRun.in_steps(step, init, steps=max_steps, dim=dim, args=args, init_axis=init_axis)
     run = run.in_time(horizon, warmup)
     source = Replications.of(key, replications, sampler, mesh, progress)
-    return answer(estimand, source.measure_run(run, alpha=alpha, joint=estimand.joint, jumps=jumps))
+    with checkpointing(checkpoint):
+        return answer(estimand, source.measure_run(run, alpha=alpha, joint=estimand.joint, jumps=jumps))

@@ -10,8 +10,10 @@ from jax.sharding import Mesh
 from jaxvr import checks
 from jaxvr.arrays import library_settings, xp
 from jaxvr.estimands.mean.estimand import Mean
+from jaxvr.estimands.mean.lengthening import LengtheningSearch
 from jaxvr.estimands.mean.self_normalized import estimate_mean
 from jaxvr.estimands.mean.stopping import Goal, SequentialPlan
+from jaxvr.estimands.protocol import answer
 from jaxvr.estimands.tolerances import check_tolerances, tolerance
 from jaxvr.files import FilePath
 from jaxvr.numerics import float_dtype
@@ -19,17 +21,20 @@ from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import jobs, preparation
 from jaxvr.sources.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
+from jaxvr.sources.long_run.simulation import LongRun, trace_long_run
+from jaxvr.sources.long_run.source import Replications
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
 from jaxvr.stats.rows import to_rows
+from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import trace, uniforms_spec
 from jaxvr.types import Alpha, Arguments, Model, PyTree, StatisticFunction
 
 
 def estimate_until(
     key: Array,
-    model: Model,
+    model: Model | LongRun,
     *,
     max_n: float,
     atol: PyTree = None,
@@ -49,6 +54,10 @@ def estimate_until(
 
     The run does not stop while the interval cannot be trusted, nor before the variance rests on some 30 evaluations,
     so a rare event must first be seen that often. Sobol's nets double until they suffice.
+
+    A ``LongRun`` gets more replications while the interval is too wide, and starts again at twice the length, up to 256
+    times its own, when initial bias stands in the way. ``max_n`` then caps the replications of one length, and the
+    search runs on the host, outside ``jit``.
 
     Args:
         key: a JAX random key.
@@ -84,6 +93,16 @@ def estimate_until(
     key = checks.key_words(key)
     check_tolerances(atol, rtol, level)
     checks.switch("jumps", jumps)
+    if isinstance(model, LongRun):
+        require_top_level("estimate_until, with a LongRun,")
+        mean = Mean(statistic)
+        replications = Replications(key, checks.count("max_n", max_n), sampler, mesh)
+        plan, _ = replications.prepare(trace_long_run(model, dim, args))
+        goal = _goal(atol, rtol, statistic, plan.layout)
+        search = LengtheningSearch(replications, model, dim, args, alpha, mean, goal, float(level))
+        with checkpointing(checkpoint):
+            return answer(mean, search.measure(progress))
+
     traced, dim = preparation.check_and_trace("model", model, args, dim)
     source = IndependentPoints(key, dim, checks.count("max_n", max_n), sampler, mesh)
 

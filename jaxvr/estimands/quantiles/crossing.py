@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxvr.arrays import xp
 from jaxvr.numerics import safe_divide
 from jaxvr.stats.diagnostics import thin_variance
 from jaxvr.stats.readout import Readout
@@ -63,6 +65,7 @@ class Crossing(NamedTuple):
     stderr: Array
     gain: Array
     unsure: Array  # whether too few outcomes lie near it, or the marks do not span its interval
+    after: Array  # the index of the first mark that is at or above it
 
 
 class _Inverse(NamedTuple):
@@ -85,6 +88,13 @@ def _curve(marks: Array, q: Array, by_mark: tuple[NDArray, ...], df: Array) -> C
 def _pick(x: Array, index: Array) -> Array:
     """One entry along the last axis, or the nearest end if the index is out of range."""
     return jnp.take_along_axis(x, jnp.clip(index, 0, x.shape[-1] - 1)[..., None], -1)[..., 0]
+
+
+def at_crossing(by_mark: NDArray, located: Crossing) -> NDArray:
+    """From a flat entry for each mark, those of the two marks around each quantile: shape (q, outputs, 2)."""
+    by_mark = by_mark.reshape(*located.after.shape, -1)
+    around = xp.clip(located.after[..., None] + np.array([-1, 0]), 0, by_mark.shape[-1] - 1)
+    return xp.take_along_axis(by_mark, around, -1)
 
 
 def _nearest_atom(values: Array, x: Array) -> Array:
@@ -175,4 +185,4 @@ def locate(curve: Curve, gap: Array) -> Crossing:
     half_width = jnp.maximum(high.x + high.lattice_error - x, x - low.x + low.lattice_error)
     nearer = jnp.where(abs(_pick(curve.excess, before)) < abs(_pick(curve.excess, after)), before, after)
     unsure = centre.outside | low.outside | high.outside | _pick(curve.thin, before) | _pick(curve.thin, after)
-    return Crossing(x, half_width / t, _pick(curve.gain, nearer), unsure)
+    return Crossing(x, half_width / t, _pick(curve.gain, nearer), unsure, after)

@@ -23,6 +23,9 @@ from jaxvr.types import NDArray
 
 # An indicator at an outer mark raises these as a matter of course. ``Crossing.unsure`` judges the marks that matter.
 _OF_ONE_MARK = (Diagnostic.NO_VARIATION, Diagnostic.BEYOND_GRID, Diagnostic.UNDERFLOW, *THIN_VARIANCE)
+_OF_LONG_RUNS: tuple[Diagnostic, ...] = (
+    Diagnostic.INITIAL_BIAS, Diagnostic.SHORT_RUN, Diagnostic.SKEWED_RUN, Diagnostic.SWITCHING, Diagnostic.RUNS_DISAGREE
+)  # fmt: skip
 
 
 class Probabilities(NamedTuple):
@@ -60,7 +63,7 @@ class Quantile:
 
     probabilities: Probabilities
     pilot: SortedSample
-    with_derivative: Callable[[Array], Array] = lambda x: x
+    with_derivative: Callable[[Crossing], Array] = lambda located: located.x
 
     def init(self) -> QuantileState:
         return QuantileState(
@@ -87,12 +90,16 @@ class Quantile:
     def finalize(self, state: QuantileState) -> Estimate:
         indicators = state.tails.require()
         located = self.locate(state)
-        x = self.with_derivative(located.x)
+        x = self.with_derivative(located)
         q = self.probabilities.q
         if on_host(indicators.mean) and not checks.is_traced(x):
             located, x, q = to_host((located, x, q))
         flatten = self.probabilities.flatten
         events_in_tail = xp.asarray(indicators.n, dtype=float_dtype()) * xp.minimum(q, 1 - q).min()
+        growth = xp.maximum(2 * tails.ENOUGH_EVENTS / events_in_tail, 4)
+        if indicators.warmup is not None:
+            indicators = _of_long_run_at(indicators, located)
+            growth = xp.maximum(indicators.growth, 10)  # its n does not count the observations
         quantiles = dataclasses.replace(
             indicators,
             mean=flatten(x),
@@ -100,7 +107,7 @@ class Quantile:
             variance_reduction=flatten(located.gain),
             rounding=np.finfo(float_dtype()).eps * abs(flatten(located.x)),
             skew=0 * flatten(located.x),
-            growth=xp.maximum(2 * tails.ENOUGH_EVENTS / events_in_tail, 4),
+            growth=growth,
             diagnostics={key: flags for key, flags in indicators.diagnostics.items() if key not in _OF_ONE_MARK},
         )
         return _finish(quantiles, self.probabilities, located.unsure)
@@ -134,6 +141,16 @@ class Shortfall(PooledMeans):
             skew=reorder(excess.skew),
         )
         return _finish(shortfalls, self.probabilities, quantiles.unsure)
+
+
+def _of_long_run_at(indicators: Readout, located: Crossing) -> Readout:
+    """What a long run's checks say at the marks around each quantile. The outer marks may see hardly any events."""
+    assert indicators.bias_ratio is not None
+    tested = [name for name in _OF_LONG_RUNS if name in indicators.diagnostics]
+    flags = {name: crossing.at_crossing(indicators.diagnostics[name], located) for name in tested}
+    ess = None if indicators.ess is None else crossing.at_crossing(indicators.ess, located)
+    bias_ratio = crossing.at_crossing(indicators.bias_ratio, located)
+    return dataclasses.replace(indicators.flag(flags), ess=ess, bias_ratio=bias_ratio)
 
 
 def _finish(readout: Readout, probabilities: Probabilities, unsure: NDArray) -> Estimate:

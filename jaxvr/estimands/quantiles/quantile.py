@@ -3,43 +3,27 @@
 import dataclasses
 import functools
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxvr import checks
-from jaxvr.arrays import canonicalize, library_settings, tree_stop_gradient, xp
+from jaxvr.arrays import library_settings, tree_stop_gradient
 from jaxvr.estimands.mean.estimand import MeanState
-from jaxvr.estimands.mean.self_normalized import SelfNormalized, is_unnormalized, measure_rescaled
 from jaxvr.estimands.protocol import answer
-from jaxvr.estimands.quantiles import crossing, sensitivity
-from jaxvr.estimands.quantiles.estimand import Probabilities, Quantile, QuantileState, Shortfall
-from jaxvr.estimands.quantiles.recorders import Excess, Indicators, Normalized, Outcome, indicators
-from jaxvr.lanes.bodies import Backend, Cost
-from jaxvr.lanes.primitive import map_lanes
-from jaxvr.ppf.domain import Domain, checked
-from jaxvr.sampling.generator import Stream, draw_uniforms
+from jaxvr.estimands.quantiles import sensitivity
+from jaxvr.estimands.quantiles.estimand import Quantile, Shortfall
+from jaxvr.estimands.quantiles.recorders import Excess
+from jaxvr.estimands.quantiles.search import start_search
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources import preparation
-from jaxvr.sources.independent.source import IndependentPoints
+from jaxvr.sources.long_run.simulation import LongRun
 from jaxvr.sources.progress import progress_bar
-from jaxvr.sources.recorders import describe, with_repeats_counted
-from jaxvr.stats.readout import Readout
 from jaxvr.stats.result import Estimate
-from jaxvr.tracing.programs import Traced, uniforms_spec
-from jaxvr.types import Arguments, ArrayLike, Model, NDArray
-
-INSIDE = Domain("strictly between 0 and 1", lambda q: (q > 0) & (q < 1))
-_PILOT = 2**14  # values that are held and sorted, to start from and to find ties in
-_SHORT_RUNS = 3
-_EVENTS_IN_SHORT_RUN = 400  # values in the rarest tail
+from jaxvr.types import Arguments, ArrayLike, Model
 
 
 def quantile(
     key: Array,
-    model: Model,
+    model: Model | LongRun,
     q: ArrayLike,
     *,
     n: float,
@@ -58,9 +42,10 @@ def quantile(
 
     Args:
         key: a JAX random key.
-        model: as for ``estimate``, with real values.
+        model: as for ``estimate``, with real values. For a ``LongRun`` it is the observation in steady state, or in
+            continuous time the ``rate`` by the time that it holds.
         q: a probability strictly between 0 and 1, or an array of them.
-        n: the number of evaluations in the full run.
+        n: the number of evaluations in the full run, or of replications of a ``LongRun``.
         dim: as for ``estimate``.
         sampler: as for ``estimate``.
         args: as for ``estimate``.
@@ -82,7 +67,7 @@ def quantile(
     References:
         Woodruff (1952), "Confidence intervals for medians and other position measures", JASA 47.
     """
-    search = _Search(key, model, q, n, dim, sampler, args, mesh)
+    search = start_search(key, model, q, n, dim, sampler, args, mesh)
     checks.switch("jumps", jumps)
     needs_full_run = search.short.n < search.full.n
     with library_settings(), progress_bar(search.evaluations(needs_full_run), progress) as bar:
@@ -99,7 +84,7 @@ def quantile(
 
 def shortfall(
     key: Array,
-    model: Model,
+    model: Model | LongRun,
     q: ArrayLike,
     *,
     n: float,
@@ -117,9 +102,10 @@ def shortfall(
 
     Args:
         key: a JAX random key.
-        model: as for ``estimate``, with real values.
+        model: as for ``estimate``, with real values. For a ``LongRun`` it is the observation in steady state, or in
+            continuous time the ``rate`` by the time that it holds.
         q: a probability strictly between 0 and 1, or an array of them.
-        n: the number of evaluations in the full run.
+        n: the number of evaluations in the full run, or of replications of a ``LongRun``.
         dim: as for ``estimate``.
         sampler: as for ``estimate``.
         args: as for ``estimate``.
@@ -138,14 +124,14 @@ def shortfall(
     References:
         Rockafellar and Uryasev (2000), "Optimization of conditional value-at-risk", Journal of Risk 2.
     """
-    search = _Search(key, model, q, n, dim, sampler, args, mesh)
+    search = start_search(key, model, q, n, dim, sampler, args, mesh)
     probabilities = search.probabilities
     with library_settings(), progress_bar(search.evaluations(with_full_run=True), progress) as bar:
         of_quantiles = Quantile(probabilities, search.pilot())
         state = search.close_in(of_quantiles, dataclasses.replace(search.short, progress=bar))
         located = tree_stop_gradient(of_quantiles.locate(state))
         # Where x is an atom, an error in it is of first order after all, so it must move with the atom.
-        x = sensitivity.with_derivative(located.x, search.full, search.model, probabilities.q, atoms_only=True)
+        x = sensitivity.with_derivative(located, search.full, search.model, probabilities.q, atoms_only=True)
         source = dataclasses.replace(search.full, progress=bar)
         excess = Excess(search.model, x, probabilities.q)
         if search.log_normalizer is not None:
@@ -153,94 +139,3 @@ def shortfall(
             excess = excess._replace(centre=first_pass.mean.reshape(x.shape))
         readout = search.completed(search.run(source, excess, jumps))
         return answer(Shortfall(probabilities, located._replace(x=x)), readout)
-
-
-class _Search:
-    """The checked arguments of either call, and the runs that find the quantiles."""
-
-    def __init__(
-        self,
-        key: Array,
-        model: Model,
-        q: ArrayLike,
-        n: float,
-        dim: int | None,
-        sampler: Sampler,
-        args: Arguments,
-        mesh: Mesh | None,
-    ):
-        key = checks.key_words(key)
-        traced, dim = preparation.check_and_trace("model", model, args, dim)
-        n = checks.count("n", n)
-        self.full = IndependentPoints(key, dim, n, sampler, mesh)
-        self.model: Model = traced
-        self.log_normalizer: Readout | None = None
-        self.spent: int | NDArray = 0  # evaluations so far
-        if is_unnormalized(traced):
-            self._normalize(traced)
-        with library_settings():
-            layouts = []
-            jax.eval_shape(lambda model, u: layouts.append(Outcome.of(model(u)).layout), self.model, uniforms_spec(dim))
-            self.probabilities = Probabilities(jnp.ravel(checked("q", q, INSIDE)), np.shape(q), layouts[0])
-
-        rarest = 0.0 if checks.is_traced(q) else float(np.min(np.minimum(q, 1 - np.asarray(q)), initial=1))
-        short_n = int(min(n, max(n / 16, 2**16, _EVENTS_IN_SHORT_RUN / max(rarest, 1 / n))))
-        self.short = dataclasses.replace(self.full, n=short_n)
-        # Each mark costs time. In a long run they lie so close that the curve is straight, and fewer will do.
-        self.last_pairs = 2 if n * min(rarest, 2**-6) >= 2**20 else crossing.PAIRS
-
-    @library_settings()
-    def _normalize(self, model: Traced) -> None:
-        """One run of an ``Unnormalized`` gives its log normalizer, with which it becomes a ``Weighted``."""
-
-        def measure(rescaled: Model) -> Readout:
-            return self.full.measure(preparation.TracedModel(rescaled), joint=True, jumps=True)
-
-        means = measure_rescaled(model, self.full, measure)
-        self.log_normalizer = canonicalize(SelfNormalized.of(None).read(means).log_normalizer)
-        self.model = Normalized(model, *tree_stop_gradient((means.evidence.log_scale, jnp.log(means.mean[0]))))
-        self.spent += means.n
-
-    def evaluations(self, with_full_run: bool) -> int:
-        return _SHORT_RUNS * self.short.evaluations + with_full_run * self.full.evaluations
-
-    def pilot(self) -> crossing.SortedSample:
-        key, dim = self.full.key, self.full.dim
-        _, footprint = describe(preparation.TracedModel(self.model), uniforms_spec(dim))
-        inputs = key, tree_stop_gradient(self.model)
-        values, weights = map_lanes(_pilot_point, inputs, min(self.full.n, _PILOT), Cost(footprint), dim)
-        self.spent += len(weights)
-        return crossing.SortedSample.of(values.T, weights)
-
-    def close_in(self, estimand: Quantile, source: IndependentPoints) -> QuantileState:
-        """The state after the short runs, each at marks closer around the quantiles than the last."""
-        state = self.measure(estimand, estimand.init(), source)
-        for _ in range(_SHORT_RUNS - 1):
-            state = self.measure(estimand, estimand.refine(state, crossing.PAIRS), source)
-        return state
-
-    def measure(self, estimand: Quantile, state: QuantileState, source: IndependentPoints) -> QuantileState:
-        recorder = indicators(tree_stop_gradient(self.model), state.marks, self.probabilities.q)
-        return estimand.update(state, self.run(source, recorder))
-
-    def run(self, source: IndependentPoints, recorder: Indicators | Excess, jumps: bool = False) -> Readout:
-        """The recorder's means, with its centre added back."""
-        readout = source.measure(recorder, jumps=jumps)
-        self.spent += readout.n
-        if recorder.centre is None:
-            return readout
-        centre = xp.broadcast_to(recorder.centre, readout.layout.shapes[0]).ravel()
-        return dataclasses.replace(readout, mean=readout.mean + centre)
-
-    def completed(self, last: Readout) -> Readout:
-        """The last run's readout, with what the runs before it add to the result."""
-        last = dataclasses.replace(last, log_normalizer=self.log_normalizer)
-        return with_repeats_counted(last, self.model, self.spent - last.n)
-
-
-def _pilot_point(backend: Backend, inputs: tuple[Array, Model], number: Array, dim: int) -> tuple[NDArray, Array]:
-    """The values at one point of the pilot, and its weight."""
-    key, model = inputs
-    u = draw_uniforms(key, Stream.PROBE, dim, (np.uint32(0), number.astype(jnp.uint32)), backend.keep)
-    outcome = Outcome.of(model(u))
-    return outcome.values, jnp.exp(outcome.log_weight)

@@ -135,13 +135,19 @@ class Excess(NamedTuple):
 
 
 class Ties(NamedTuple):
-    """Whether each value is x, and the value where it is. Weights only weigh, and their derivative is left out."""
+    """Whether each value is x, and the value where it is; then the same for a window of ``half_width`` around x.
+
+    Weights only weigh, and their derivative is left out.
+    """
 
     model: Model
     x: Array
+    half_width: Array
 
     def rows(self, u: Array) -> Rows:
         outcome = Outcome.of(self.model(u))
-        tied = abs(hold_constant(outcome.values) - self.x) <= TIE * np.finfo(float_dtype()).eps * abs(self.x)
-        weight = tied * jnp.exp(hold_constant(outcome.log_weight))
-        return to_rows(jnp.stack([weight, weight * jnp.where(tied, outcome.values, 0)]))
+        distance = abs(hold_constant(outcome.values) - self.x)
+        rounding = TIE * np.finfo(float_dtype()).eps * abs(self.x)
+        near = jnp.stack([distance <= rounding, distance <= self.half_width])
+        weight = near * jnp.exp(hold_constant(outcome.log_weight))
+        return to_rows(jnp.stack([weight, weight * jnp.where(near, outcome.values, 0)], 1))

@@ -1,9 +1,7 @@
 """Independent observations in hand, or independent groups of them."""
 
 import dataclasses
-import importlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,9 +15,10 @@ from jaxvr.sources.in_hand.runs import AlignedRuns
 from jaxvr.stats import moments, running, tails
 from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic
+from jaxvr.stats.estimated_means import estimates_in, mean_errors, plain_means
 from jaxvr.stats.inference import read_off
 from jaxvr.stats.layout import Controlled, OutputLayout, Weighted, alpha_mode, to_rows
-from jaxvr.stats.readout import Evidence, Readout
+from jaxvr.stats.readout import Evidence, MeanErrors, Readout
 from jaxvr.types import Alpha, NDArray, PyTree, Scalar
 
 
@@ -57,6 +56,7 @@ class IndependentRows:
     group_size: int = dataclasses.field(metadata={"static": True})
     folds: int = dataclasses.field(metadata={"static": True})
     joint: bool = dataclasses.field(metadata={"static": True})
+    mean_errors: MeanErrors | None = None  # of the controls' means, if any of those is an ``Estimate``
 
     @classmethod
     def of(
@@ -89,10 +89,15 @@ class IndependentRows:
             raise ValueError(
                 f"{n} rows do not make whole groups of group_size={group_size}. Complete or remove the last."
             )
-        means = jax.tree.map(lambda mean: as_array(mean, "means"), means)
+        errors = None
+        if estimates_in(means):
+            errors = mean_errors(jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), controls), means)
+        means = jax.tree.map(lambda mean: as_array(mean, "means"), plain_means(means))
         if weights is not None:
             weights = _as_weights(weights, n)
-        return cls(values, controls, means, weights, fixed_alpha, group_size, 1 if controls is None else folds, joint)
+        return cls(
+            values, controls, means, weights, fixed_alpha, group_size, 1 if controls is None else folds, joint, errors
+        )
 
     @property
     def observations(self) -> PyTree:
@@ -137,7 +142,10 @@ class IndependentRows:
         empty = moments.empty(layout.rows, layout.crossed, self.folds)
         group_moments = moments.add(empty, groups, taken=control_means, alpha=alpha)
         k = np.asarray(self.group_size, float_dtype())
-        readout = read_off(Evidence(group_moments, alpha, k, Count(n // self.group_size), Count(n)), layout)
+        evidence = Evidence(
+            group_moments, alpha, k, Count(n // self.group_size), Count(n), mean_errors=self.mean_errors
+        )
+        readout = read_off(evidence, layout)
         return readout if self.weights is None else _with_effective_size(readout, self.weights)
 
 
@@ -154,18 +162,3 @@ def _with_effective_size(readout: Readout, weights: NDArray) -> Readout:
     diagnostics[Diagnostic.FEW_WEIGHTS] = readout.diagnostics[Diagnostic.FEW_WEIGHTS] | few
     growth = xp.maximum(readout.growth, xp.where(few, tails.ENOUGH_EVENTS / ess, 1))
     return dataclasses.replace(readout.flag(diagnostics), ess=xp.broadcast_to(ess, outputs), growth=growth)
-
-
-def summarize(*args: Any, **options: Any) -> Any:  # TRANSITIONAL
-    return importlib.import_module("jaxvr").summarize(*args, **options)
-
-
-def optimal_alpha(*args: Any) -> Any:  # TRANSITIONAL
-    return importlib.import_module("jaxvr").optimal_alpha(*args)
-
-
-def analysed(_: Any, data: Any, static: Any) -> Any:  # TRANSITIONAL
-    return summarize(data[0][0], controls=data[0][1], means=data[1], group_size=static[0])
-
-
-summary = None  # TRANSITIONAL

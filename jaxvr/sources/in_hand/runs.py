@@ -12,7 +12,9 @@ from jaxvr import checks
 from jaxvr.arrays import to_host, xp
 from jaxvr.numerics import float_dtype
 from jaxvr.sources.in_hand.data import as_array, as_runs
+from jaxvr.stats.estimated_means import estimates_in, mean_errors, plain_means
 from jaxvr.stats.layout import OutputLayout, flat_controls, to_rows
+from jaxvr.stats.readout import MeanErrors
 from jaxvr.types import NDArray, PyTree
 
 
@@ -90,6 +92,7 @@ class ControlColumns(NamedTuple):
     columns: list[PyTree]  # each control, in the form of the series
     means: NDArray
     shape: tuple[int, ...] | None  # that α takes from them
+    errors: MeanErrors | None = None  # of the means, if any is an ``Estimate``
 
 
 def split_controls(controls: PyTree, means: PyTree, series: PyTree) -> ControlColumns:
@@ -113,10 +116,12 @@ def split_controls(controls: PyTree, means: PyTree, series: PyTree) -> ControlCo
     def read_mean(mean: PyTree) -> NDArray:
         return mean if checks.is_traced(mean) else to_host(as_array(mean, "means"))
 
+    one_step = tree.unflatten(examples)
     # Known means keep their digits, in case the data are in double precision.
     with jax.enable_x64(float_dtype() == np.float64 or not checks.is_traced(means)):
-        _, flat_means, alpha_shape = flat_controls(tree.unflatten(examples), jax.tree.map(read_mean, means))
-    return ControlColumns(columns, flat_means, alpha_shape)
+        _, flat_means, alpha_shape = flat_controls(one_step, jax.tree.map(read_mean, plain_means(means)))
+        errors = mean_errors(one_step, means) if estimates_in(means) else None
+    return ControlColumns(columns, flat_means, alpha_shape, errors)
 
 
 def _control_shape(arrays: list[NDArray], series: PyTree, by_run: bool) -> tuple[int, ...]:

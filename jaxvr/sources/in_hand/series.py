@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,12 +16,13 @@ from jaxvr.sources.in_hand.runs import AlignedRuns, SeriesStructure
 from jaxvr.sources.warmup import segments
 from jaxvr.sources.warmup.deletion import Deletion, RunDesign
 from jaxvr.sources.warmup.grid import SegmentGrid, is_automatic
+from jaxvr.sources.warmup.mean_errors import with_mean_errors
 from jaxvr.sources.warmup.segments import Segments, Surplus
 from jaxvr.sources.within_run import agreement
 from jaxvr.stats import running
 from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.readout import Readout
+from jaxvr.stats.readout import MeanErrors, Readout
 from jaxvr.types import NDArray, PyTree, Scalar
 
 _CACHE_SIZE = 2**15  # numbers that NumPy works on at once, so that they stay in the processor's cache
@@ -55,6 +56,7 @@ class StepSeries:
     given_warmup: int = dataclasses.field(metadata={"static": True})  # 0 if it is automatic
     automatic: bool = dataclasses.field(metadata={"static": True})
     min_warmup: Scalar = 0  # the least that an automatic one may be
+    mean_errors: MeanErrors | None = None
 
     @classmethod
     def of(
@@ -134,6 +136,7 @@ class StepSeries:
             readout = self._read(rows, grid)
         if self.weights is None:
             readout = _with_rhat(readout, rows.values, grid)
+        readout = with_mean_errors(readout, self.mean_errors)
         return readout.flag({Diagnostic.TRANSPOSED: np.bool_(self._looks_transposed())})
 
     def _looks_transposed(self) -> bool:
@@ -257,7 +260,3 @@ def _with_rhat(readout: Readout, values: list[AlignedRuns], grid: SegmentGrid) -
     disagree = (disagree | readout.raised(Diagnostic.RUNS_DISAGREE)) & ~readout.diagnostics[Diagnostic.NOT_FINITE]
     largest = xp.where(disagree, rhat.value, 1).max().astype(float_dtype())
     return dataclasses.replace(readout.flag({Diagnostic.RUNS_DISAGREE: disagree}), rhat=largest)
-
-
-def steady_state(*args: Any, **options: Any) -> Any:  # TRANSITIONAL
-    return __import__("jaxvr").steady_state(*args, **options)

@@ -16,10 +16,11 @@ from jaxvr.sources.in_hand.runs import SeriesStructure, is_list_of_runs
 from jaxvr.sources.warmup import segments
 from jaxvr.sources.warmup.deletion import Deletion, RunDesign
 from jaxvr.sources.warmup.grid import SegmentGrid, is_automatic, segment_count
+from jaxvr.sources.warmup.mean_errors import with_mean_errors
 from jaxvr.sources.warmup.segments import Segments, Surplus
 from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.stats.layout import OutputLayout, complex_parts
-from jaxvr.stats.readout import Readout
+from jaxvr.stats.readout import MeanErrors, Readout
 from jaxvr.types import NDArray, PyTree, Scalar
 
 
@@ -35,6 +36,7 @@ class TimedSeries:
     structure: SeriesStructure = dataclasses.field(metadata={"static": True})
     automatic: bool = dataclasses.field(metadata={"static": True})
     min_warmup: Scalar = 0.0  # the least that an automatic one may be
+    mean_errors: MeanErrors | None = None
 
     @classmethod
     def of(
@@ -124,7 +126,7 @@ class TimedSeries:
         design = RunDesign(grid, layout, evaluations=sum(map(len, self.times)), surplus_steps=surplus.steps)
         deletion = Deletion(record, design)
         cut = deletion.choose_cut(tree_stop_gradient(self.min_warmup / width))
-        readout = deletion.read(cut).flag({Diagnostic.TRANSPOSED: np.False_})
+        readout = with_mean_errors(deletion.read(cut), self.mean_errors).flag({Diagnostic.TRANSPOSED: np.False_})
         return dataclasses.replace(readout, warmup=self.given_warmup + deletion.warmup(cut) * width)
 
     def _clocks(self) -> list[NDArray]:

@@ -10,7 +10,7 @@ from jaxvr import checks
 from jaxvr.arrays import indices_along, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
 from jaxvr.sources.in_hand.runs import AlignedRuns
-from jaxvr.types import NDArray, PyTree, Scalar
+from jaxvr.types import NDArray, Scalar
 
 
 def check_weights(weights: NDArray) -> None:
@@ -61,12 +61,3 @@ def linearise(rows: list[AlignedRuns], weights: AlignedRuns, start: Scalar) -> l
         return AlignedRuns(mean[:, None] + inverse_mean_weight[:, None] * deviations.common, surplus)
 
     return [linearise_row(runs) for runs in rows]
-
-
-def checked(common: NDArray, beyond: None) -> AlignedRuns:  # TRANSITIONAL
-    check_run_weights(AlignedRuns(common, []))
-    return AlignedRuns(common, [])
-
-
-def linearised(rows: list[NDArray], rests: PyTree, weights: AlignedRuns, start: int) -> PyTree:  # TRANSITIONAL
-    return [x.common for x in linearise([AlignedRuns(row, []) for row in rows], weights, start)], []

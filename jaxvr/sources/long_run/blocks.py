@@ -27,11 +27,6 @@ from jaxvr.types import Flag, NDArray, PyTree, Scalar
 BLOCK = 2**16  # replications at most
 _CPU_RESULTS = 2**21  # numbers that a block gives back; an accelerator takes 16 times as many
 
-# A progress bar moves between blocks. For it they are made smaller, as far as they still keep the device busy.
-_PROGRESS_BLOCKS = 50
-_BUSY_CPU = 32  # replications
-_BUSY_ACCELERATOR = 2**14
-
 Inputs = TypeVar("Inputs")
 Record = TypeVar("Record")
 
@@ -41,7 +36,6 @@ class BlockJob(abc.ABC, Generic[Inputs, Record]):
     """A job that simulates blocks of replications from its ``Inputs``, and adds each block to a ``Record``."""
 
     plan: RunPlan
-    shows_progress: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -52,8 +46,22 @@ class BlockJob(abc.ABC, Generic[Inputs, Record]):
     def empty(self) -> Record: ...
 
     @abc.abstractmethod
+    def simulate(self, inputs: Inputs, block: GroupBlock) -> PyTree:
+        """What the block's runs give."""
+
+    @abc.abstractmethod
+    def add(self, record: Record, runs: PyTree, inputs: Inputs, block: GroupBlock, first: Flag) -> Record:
+        """Record what a block's runs gave. ``first`` says that the record is empty."""
+
     def add_block(self, record: Record, inputs: Inputs, block: GroupBlock, first: Flag) -> Record:
-        """Simulate a block and record it. ``first`` says that the record is empty."""
+        return self.add(record, self.simulate(inputs, block), inputs, block, first)
+
+    def tail_means(self, runs: PyTree) -> NDArray:
+        """Each run's means after a given warm-up, and after each of ``bias.FRACTIONS`` more.
+
+        The shape is (1 + fractions, rows, k, groups).
+        """
+        raise NotImplementedError
 
     @abc.abstractmethod
     def merge(self, stack: Record) -> Record:
@@ -88,7 +96,7 @@ def simulate_block(
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], plan.k, width), results)
 
 
-class _LoopState(NamedTuple):
+class LoopState(NamedTuple):
     turn: Scalar
     record: PyTree
 
@@ -104,13 +112,13 @@ class BlockLoop(Generic[Inputs, Record]):
         self.width = _block_width(job, copies)
         self.steps = ceil_div(job.plan.groups, self.width * job.devices.size)
 
-    def start(self) -> _LoopState:
-        return _LoopState(np.int32(0), self.job.empty())
+    def start(self) -> LoopState:
+        return LoopState(np.int32(0), self.job.empty())
 
-    def going(self, state: _LoopState) -> Flag:
+    def going(self, state: LoopState) -> Flag:
         return state.turn < self.steps
 
-    def fraction(self, state: _LoopState) -> Scalar:
+    def fraction(self, state: LoopState) -> Scalar:
         return state.turn / self.steps
 
     def block(self, turn: Scalar, rank: Scalar) -> GroupBlock:
@@ -120,12 +128,12 @@ class BlockLoop(Generic[Inputs, Record]):
         count = xp.clip(groups - first, 0, self.width).astype(np.int32)
         return GroupBlock(xp.minimum(first, groups - 1).astype(np.int32), count, np.int32(self.width))
 
-    def advance(self, state: _LoopState, later: bool = False) -> _LoopState:
+    def advance(self, state: LoopState, later: bool = False) -> LoopState:
         first = not later and (self.steps == 1 or state.turn == 0)
         block = self.block(state.turn, self.job.devices.rank())
-        return _LoopState(state.turn + 1, self.job.add_block(state.record, self.inputs, block, first))
+        return LoopState(state.turn + 1, self.job.add_block(state.record, self.inputs, block, first))
 
-    def finish(self, state: _LoopState, restore: bool) -> Readout:
+    def finish(self, state: LoopState, restore: bool) -> Readout:
         record = self._with_derivatives(state.record) if restore else state.record
         if self.job.devices.mesh is not None:
             record = self.job.merge(self.job.devices.gather(record))
@@ -146,9 +154,6 @@ def _block_width(job: BlockJob, copies: int) -> int:
     on_cpu = devices.on_cpu()
     results = _CPU_RESULTS if on_cpu else 16 * _CPU_RESULTS
     replications = min(results // (job.results_per_run * copies), BLOCK)
-    if job.shows_progress:
-        busy = _BUSY_CPU if on_cpu else _BUSY_ACCELERATOR
-        replications = min(replications, max(plan.replications // (_PROGRESS_BLOCKS * plan.devices.size), busy))
     width = balanced_size(ceil_div(plan.groups, plan.devices.size), max(replications // plan.k, min(16, BLOCK)))
     # Groups go to the two folds of cross-fitting in turn, so with an even width each keeps its fold.
     return width if width == plan.groups else width + width % 2

@@ -15,6 +15,7 @@ from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sources.long_run.events import read_event
 from jaxvr.sources.long_run.plan import RunPlan
+from jaxvr.stats.estimated_means import with_plain_means
 from jaxvr.stats.layout import OutputLayout, Rows
 from jaxvr.tracing.programs import Traced, trace
 from jaxvr.types import NDArray, PyTree, Scalar
@@ -28,7 +29,7 @@ def without_weak_type(leaf: PyTree) -> NDArray:
     return lax.convert_element_type(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
 
-def is_function(given: PyTree) -> bool:
+def _is_function(given: PyTree) -> bool:
     """Whether this is a function of a key, and not a pytree that happens to be callable."""
     return callable(given) and (jax.tree_util.all_leaves([given]) or isinstance(given, jax.tree_util.Partial))
 
@@ -49,7 +50,7 @@ class PerReplication:
     @classmethod
     def of(cls, name: str, given: PyTree, by_row: bool, stream: Stream) -> "PerReplication":
         """From the public argument called ``name``, which is checked."""
-        if is_function(given):
+        if _is_function(given):
             return cls(trace(_draw, given, (), jax.ShapeDtypeStruct((2,), jnp.uint32)), False, stream)
         try:
             source = jax.tree.map(without_weak_type, given)
@@ -81,6 +82,10 @@ class PerReplication:
             return self.source(derive_key(key, self.stream, number))
         return jax.tree.map(lambda x: x[number], self.source) if self.by_row else self.source
 
+    def drawn_with(self, words: Array) -> PyTree:
+        """The value for a replication whose own key this is. It must not be given by row."""
+        return self.source(words) if isinstance(self.source, Traced) else self.source
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +103,11 @@ class TracedStep:
     def rows(self, state: PyTree, u: Array) -> tuple[tuple[PyTree, PyTree], Array, OutputLayout]:
         """The next state with the observation's rows, the size of the control means in those, and their layout."""
         state, observation = self.function(state, u)
-        rows, control_means, layout = read_event(observation, self.read) if self.timed else self.read(observation)
+
+        def read(output: PyTree) -> Rows:
+            return self.read(with_plain_means(output))  # the source counts the error of any estimated means
+
+        rows, control_means, layout = read_event(observation, read) if self.timed else read(observation)
         return (state, rows), control_means, layout
 
 
@@ -117,6 +126,7 @@ class Chain(NamedTuple):
     start: PerReplication
     alpha: NDArray | None  # the coefficients of the controls, if they are fixed
     times: PyTree = None  # the ``RunTimes``, in continuous time
+    partner: "Chain | None" = None  # the second run of a pair in continuous time
 
 
 class GroupBlock(NamedTuple):
@@ -171,13 +181,3 @@ class ReplicationLane:
 
 Runs = RunPlan  # TRANSITIONAL
 Step = TracedStep  # TRANSITIONAL
-
-
-def prepare(*args: PyTree, read: PyTree) -> PyTree:  # TRANSITIONAL
-    from jaxvr.sources.long_run.traced_run import TracedRun
-
-    _, step, init, _, dim, steps, _, _, rest = args
-    run = TracedRun.in_steps(step, init, steps=steps, dim=dim, args=rest)
-    traced = TracedStep(run.step, jax.tree_util.Partial(read), False)
-    jax.eval_shape(lambda x: read(x)[0], run.step.program.outputs[1])
-    return run, Chain(None, traced, run.start, None)  # type: ignore[arg-type]

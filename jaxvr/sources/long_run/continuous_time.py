@@ -12,6 +12,8 @@ from jaxvr.numerics import float_dtype
 from jaxvr.sources.long_run.blocks import BlockJob, simulate_block
 from jaxvr.sources.long_run.chain import Chain, GroupBlock
 from jaxvr.sources.long_run.event_loop import TimeAverages, simulate_time_averages
+from jaxvr.sources.long_run.pairs import TimedPair
+from jaxvr.sources.long_run.plan import RunPlan
 from jaxvr.sources.warmup import bias, segments
 from jaxvr.sources.warmup.deletion import RunDesign, delete_warmup
 from jaxvr.sources.warmup.grid import SegmentGrid
@@ -40,6 +42,7 @@ class TimedRecord(NamedTuple):
 class ContinuousTimeJob(BlockJob[Chain, TimedRecord]):
     """What is common to a given warm-up and an automatic one."""
 
+    pair: TimedPair | None = dataclasses.field(default=None, kw_only=True)  # if two runs are recorded as one
     fractions: ClassVar[tuple[float, ...]]  # of the time after the given warm-up, from which averages are taken
 
     @abc.abstractmethod
@@ -68,12 +71,16 @@ class ContinuousTimeJob(BlockJob[Chain, TimedRecord]):
         return TimedRecord(self.empty_averages(), np.zeros(3, np.int32), np.zeros(2, bool), no_horizon)
 
     def simulate(self, chain: Chain, block: GroupBlock) -> TimeAverages:
-        plan = self.plan
-        static = plan.footprint, plan.layout.rows, plan.steps, self.fractions
-        return simulate_block(simulate_time_averages, (chain, block), plan, block, *static)
+        def simulate_one(plan: RunPlan, chain: Chain) -> TimeAverages:
+            static = plan.footprint, plan.layout.rows, plan.steps, self.fractions
+            return simulate_block(simulate_time_averages, (chain, block), plan, block, *static)
 
-    def add_block(self, record: TimedRecord, chain: Chain, block: GroupBlock, first: Flag) -> TimedRecord:
-        runs = self.simulate(chain, block)
+        if self.pair is None or chain.partner is None:
+            return simulate_one(self.plan, chain)
+        runs_of_a = simulate_one(self.pair.a, chain._replace(partner=None))
+        return self.pair.join(runs_of_a, simulate_one(self.pair.b, chain.partner))
+
+    def add(self, record: TimedRecord, runs: TimeAverages, chain: Chain, block: GroupBlock, first: Flag) -> TimedRecord:
         events = xp.where(indices_along(runs.events, 1) < block.groups, runs.events, 0)
         return TimedRecord(
             self.add_averages(record.averages, runs, chain, first, block.groups),
@@ -122,6 +129,9 @@ class GivenTimeWarmupJob(ContinuousTimeJob):
     """The warm-up is given, so a run needs only its average and those that check it for bias."""
 
     fractions = (0, *bias.FRACTIONS)
+
+    def tail_means(self, runs: TimeAverages) -> NDArray:
+        return runs.averages
 
     def empty_averages(self) -> _MeansAndShifts:
         layout = self.plan.layout

@@ -22,7 +22,7 @@ from jaxvr.stats import running
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
 from jaxvr.stats.running import Running
-from jaxvr.types import Flag, PyTree
+from jaxvr.types import Flag, NDArray, PyTree
 
 _FEW_STRETCHES = 8  # a segment of no more needs no compensated sums
 
@@ -54,11 +54,12 @@ class DiscreteTimeJob(BlockJob[Chain, SegmentRecord]):
         on_grid = slice(-self.grid.segments, None)
         return Segments(means[on_grid], spreads[on_grid], control_means[:, 0, 0])
 
-    def add_block(self, record: SegmentRecord, chain: Chain, block: GroupBlock, first: Flag) -> SegmentRecord:
-        simulated = self.simulate(chain, block)
-        return segments.add(
-            record, self.grid, self.plan.layout, simulated, chain.alpha, first=first, count=block.groups
-        )
+    def add(self, record: SegmentRecord, runs: Segments, chain: Chain, block: GroupBlock, first: Flag) -> SegmentRecord:
+        return segments.add(record, self.grid, self.plan.layout, runs, chain.alpha, first=first, count=block.groups)
+
+    def tail_means(self, runs: Segments) -> NDArray:
+        cuts = np.append(0, self.grid.later_cuts()[0])
+        return runs.means[-1] + segments.truncated_offsets(runs.means, self.grid.lengths)[cuts]
 
     def merge(self, stack: SegmentRecord) -> SegmentRecord:
         return segments.merge(stack)

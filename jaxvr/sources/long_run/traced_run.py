@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxvr import checks
 from jaxvr.arrays import library_settings
+from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, checked
 from jaxvr.sampling.generator import Stream
 from jaxvr.sources.long_run.chain import PerReplication, RunTimes, without_weak_type
@@ -16,7 +17,7 @@ from jaxvr.sources.long_run.plan import MAX_STEPS
 from jaxvr.sources.warmup.grid import is_automatic
 from jaxvr.stats.layout import same_structure
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
-from jaxvr.types import Arguments, PyTree, StepFunction
+from jaxvr.types import Arguments, PyTree, Scalar, StepFunction
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +73,13 @@ class TracedRun:
     @property
     def observation_shapes(self) -> PyTree:
         return self.step.program.outputs[1]
+
+    def with_warmup(self, warmup: Scalar) -> "TracedRun":
+        """The run with a warm-up that was chosen for it, in steps or in time."""
+        if self.times is None:
+            return dataclasses.replace(self, warmup_steps=int(np.asarray(warmup)), automatic=False)
+        times = self.times._replace(warmup=np.asarray(warmup, float_dtype()))
+        return dataclasses.replace(self, times=times, automatic=False)
 
     def in_time(self, horizon: PyTree, warmup: PyTree) -> "TracedRun":
         """The run in continuous time, where its ``steps`` are the most events."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.numerics import ceil_div
 from jaxvr.sources.warmup import bias
+from jaxvr.types import Scalar
 
 
 def segment_count(automatic: bool, groups: int) -> int:
@@ -38,7 +39,7 @@ class SegmentGrid:
     groups: int
 
     @classmethod
-    def of(cls, steps: int, warmup: int | str, groups: int) -> "SegmentGrid":
+    def of(cls, steps: int, warmup: Scalar | str, groups: int) -> "SegmentGrid":
         """The grid for a public call's ``warmup``, which is checked."""
         automatic = is_automatic(warmup)
         start = 0 if automatic else checks.count("warmup", warmup, minimum=0)

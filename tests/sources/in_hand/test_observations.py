@@ -164,3 +164,11 @@ def test_a_row_of_no_weight_is_ignored_and_one_of_nearly_all_is_flagged():
     w = np.float64(np.arange(N) > 0)
     assert vr.summarize(np.where(w > 0, Y, np.nan), weights=w).mean == pytest.approx(Y[1:].mean())
     assert_flagged(vr.summarize(Y, weights=1e6 - (1e6 - 1) * w), "A few weights")
+
+
+def test_a_frames_columns_name_the_entries_of_an_array():
+    frame = pd.DataFrame({"wait": Y, "cost": X[:, 0]})
+    est = vr.summarize(frame)
+    np.testing.assert_allclose(est.mean, frame.mean())
+    assert list(est.to_frame().index) == list(vr.summarize(frame, quantile=0.5).to_frame().index) == ["wait", "cost"]
+    assert len(vr.summarize(frame, statistic=lambda means: means[1] / means[0]).to_frame()) == 1
