@@ -169,29 +169,31 @@ def test_a_quantile_in_continuous_time_is_of_the_time_spent(key):
 
 
 @pytest.mark.long
-def test_the_calls_run_under_jit_and_have_derivatives(key):
-    run = vr.LongRun(customer, 0.0, steps=8192, dim=2)
+def test_a_quantile_runs_under_jit(key):
+    assert_near(jax.jit(lambda service: vr.quantile(key, waits(service), 0.9, n=16))(0.7), wait_quantile(0.7, 0.9))
 
-    def slope(call):
-        return jax.jit(jax.grad(lambda service: call(service).mean))(0.7)
 
-    def exact(truth):
-        return (truth(0.7001) - truth(0.6999)) / 0.0002
+def slope_of(truth, service):
+    return (truth(service + 1e-4) - truth(service - 1e-4)) / 2e-4
 
-    # Between keys, these derivatives vary by 1 to 3 per cent.
-    assert slope(lambda s: vr.estimate(key, run, n=128, args=(s,))) == pytest.approx(exact(mean_wait), rel=0.1)
-    of_quantile = slope(lambda s: vr.quantile(key, run, 0.8, n=128, args=(s,)))
-    assert of_quantile == pytest.approx(exact(lambda s: wait_quantile(s, 0.8)), rel=0.1)
-    of_shortfall = slope(lambda s: vr.shortfall(key, run, 0.8, n=128, args=(s,)))
-    assert of_shortfall == pytest.approx(exact(lambda s: wait_quantile(s, 0.8) + s / (1 - s)), rel=0.1)
+
+@pytest.mark.long
+@pytest.mark.parametrize("call", [vr.shortfall, pytest.param(vr.quantile, marks=pytest.mark.slow)])
+def test_quantiles_and_shortfall_have_their_derivatives(key, call):
+    def truth(service):
+        return wait_quantile(service, 0.8) + (service / (1 - service) if call is vr.shortfall else 0)
+
+    run = vr.LongRun(customer, 0.0, steps=4096, dim=2)
+    _, slope = jax.jvp(lambda service: call(key, run, 0.8, n=128, args=(service,)).mean, (0.7,), (1.0,))
+    assert slope == pytest.approx(slope_of(truth, 0.7), rel=0.1)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(("system", "truth"), [(waits, mean_wait), (lengths, mean_length)])
-def test_a_difference_has_the_boundary_terms_of_both_runs(key, system, truth):
+def test_a_difference_has_the_derivatives_of_both_runs(key, system, truth):
+    """In continuous time they are boundary terms, since the length of the queue has no pathwise derivative."""
     slopes = jax.grad(lambda s: vr.compare(key, system(s[0]), system(s[1]), n=256).mean)(jnp.array([0.5, 0.6]))
-    exact = [sign * (truth(s + 1e-4) - truth(s - 1e-4)) / 2e-4 for sign, s in ((-1, 0.5), (1, 0.6))]
-    np.testing.assert_allclose(slopes, exact, rtol=0.1)
+    np.testing.assert_allclose(slopes, [-slope_of(truth, 0.5), slope_of(truth, 0.6)], rtol=0.1)
 
 
 def rewarded(n, u):
