@@ -6,7 +6,7 @@ and has k as its whole part. The derivative of a mean finds the count's disconti
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -209,10 +209,18 @@ def _quantile_function(
     def locate_jvp(
         primals: tuple[Array, ...], tangents: tuple[Array, ...]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        quantile = invert(*lax.stop_gradient(primals))
-        from_u = tangents[0] * safe_divide(1, quantile.mass)
-        from_parameter = tangents[-1] * position_slope(quantile, *primals[1:])
-        return _count_and_position(quantile), (jnp.zeros_like(quantile.k), from_u + from_parameter)
+        fixed = [hints.stop_gradient(x) for x in primals]
+        quantile = invert(*fixed)
+        slope_in_u = jnp.nan_to_num(safe_divide(1, quantile.mass))
+        slope_in_parameter = jnp.nan_to_num(position_slope(quantile, *fixed[1:]))
+
+        def position_change(changes: Sequence[Array]) -> Array:
+            return changes[0] * slope_in_u + changes[-1] * slope_in_parameter
+
+        k, position = _count_and_position(quantile)
+        # This adds zero, but keeps the position's derivative for an outer differentiation.
+        position += position_change([x - x_fixed for x, x_fixed in zip(primals, fixed, strict=True)])
+        return (k, position), (jnp.zeros_like(k), position_change(tangents))
 
     def count_quantile(u: Array, *parameters: Array) -> Array:
         u = hints.consumed(u)
