@@ -83,7 +83,10 @@ class _KeyExpander(GuidedEvaluator[None, bool]):
         keys, *data = jaxprs.in_avals(eqn)
         if not _is_threefry_key(keys) or not any(self.solution.operands(eqn)) or len(eqn.outvars) != 1:
             return None
-        if not set(eqn.params) <= {"shape", "bit_width"} or any(aval.shape != keys.shape for aval in data):
+        # Newer versions of JAX have more parameters, which must be at their defaults.
+        others = {name: value for name, value in eqn.params.items() if name not in ("shape", "bit_width")}
+        has_defaults = others.pop("num_streams", 1) == 1 and all(value is None for value in others.values())
+        if not has_defaults or any(aval.shape != keys.shape for aval in data):
             return None
 
         def of_one_key(words: Array, *data: Array) -> Array:

@@ -259,6 +259,6 @@ def check_generated(seed):
     assert_same_results(model, fused(model, random.Random(seed).choice([60, 150, 400])), scalarize=seed % 2)
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 300))])
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 300))])
 def test_generated_programs_agree(seed):
     check_generated(seed)
