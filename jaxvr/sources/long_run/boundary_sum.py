@@ -25,7 +25,8 @@ from jaxvr.sampling.generator import Stream, draw_uniforms
 from jaxvr.sources import jobs
 from jaxvr.sources.boundary_terms import BoundaryTerms
 from jaxvr.sources.independent.boundary_sum import SingleSum, holding_runs, sum_live_lanes
-from jaxvr.sources.long_run.chain import Chain, Runs, Step
+from jaxvr.sources.long_run.chain import Chain, TracedStep
+from jaxvr.sources.long_run.plan import RunPlan
 from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Traced, uniforms_spec
 from jaxvr.tracing.shapes import Shapes
@@ -65,7 +66,7 @@ class _StepResults(NamedTuple, Generic[T]):
         return cls(list(flat[:-3]), *flat[-3:])
 
 
-def _take_step(step: Step, state: PyTree, u: Array) -> _StepResults[Array]:
+def _take_step(step: TracedStep, state: PyTree, u: Array) -> _StepResults[Array]:
     (state, rows), _, _ = step.rows(state, u)
     if not isinstance(rows, tuple):
         return _StepResults(jax.tree.leaves(state), jnp.ones((), float_dtype()), rows, jnp.zeros_like(rows))
@@ -103,7 +104,7 @@ def _analyze(shapes: Shapes, step_moving: tuple[bool, ...], start_moving: tuple[
         # A chain forgets its start, so one that is drawn from bits hinders the search no more than an earlier step.
         from_bits = Dependence.BITS | Dependence.UNMARKED_STEPS
         state = [x & ~from_bits | Dependence.UNIFORM if x & Dependence.BITS else x for x in drawn.results]
-    jaxpr = jax.make_jaxpr(_take_step)(step, step.function.program.outputs[0], uniforms_spec(dim))
+    jaxpr = jax.make_jaxpr(_take_step)(step, step.state_shapes, uniforms_spec(dim))
     inputs = [*dependences(step_moving), *state, Dependence.UNIFORM]
     sites = SearchableSites(take_inventory(jaxpr, inputs, rows_result=-2, num_carried=len(state)))
     return _StepAnalysis(sites, obstacles + sites.inventory.obstacles, start_is_smooth)
@@ -259,15 +260,15 @@ class _Replication:
 
     def _start(self) -> list[Array]:
         state = jax.tree.leaves(self.chain.start.at(self.chain.points.key, self.number))
-        types = jax.tree.leaves(self.chain.step.function.program.outputs[0])
+        types = jax.tree.leaves(self.chain.step.state_shapes)
         return [x if x.dtype == like.dtype else x.astype(like.dtype) for x, like in zip(state, types, strict=True)]
 
     def run(self, backend: Backend) -> tuple[_WindowSums, Array]:
         """Return the sums, and a zero with the derivative of the logarithm of the span of time that is observed."""
         span = jnp.ones((), float_dtype())
         if self.is_timed:
-            horizon = self.chain.times[0].at(self.chain.points.key, self.number).astype(float_dtype())
-            span = horizon - self.chain.times[1]
+            horizon = self.chain.times.horizon.at(self.chain.points.key, self.number).astype(float_dtype())
+            span = horizon - self.chain.times.warmup
 
         def before_horizon(walk: _Walk) -> Array:
             clock = walk.clock[0]
@@ -375,7 +376,7 @@ class _ReplicationSum:
 class LongRunFinder:
     """The ``BoundaryFinder`` of long runs. The operands are (chain, warm-up)."""
 
-    plan: Runs
+    plan: RunPlan
 
     def _analyze(self, chain: Chain, moving: Chain) -> _StepAnalysis:
         step_moving, start_moving = (tuple(jax.tree.leaves(flags)) for flags in (moving.step, moving.start))
@@ -410,7 +411,7 @@ class LongRunFinder:
         one_step = self.plan.footprint
         window = one_step._replace(widest=WINDOW * one_step.widest, saved=WINDOW * one_step.saved)
         needs_forward_mode = Dependence.MOVED in sites.inventory.carried_by_while
-        forward = MAX_LANES if needs_forward_mode else self.plan.load.forward
+        forward = MAX_LANES if needs_forward_mode else self.plan.cost.forward
         return Cost(holding_runs(window), points=self.plan.steps, forward=forward)
 
     def _surrogate(self, sites: SearchableSites, lost: list[Obstacle], operands: PyTree) -> Array:
@@ -435,6 +436,6 @@ class LongRunFinder:
         return surrogate * jnp.where(is_sound, 1, jnp.nan)
 
 
-def finder(jumps: bool, plan: Runs) -> LongRunFinder | None:
+def finder(jumps: bool, plan: RunPlan) -> LongRunFinder | None:
     """Return the finder that a public call's ``jumps`` asks for."""
     return LongRunFinder(plan) if checks.switch("jumps", jumps) else None
