@@ -178,6 +178,7 @@ class PointsFinder:
     sampler: Sampler
     mesh: Mesh | None = None
     copies: int = 1
+    choices: int = pointwise.CHOICES  # The uniforms that a point takes besides the model's.
 
     def _analyze(self, model: PyTree, moving: PyTree) -> ModelDiscontinuities:
         return pointwise.analyze(Shapes.of(model), tuple(jax.tree.leaves(moving)), self.dim * self.copies)
@@ -187,7 +188,7 @@ class PointsFinder:
     ) -> Array:
         """Return the mean of ``function(model, u, *further)`` over the run's points, widened by the choices."""
         key, model, *made = operands
-        dim, copies = pointwise.widen(self.sampler, self.dim, self.copies)
+        dim, copies = pointwise.widen(self.sampler, self.dim, self.copies, self.choices)
         groups, k = groups_for(self.sampler, dim, self.n)
         lanes = min(groups * k, MAX_LANES)
         points = preparation.point_source(key, self.sampler, dim, copies)
@@ -246,7 +247,8 @@ class PointsFinder:
                 pilot = _pilot(inner.draws, inner.dim, footprint, key, (model, baseline), self.n)
             cost = _cost(inner, footprint)
             cost = cost._replace(forward=MAX_LANES) if together.needs_forward_mode else cost
-            return self._mean(slopes.surrogate, cost, (key, (model, baseline), *made), pilot)
+            wider = dataclasses.replace(self, choices=second_order.CHOICES + pointwise.CHOICES)
+            return wider._mean(slopes.surrogate, cost, (key, (model, baseline), *made), pilot)
 
         return BoundaryTerms(surrogate, tracebacks, inner.obstacles)
 

@@ -145,15 +145,15 @@ def analyze(model: Shapes, moving: tuple[bool, ...], dim: int) -> ModelDiscontin
     return ModelDiscontinuities(jax.make_jaxpr(controls_and_value)(model.examples(), uniforms_spec(dim)), moving)
 
 
-def widen(sampler: Sampler, dim: int, copies: int) -> tuple[int, int]:
-    """Return the ``dim`` and ``copies`` of points that begin with the model's uniforms and have ``CHOICES`` more.
+def widen(sampler: Sampler, dim: int, copies: int, extra: int = CHOICES) -> tuple[int, int]:
+    """Return the ``dim`` and ``copies`` of points that begin with the model's uniforms and have ``extra`` more.
 
     A sampler of the user's may be made for its one dimension, so it is asked for further independent points instead.
     """
     if copies == 1 and type(sampler) in _ANY_DIMENSION:
         addressing.group_size(sampler, dim)  # Its checks must speak of the model's own coordinates.
-        return dim + CHOICES, 1
-    return dim, copies + ceil_div(CHOICES, dim)
+        return dim + extra, 1
+    return dim, copies + ceil_div(extra, dim)
 
 
 @dataclasses.dataclass(frozen=True)

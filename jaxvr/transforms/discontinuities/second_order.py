@@ -4,8 +4,9 @@ Without other discontinuities, the first derivative is the mean of the *slope mo
 
     ∂f/∂θ + (f − baseline) · ∂ log p/∂θ,
 
-with p the probability of the draws. That is a model like any other, in which each kink has become a discontinuity. The
-second derivative is its pathwise derivative plus its boundary terms. Of all that, JAX finds only ∂²f/∂θ².
+with p the probability of the draws, some of which may be flipped instead. That is a model like any other, in which each
+kink has become a discontinuity. The second derivative is its pathwise derivative plus its boundary terms. Of all that,
+JAX finds only ∂²f/∂θ².
 """
 
 import functools
@@ -20,13 +21,16 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxvr.jaxpr import jaxprs
 from jaxvr.jaxpr.interpreter import Evaluator, rule
 from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.numerics import float_dtype
 from jaxvr.tracing import compiling
+from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.transforms.discontinuities.detection import library
 from jaxvr.transforms.discontinuities.detection.markers import is_float
-from jaxvr.transforms.discontinuities.draws.estimators import DrawPilot
+from jaxvr.transforms.discontinuities.draws.estimators import DrawPilot, SlopeTerm
 from jaxvr.transforms.discontinuities.pointwise import ModelDiscontinuities
 from jaxvr.types import PyTree
 
+CHOICES = 1  # The uniforms that a slope model takes after the model's own, to pick a draw to flip.
 _EXTREMA = ("reduce_max", "reduce_min")
 
 
@@ -43,44 +47,46 @@ class SlopeModel:
         """``first`` and ``second`` say which leaves are the parameters of each of the two derivatives."""
         self.model = model
         self._parameters = [position for position, flag in enumerate(first) if flag]
-        *leaves, u = model.jaxpr.in_avals
-        jaxpr = jax.make_jaxpr(lambda *inputs: sum(self._parts(inputs)))(*leaves, *model.jaxpr.out_avals, u)
+        *leaves, _ = model.jaxpr.in_avals
+        inputs = [*leaves, *model.jaxpr.out_avals, uniforms_spec(model.dim + CHOICES)]
+        self._rewritten = jax.make_jaxpr(self._rows_and_terms)(*inputs)
+        jaxpr = jax.make_jaxpr(lambda *inputs: sum(self._parts(inputs)))(*inputs)
         self.discontinuities = ModelDiscontinuities(jaxpr, [*second, False])
 
-    def _parts(self, inputs: Sequence[Operand]) -> tuple[Array, Array]:
-        """Return the pathwise part and the score's part."""
+    def _rows_and_terms(self, *inputs: Operand) -> tuple[Array, list[SlopeTerm]]:
         *leaves, baseline, u = inputs
+        arguments = [*leaves, u[: self.model.dim]]
+        if self.model.draws is None:
+            return jaxprs.evaluate(self.model.jaxpr, *arguments)[0], []
+        return self.model.draws.slope_terms(arguments, u[self.model.dim], baseline)
 
-        def run(*parameters: Array) -> tuple[tuple[Array, Array], Array]:
+    def _parts(self, inputs: Sequence[Operand]) -> tuple[Array, Array]:
+        """Return the pathwise part, and that of the draws."""
+
+        def run(*parameters: Array) -> tuple[list[Array], list[Array]]:
             varied = dict(zip(self._parameters, parameters, strict=True))
-            arguments = [*(varied.get(position, leaf) for position, leaf in enumerate(leaves)), u]
-            rows, log_probability = _ExplicitExtrema(None).run(self._scored, arguments)
-            return (rows, log_probability), rows
+            arguments = [varied.get(position, x) for position, x in enumerate(inputs)]
+            rows, *terms = _ExplicitExtrema(None).run(self._rewritten, arguments)
+            return [rows, *terms[1::2]], terms[::2]
 
         can_go_forward = not jaxprs.contains_primitive(self.model.jaxpr, "custom_vjp_call")
         jacobian = (jax.jacfwd if can_go_forward else jax.jacrev)(run, range(len(self._parameters)), has_aux=True)
-        derivatives, rows = jacobian(*(leaves[position] for position in self._parameters))
-        slopes, scores = (jnp.concatenate([x.reshape(len(rows), -1) for x in each], 1) for each in derivatives)
-        return slopes.astype(rows.dtype).ravel(), ((rows - baseline)[:, None] * scores).astype(rows.dtype).ravel()
-
-    @functools.cached_property
-    def _scored(self) -> jaxprs.AnyJaxpr:
-        """The model, with the log probability of its draws as a second result."""
-
-        def scored(*inputs: Operand) -> tuple[Array, Array]:
-            if self.model.draws is not None:
-                return self.model.draws.log_likelihood(inputs)
-            (rows,) = jaxprs.evaluate(self.model.jaxpr, *inputs)
-            return rows, jnp.zeros_like(rows)
-
-        return jax.make_jaxpr(scored)(*self.model.jaxpr.in_avals)
+        derivatives, factors = jacobian(*(inputs[position] for position in self._parameters))
+        pathwise, *slopes = (
+            jnp.concatenate([x.reshape(len(x), -1) for x in by_parameter], 1).astype(float_dtype())
+            for by_parameter in derivatives
+        )
+        of_draws = jnp.zeros_like(pathwise)
+        for factor, slope in zip(factors, slopes, strict=True):
+            of_draws += factor[:, None] * slope
+        return pathwise.ravel(), of_draws.ravel()
 
     def surrogate(self, model: PyTree, u: Array, pilot: DrawPilot | None = None) -> Array:
         """Return a zero for each entry of the Jacobian, whose derivative estimates what the second derivative lacks."""
         total = self.discontinuities.surrogate(model, u, pilot)
         if self.model.draws is not None:
-            score_part = self._parts([*jax.tree.leaves(model), u[: self.model.dim]])[1]
-            total += score_part - jax.lax.stop_gradient(score_part)
+            of_draws = self._parts([*jax.tree.leaves(model), u[: self.discontinuities.dim]])[1]
+            total += of_draws - jax.lax.stop_gradient(of_draws)
         return total
 
 

@@ -30,6 +30,8 @@ MORE = {
     "the longer path": (lambda u, x: vr.ppf.normal(u).at[0].add(x).max(), 2, phi(0.3, scale=2**0.5)),
     "many coins": (lambda u, x: (u < x).sum() ** 2, 12, 2 * 12 * 11),
     "Poisson": (lambda u, x: vr.ppf.poisson(u[0], 5 * x) ** 2, 1, 50.0),
+    "a chance that reaches 0": (lambda u, x: u[0] + u[1] < x, 2, 1.0),
+    "Metropolis": (lambda u, x: jnp.log(u[0]) < x - 1 + u[1], 2, -np.exp(-0.7)),
     "both": (kink_after_a_coin, 2, 0.3 * phi(0.3) - 2 * stats.norm.sf(0.3)),
 }
 

@@ -36,6 +36,7 @@ class Dependence(enum.Flag):
     KINKED = enum.auto()  # Its derivative in the parameters may have a discontinuity that they move.
     UNMARKED_STEPS = enum.auto()  # It may be discontinuous in the uniforms where no marker says so.
     STOPPED = enum.auto()  # It had a derivative in the parameters before a ``stop_gradient``.
+    DETACHED = enum.auto()  # A hint says that the parameters move it, but its program has no derivative in them.
     COARSE = enum.auto()  # Its dependence on the uniforms has been rounded to under 32 bits.
 
     UNIFORM = RANDOM | SMOOTH
@@ -210,8 +211,9 @@ class InfluenceAnalysis(Analysis[Influence]):
             case MarkerKind.USER_STOP:
                 return [dataclasses.replace(level, felt=frozenset(), stopped=level.stopped | level.felt)]
             case MarkerKind.CONTINUOUS:
-                if Dependence.MOVED not in level.dependence:
-                    position = dataclasses.replace(position, dependence=position.dependence & ~Dependence.MOVED)
+                if Dependence.MOVED in position.dependence & ~level.dependence:
+                    dependence = position.dependence & ~Dependence.MOVED | Dependence.DETACHED
+                    position = dataclasses.replace(position, dependence=dependence)
                 return [position.adding(Dependence.KINKED) if _is_moved_and_varies(position) else position]
             case MarkerKind.BITS if Dependence.RANDOM not in level.dependence:
                 return [level]
@@ -236,6 +238,9 @@ class InfluenceAnalysis(Analysis[Influence]):
                 return result
         if kind is MarkerKind.CALLBACK and Dependence.STOPPED in dependence:
             dependence |= Dependence.MOVED  # JAX demands that stop of its users, so it says nothing of their wish.
+        if kind is MarkerKind.STAIRS and Dependence.DETACHED in dependence:
+            kind = MarkerKind.UNKNOWN
+            dependence |= Dependence.MOVED
         has_position = kind in (MarkerKind.TEST, MarkerKind.EQUALITY, MarkerKind.STAIRS)
         site = Site(
             kind=kind,

@@ -14,7 +14,7 @@ made. A draw is flipped if its ``rarity`` is below a threshold, which a pilot ru
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -29,6 +29,7 @@ from jaxvr.jaxpr.interpreter import Evaluator, rule
 from jaxvr.jaxpr.jaxprs import Atom, Operand
 from jaxvr.jaxpr.primitives import Structure
 from jaxvr.numerics import float_dtype, safe_divide
+from jaxvr.transforms.discontinuities.detection.influence import Dependence
 from jaxvr.transforms.discontinuities.detection.inventory import Inventory
 from jaxvr.transforms.discontinuities.detection.library import Dataflow
 from jaxvr.transforms.discontinuities.detection.markers import is_float, label_of, marker_p
@@ -72,6 +73,13 @@ class PilotTerms(NamedTuple):
     flip_squares: Array | None
 
 
+class SlopeTerm(NamedTuple):
+    """It adds ``factor`` times the derivative of ``varying`` to the derivative of each row."""
+
+    factor: Array
+    varying: Array
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class KnownDraws:
     """The draws of a model that its parameters move.
@@ -80,12 +88,14 @@ class KnownDraws:
         jaxpr: the model with ``DRAW`` markers alone. Its one result is the vector of rows.
         laws: the law of each draw that matters, by its number.
         rows: for each, which rows get its boundary term. It is one flag if they all do.
+        may_vanish: the draws whose probabilities vary continuously at random, and so may fall to 0 and stay there.
         count: how many entries they have in all, or None if a while loop decides that.
     """
 
     jaxpr: ClosedJaxpr
     laws: dict[int, DiscreteLaw]
     rows: dict[int, np.ndarray]
+    may_vanish: frozenset[int]
     count: int | None
 
     @classmethod
@@ -97,6 +107,12 @@ class KnownDraws:
             jaxpr,
             {number: laws[number] for number in markers},
             {number: inventory.rows[marker] for number, marker in markers.items()},
+            frozenset(
+                number
+                for number, marker in markers.items()
+                if inventory.draws[marker].dependence & Dependence.VARYING
+                and not isinstance(laws[number], CategoricalLaw)
+            ),
             sum(site.size * (site.visits or 0) for site in sites) if is_bounded else None,
         )
 
@@ -104,11 +120,28 @@ class KnownDraws:
     def needs_pilot(self) -> bool:
         return self.count is None or self.count > _FEW_DRAWS
 
-    def log_likelihood(self, inputs: Sequence[Operand]) -> tuple[Array, Array]:
-        """Return the rows, and for each row the log probability of all the draws that it is to be scored by."""
-        scorer = _Scorer(self, flip_below=None)
+    def slope_terms(self, inputs: Sequence[Operand], choice: Array, baseline: Array) -> tuple[Array, list[SlopeTerm]]:
+        """Return the rows, and terms whose sum estimates the boundary terms without stopping any gradient.
+
+        Such an estimate can be differentiated again. It scores the draws, except those that ``may_vanish``: the score
+        of an outcome is unbounded where its probability reaches 0, and would hide the boundary term of that kink.
+        """
+
+        def only(numbers: Set[int]) -> KnownDraws:
+            return dataclasses.replace(self, laws={number: self.laws[number] for number in numbers})
+
+        scorer = _Scorer(only(self.laws.keys() - self.may_vanish), flip_below=None)
         (rows,) = scorer.run(self.jaxpr, inputs)
-        return rows, jnp.broadcast_to(scorer.state.log_probability, rows.shape)
+        terms = [SlopeTerm(rows - baseline, jnp.broadcast_to(scorer.state.log_probability, rows.shape))]
+        if self.may_vanish:
+            to_flip = only(self.may_vanish)
+            counter = _Scorer(to_flip, flip_below=np.inf)
+            counter.run(self.jaxpr, inputs)
+            count = counter.state.flippable
+            flipped, flip = to_flip._flip(inputs, jnp.stack([choice, choice]), np.inf, count)
+            change = jnp.where(flip.rows, flipped - rows, 0)
+            terms.append(SlopeTerm(count.astype(rows.dtype) * change, jnp.broadcast_to(flip.rate, rows.shape)))
+        return rows, terms
 
     def surrogate(self, inputs: Sequence[Operand], choices: Array, pilot: DrawPilot | None) -> Array:
         """Return a zero for each row, whose derivative estimates the boundary terms. With no pilot, all are flipped."""
@@ -212,7 +245,7 @@ def _row_shape(draws: KnownDraws) -> tuple[int, ...]:
 
 
 def _is_flippable(law: DiscreteLaw, parameters: list[Array], flip_below: Scalar) -> Array:
-    rarity = law.rarity(*lax.stop_gradient(parameters))
+    rarity = law.rarity(*parameters)
     return (rarity > 0) & (rarity < flip_below)
 
 
@@ -330,7 +363,7 @@ class _Flipper(_DrawEvaluator[_FlipState]):
         self.state = _FlipState(
             state.seen + is_flippable.sum(dtype=np.int32),
             state.rate + jnp.where(is_target, flip.rate, 0).sum(),
-            state.mean_square + lax.stop_gradient(jnp.where(is_target, flip.mean_square, 0).sum()),
+            state.mean_square + jnp.where(is_target, flip.mean_square, 0).sum(),
             state.rows | (is_target.any() & rows),
         )
-        return jnp.where(is_target, lax.stop_gradient(flip.level), level)
+        return jnp.where(is_target, flip.level, level)

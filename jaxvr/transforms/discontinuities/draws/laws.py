@@ -123,6 +123,6 @@ class BinomialLaw:
     def flip(self, level: Array, uniform: Array, *parameters: Array) -> Flip:
         trials, p = parameters
         goes_up = p <= 0.5
-        turnable = lax.stop_gradient(jnp.where(goes_up, trials - level, level))
+        turnable = jnp.where(goes_up, hints.stop_gradient(trials) - level, level)
         other = level + jnp.where(turnable > 0, jnp.where(goes_up, 1, -1), 0)
         return Flip(other, -turnable * jnp.log(jnp.where(goes_up, 1 - p, p)), trials * p * (1 - p))
