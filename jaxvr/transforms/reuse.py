@@ -16,6 +16,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.core import AbstractValue
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
@@ -25,9 +26,12 @@ from jaxvr.jaxpr.control_flow import Cond, Scan, While
 from jaxvr.jaxpr.hints import Hint
 from jaxvr.jaxpr.interpreter import Analysis, rule
 from jaxvr.jaxpr.jaxprs import Operand
+from jaxvr.jaxpr.origins import FunctionSet
+from jaxvr.jaxpr.primitives import Structure
 
 AFFINE = ("add", "sub", "mul", "div", "neg")
 _UNTRACKED = 0  # The number of an entry that is no known uniform or key. It always counts as reused.
+_SEARCHSORTED = FunctionSet(jnp.searchsorted)
 _ROUNDING = 1e-6  # JAX's samplers keep their uniforms off 0 and 1 by less than this.
 
 
@@ -168,6 +172,9 @@ class ReuseAnalysis(Analysis[Provenance]):
 
     def custom_call(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance]:
         return self.opaque(eqn, operands)
+
+    def call(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance]:
+        return self.default(eqn, operands) if is_searchsorted(eqn) else super().call(eqn, operands)
 
     def default(self, eqn: JaxprEqn, operands: list[Provenance]) -> list[Provenance]:
         self._use(operands)
@@ -382,6 +389,13 @@ class ReuseAnalysis(Analysis[Provenance]):
             result = self._handed_on(choices[0], var.aval, [*map(_numbers_of, choices)])
             results.append(dataclasses.replace(result, form=None))
         return results
+
+
+def is_searchsorted(eqn: JaxprEqn) -> bool:
+    """Whether an equation is a whole call of ``jnp.searchsorted``, which is one use of each value that it looks up."""
+    if primitives.structure_of(eqn) is not Structure.CALL or len(eqn.invars) != 2 or len(eqn.outvars) != 1:
+        return False
+    return _SEARCHSORTED.is_callee(eqn)
 
 
 def affine_operand(eqn: JaxprEqn, operands: Sequence[Provenance]) -> int | None:

@@ -26,11 +26,12 @@ from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.transforms.discontinuities.detection import library
 from jaxvr.transforms.discontinuities.detection.markers import is_float
+from jaxvr.transforms.discontinuities.draws import estimators
 from jaxvr.transforms.discontinuities.draws.estimators import DrawPilot, SlopeTerm
 from jaxvr.transforms.discontinuities.pointwise import ModelDiscontinuities
 from jaxvr.types import PyTree
 
-CHOICES = 1  # The uniforms that a slope model takes after the model's own, to pick a draw to flip.
+CHOICES = estimators.CHOICES  # The uniforms that a slope model takes after the model's own, for a flip.
 _EXTREMA = ("reduce_max", "reduce_min")
 
 
@@ -58,7 +59,7 @@ class SlopeModel:
         arguments = [*leaves, u[: self.model.dim]]
         if self.model.draws is None:
             return jaxprs.evaluate(self.model.jaxpr, *arguments)[0], []
-        return self.model.draws.slope_terms(arguments, u[self.model.dim], baseline)
+        return self.model.draws.slope_terms(arguments, u[self.model.dim :], baseline)
 
     def _parts(self, inputs: Sequence[Operand]) -> tuple[Array, Array]:
         """Return the pathwise part, and that of the draws."""

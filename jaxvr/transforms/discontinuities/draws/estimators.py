@@ -39,7 +39,7 @@ from jaxvr.types import PyTree, Scalar
 S = TypeVar("S")
 
 CHOICES = 2  # The uniforms that a flip takes.
-_FEW_DRAWS = 8  # Up to so many are always flipped, and need no pilot.
+FEW_DRAWS = 8  # Up to so many are always flipped, and need no pilot.
 _SMALL_RUN = 1024  # With fewer points than this, a pilot could not tell which estimator is better.
 _ENOUGH_OCCURRENCES = 100  # An outcome that is expected less often in the whole run is too rare for the score.
 _NEVER_RARE = 0.05
@@ -118,9 +118,9 @@ class KnownDraws:
 
     @property
     def needs_pilot(self) -> bool:
-        return self.count is None or self.count > _FEW_DRAWS
+        return self.count is None or self.count > FEW_DRAWS
 
-    def slope_terms(self, inputs: Sequence[Operand], choice: Array, baseline: Array) -> tuple[Array, list[SlopeTerm]]:
+    def slope_terms(self, inputs: Sequence[Operand], choices: Array, baseline: Array) -> tuple[Array, list[SlopeTerm]]:
         """Return the rows, and terms whose sum estimates the boundary terms without stopping any gradient.
 
         Such an estimate can be differentiated again. It scores the draws, except those that ``may_vanish``: the score
@@ -137,10 +137,8 @@ class KnownDraws:
             to_flip = only(self.may_vanish)
             counter = _Scorer(to_flip, flip_below=np.inf)
             counter.run(self.jaxpr, inputs)
-            count = counter.state.flippable
-            flipped, flip = to_flip._flip(inputs, jnp.stack([choice, choice]), np.inf, count)
-            change = jnp.where(flip.rows, flipped - rows, 0)
-            terms.append(SlopeTerm(count.astype(rows.dtype) * change, jnp.broadcast_to(flip.rate, rows.shape)))
+            change, flip = to_flip._flip(inputs, choices, np.inf, rows, counter.state.flippable)
+            terms.append(SlopeTerm(flip.weight * change, jnp.broadcast_to(flip.rate, rows.shape)))
         return rows, terms
 
     def surrogate(self, inputs: Sequence[Operand], choices: Array, pilot: DrawPilot | None) -> Array:
@@ -156,19 +154,18 @@ class KnownDraws:
                 surprise = lax.stop_gradient(weights * (reward.values - mean)).reshape(*weights.shape[:2], -1).sum(-1)
                 total -= (surprise * _varying_part(reward.later_log_probability).T).sum(-1)
         if flip_below is not None:
-            flipped, flip = self._flip(inputs, choices, flip_below, scorer.state.flippable)
-            change = jnp.where(flip.rows, lax.stop_gradient(flipped) - rows, 0)
-            total += scorer.state.flippable.astype(rows.dtype) * change * _varying_part(flip.rate)
+            change, flip = self._flip(inputs, choices, flip_below, rows, scorer.state.flippable)
+            total += lax.stop_gradient(flip.weight * change) * _varying_part(flip.rate)
         return total
 
     def _flip(
-        self, inputs: Sequence[Operand], choices: Array, flip_below: Scalar, flippable: Array
+        self, inputs: Sequence[Operand], choices: Array, flip_below: Scalar, rows: Array, flippable: Array
     ) -> tuple[Array, "_FlipState"]:
-        """Run the model with one of its ``flippable`` entries changed."""
+        """Flip one of the ``flippable`` entries, and return what that changes in the ``rows``, times their number."""
         target = jnp.minimum((choices[0] * flippable).astype(np.int32), flippable - 1)
         flipper = _Flipper(self, flip_below, target, choices[1])
-        (rows,) = flipper.run(self.jaxpr, inputs)
-        return rows, flipper.state
+        (flipped,) = flipper.run(self.jaxpr, inputs)
+        return flippable.astype(rows.dtype) * jnp.where(flipper.state.rows, flipped - rows, 0), flipper.state
 
     def pilot_terms(self, inputs: Sequence[Operand], choices: Array, n: int) -> PilotTerms:
         """Return one point's terms, for the pilot of a run of n points."""
@@ -189,9 +186,8 @@ class KnownDraws:
             weights = []
         if n < _SMALL_RUN:
             return PilotTerms(rows, rewards, weights, None, None, None)
-        flipped, flip = self._flip(inputs, choices, np.inf, flippable)
-        draws = flippable.astype(rows.dtype)
-        return PilotTerms(rows, rewards, weights, rows**2, draws, flip.mean_square * (draws * (flipped - rows)) ** 2)
+        change, flip = self._flip(inputs, choices, np.inf, rows, flippable)
+        return PilotTerms(rows, rewards, weights, rows**2, flippable.astype(rows.dtype), flip.mean_square * change**2)
 
     def conclude_pilot(self, means: PilotTerms, n: int) -> DrawPilot:
         """Choose the estimator whose variance is less, for a parameter that informs every draw equally."""
@@ -337,6 +333,7 @@ def _running_sums(loop: Scan) -> list[int]:
 
 class _FlipState(NamedTuple):
     seen: Array  # The flippable entries so far.
+    weight: Array
     rate: Array
     mean_square: Array
     rows: Array  # That get the flipped draw's term. None does if no draw was flipped.
@@ -347,7 +344,8 @@ class _Flipper(_DrawEvaluator[_FlipState]):
 
     def __init__(self, draws: KnownDraws, flip_below: Scalar, target: Array, uniform: Array):
         zero = jnp.zeros((), float_dtype())
-        super().__init__(draws, _FlipState(jnp.zeros((), np.int32), zero, zero, jnp.zeros(_row_shape(draws), bool)))
+        no_rows = jnp.zeros(_row_shape(draws), bool)
+        super().__init__(draws, _FlipState(jnp.zeros((), np.int32), zero, zero, zero, no_rows))
         self.flip_below = flip_below
         self.target = target
         self.uniform = uniform
@@ -362,6 +360,7 @@ class _Flipper(_DrawEvaluator[_FlipState]):
         flip = law.flip(level, self.uniform, *parameters)
         self.state = _FlipState(
             state.seen + is_flippable.sum(dtype=np.int32),
+            state.weight + jnp.where(is_target, flip.weight, 0).sum(),
             state.rate + jnp.where(is_target, flip.rate, 0).sum(),
             state.mean_square + jnp.where(is_target, flip.mean_square, 0).sum(),
             state.rows | (is_target.any() & rows),

@@ -9,22 +9,24 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxvr.jaxpr import hints
 from jaxvr.numerics import float_dtype, safe_divide
 
 
 class Flip(NamedTuple):
-    """Another outcome of a draw. With f the model, E[d rate · (f at this outcome − f)] is the draw's boundary term.
+    """Another outcome of a draw.
+
+    With f the model, the draw's boundary term is E[weight · ∂rate/∂θ · (f at this outcome, less f)].
 
     Attributes:
         level: the other outcome.
-        rate: a number whose derivative in the parameters weighs it.
-        mean_square: that of the derivative of ``rate``, for a parameter of which the draw has unit Fisher information.
+        mean_square: that of weight · ∂rate/∂θ, for a parameter of which the draw has unit Fisher information.
     """
 
     level: Array
+    weight: Array
     rate: Array
     mean_square: Array
 
@@ -58,7 +60,34 @@ class BernoulliLaw:
 
     def flip(self, level: Array, uniform: Array, *parameters: Array) -> Flip:
         if_true, if_false = parameters
-        return Flip(~level, jnp.where(level, if_false, if_true), if_true * if_false)
+        return Flip(~level, jnp.ones(()), jnp.where(level, if_false, if_true), if_true * if_false)
+
+
+@dataclasses.dataclass(frozen=True)
+class TableLaw:
+    """The parameter is the probabilities of the outcomes 0, 1, 2 and so on, along a last axis."""
+
+    def log_probability(self, level: Array, *parameters: Array) -> Array:
+        (probabilities,) = parameters
+        return _log_times(jnp.ones(()), jnp.where(_one_hot(level, probabilities), probabilities, 0).sum(-1))
+
+    def rarity(self, *parameters: Array) -> Array:
+        (probabilities,) = parameters
+        is_possible = probabilities > 0
+        least = jnp.where(is_possible, probabilities, 1).min(-1)
+        return jnp.where(is_possible.sum(-1) > 1, least * probabilities.shape[-1], 0)
+
+    def flip(self, level: Array, uniform: Array, *parameters: Array) -> Flip:
+        """Half of the choice goes by the outcomes' probabilities, and half evenly."""
+        (probabilities,) = parameters
+        is_other = ~_one_hot(level, probabilities) & (probabilities > 0)
+        shares = jnp.where(is_other, probabilities + 1 / probabilities.shape[-1], 0)
+        cumulative = jnp.cumsum(shares, -1)
+        total = cumulative[..., -1]
+        other = (cumulative[..., :-1] < (uniform * total)[..., None]).sum(-1).astype(level.dtype)
+        rate, share = (jnp.where(_one_hot(other, probabilities), x, 0).sum(-1) for x in (probabilities, shares))
+        weight = safe_divide(total, share)
+        return Flip(other, weight, rate, (weight * rate) ** 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,22 +99,10 @@ class CategoricalLaw:
         return jnp.where(_one_hot(level, logits), jax.nn.log_softmax(logits), 0).sum(-1)
 
     def rarity(self, *parameters: Array) -> Array:
-        probabilities = jax.nn.softmax(parameters[0])
-        is_possible = probabilities > 0
-        least = jnp.where(is_possible, probabilities, 1).min(-1)
-        return jnp.where(is_possible.sum(-1) > 1, least * probabilities.shape[-1], 0)
+        return TableLaw().rarity(jax.nn.softmax(parameters[0]))
 
     def flip(self, level: Array, uniform: Array, *parameters: Array) -> Flip:
-        """Half of the choice goes by the classes' probabilities, and half evenly."""
-        probabilities = jax.nn.softmax(parameters[0])
-        is_other = ~_one_hot(level, probabilities) & (probabilities > 0)
-        shares = lax.stop_gradient(jnp.where(is_other, probabilities + 1 / probabilities.shape[-1], 0))
-        cumulative = jnp.cumsum(shares, -1)
-        total = cumulative[..., -1]
-        other = (cumulative[..., :-1] < (uniform * total)[..., None]).sum(-1).astype(level.dtype)
-        is_chosen = _one_hot(other, probabilities)
-        rate = jnp.where(is_chosen, probabilities * safe_divide(total[..., None], shares), 0).sum(-1)
-        return Flip(other, rate, rate**2)
+        return TableLaw().flip(level, uniform, jax.nn.softmax(parameters[0]))
 
 
 def _one_hot(level: Array, classes: Array) -> Array:
@@ -105,7 +122,7 @@ class PoissonLaw:
 
     def flip(self, level: Array, uniform: Array, *parameters: Array) -> Flip:
         (mean,) = parameters
-        return Flip(level + 1, mean, mean)
+        return Flip(level + 1, jnp.ones(()), mean, mean)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +140,6 @@ class BinomialLaw:
     def flip(self, level: Array, uniform: Array, *parameters: Array) -> Flip:
         trials, p = parameters
         goes_up = p <= 0.5
-        turnable = jnp.where(goes_up, hints.stop_gradient(trials) - level, level)
+        turnable = jnp.where(goes_up, trials - level, level)
         other = level + jnp.where(turnable > 0, jnp.where(goes_up, 1, -1), 0)
-        return Flip(other, -turnable * jnp.log(jnp.where(goes_up, 1 - p, p)), trials * p * (1 - p))
+        return Flip(other, turnable, -jnp.log(jnp.where(goes_up, 1 - p, p)), trials * p * (1 - p))

@@ -4,6 +4,7 @@ A draw is recognised by what it computes, from uniforms that the model uses for 
 
 - Bernoulli: a uniform or its logarithm, shifted and scaled in any way, is compared with anything.
 - Categorical: the argmax of Gumbel variates plus logits.
+- A table: ``searchsorted`` of such a uniform, as in ``jax.random.choice`` with probabilities and ``ppf.table``.
 - Poisson and binomial: our own quantile functions, which say so in a hint.
 """
 
@@ -23,16 +24,19 @@ from jaxvr.jaxpr.jaxprs import Atom, Operand
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.transforms import reuse
 from jaxvr.transforms.discontinuities.detection.markers import Label, MarkerKind, mark
+from jaxvr.transforms.discontinuities.draws.estimators import FEW_DRAWS
 from jaxvr.transforms.discontinuities.draws.laws import (
     BernoulliLaw,
     BinomialLaw,
     CategoricalLaw,
     DiscreteLaw,
     PoissonLaw,
+    TableLaw,
 )
 from jaxvr.transforms.reuse import Base, Form, Provenance, ReuseAnalysis
 
 _COMPARISONS = ("lt", "le", "gt", "ge")
+_LARGEST_TABLE = 1024  # A table's law costs a step for each entry, where the search for a root bisects it.
 _COUNT_LAWS: dict[Hint | None, DiscreteLaw] = {Hint.POISSON: PoissonLaw(), Hint.BINOMIAL: BinomialLaw()}
 
 
@@ -51,7 +55,7 @@ def mark_draws(model: ClosedJaxpr) -> tuple[ClosedJaxpr, list[DiscreteLaw]]:
 def _has_candidate(analysis: ReuseAnalysis, solution: Solution[Provenance]) -> bool:
     """Whether a jaxpr may hold a draw. One that does not is left as it is."""
     for eqn in solution.jaxpr.eqns:
-        is_choice = primitives.name_of(eqn) in (*_COMPARISONS, "argmax", "argmin")
+        is_choice = primitives.name_of(eqn) in (*_COMPARISONS, "argmax", "argmin") or reuse.is_searchsorted(eqn)
         if is_choice and any(map(analysis.is_used_once, solution.operands(eqn))):
             return True
         if hints.read(eqn)[0] in _COUNT_LAWS or _has_candidate_inside(analysis, solution, eqn):
@@ -81,6 +85,23 @@ class _Recognizer(GuidedEvaluator[None, Provenance]):
         """Keep the call, since its traceback tells whose the equations inside are."""
         with source_info_util.user_context(eqn.source_info.traceback):
             return jax.jit(lambda *arguments: self.run_inside(eqn, jaxprs.callee(eqn), arguments))(*operands)
+
+    @rule("jit")
+    def look_up(self, eqn: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        if not reuse.is_searchsorted(eqn):
+            return None
+        (level,) = jaxprs.bind(eqn, operands)
+        edges, variate = operands
+        form = self._form_of(eqn.invars[1], variate)
+        is_plain = jnp.ndim(edges) == 1 and 0 < len(edges) <= _LARGEST_TABLE and jnp.shape(variate) == level.shape
+        # A few lookups are left to the search, which also follows an outcome so rare that its two edges are equal.
+        is_repeated = level.size > FEW_DRAWS or any(primitives.is_control_flow(outer.eqn) for outer in self.enclosing)
+        if form is None or form.base is not Base.UNIFORM or not is_plain or not is_repeated:
+            return [level]
+        by_edge = Form(form.base, jnp.expand_dims(form.offset, -1), jnp.expand_dims(form.scale, -1))
+        below, above = (jnp.clip(x, 0, 1) for x in _chances(by_edge, jnp.asarray(edges, float_dtype())))
+        probabilities = jnp.concatenate([below[..., :1], jnp.diff(below), above[..., -1:]], -1)
+        return self._mark(eqn, TableLaw(), level, [jnp.broadcast_to(probabilities, (*level.shape, len(edges) + 1))])
 
     def _form_of(self, atom: Atom, value: Operand) -> Form | None:
         """Return the law of a value whose entries are independent variates that decide nothing else."""

@@ -23,6 +23,7 @@ LAWS = {
         lambda x: (jnp.array([0, x, -jnp.inf, 2 * x]),),
         lambda x: special.softmax([0, x, -np.inf, 2 * x]),
     ),
+    "table": (laws.TableLaw(), np.arange(3), lambda x: (jnp.array([x, 0, 1 - x]),), lambda x: np.array([x, 0, 1 - x])),
     "Poisson": (laws.PoissonLaw(), COUNTS, lambda x: (5 * x,), lambda x: stats.poisson.pmf(COUNTS, 5 * x)),
     "binomial": (laws.BinomialLaw(), COUNTS[:8], lambda x: (7.0, x), lambda x: stats.binom.pmf(COUNTS[:8], 7, x)),
 }
@@ -37,9 +38,8 @@ def test_both_estimators_have_the_derivative_as_their_exact_mean(name):
 
     def terms(x, level, uniform):
         flip = law.flip(level, uniform, *parameters(x))
-        return f(level) * law.log_probability(level, *parameters(x)), flip.rate * lax.stop_gradient(
-            f(flip.level) - f(level)
-        )
+        factor = lax.stop_gradient(flip.weight * (f(flip.level) - f(level)))
+        return f(level) * law.log_probability(level, *parameters(x)), factor * flip.rate
 
     every = jax.jit(jax.vmap(jax.vmap(jax.jacfwd(terms), (None, None, 0)), (None, 0, None)))
     for x in (0.3, 0.8):
@@ -109,6 +109,13 @@ def test_tiny_chances_among_many_draws_are_not_missed(key):
 
     result = jax.grad(lambda p: vr.estimate(key, failures, dim=32, n=2**14, args=(p,)).mean)(1e-9)
     assert abs(result - 31) < 4 * 8 / 2**7  # A point gives 32 or 0, and gives 0 with probability 1/32.
+
+
+@pytest.mark.long
+def test_a_choice_with_weights_that_do_not_sum_to_one(key):
+    model = vr.from_key(lambda key, x: random.choice(key, 4, (20,), p=jnp.array([x, 1, 2, 0])).sum())
+    result = vr.gradient(key, model, n=2**16, args=(1.0,))
+    assert result.ok and abs(result.mean + 20 * 5 / 16) < 4 * result.stderr < 0.2
 
 
 @pytest.mark.long

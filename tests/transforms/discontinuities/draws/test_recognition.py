@@ -6,7 +6,7 @@ import pytest
 from jax import lax, random
 
 import jaxvr as vr
-from jaxvr.transforms.discontinuities.draws.laws import BernoulliLaw, BinomialLaw, CategoricalLaw, PoissonLaw
+from jaxvr.transforms.discontinuities.draws.laws import BernoulliLaw, BinomialLaw, CategoricalLaw, PoissonLaw, TableLaw
 from tests.transforms.discontinuities.support import discontinuities, z
 
 
@@ -43,6 +43,8 @@ KNOWN = {
     "random.categorical": (vr.from_key(lambda key, x: random.categorical(key, logits(x))), None, CategoricalLaw),
     "random.poisson": (vr.from_key(lambda key, x: random.poisson(key, x)), None, PoissonLaw),
     "random.binomial": (vr.from_key(lambda key, x: random.binomial(key, 9, x)), None, BinomialLaw),
+    "random.choice": (vr.from_key(lambda key, x: random.choice(key, 3, (9,), p=1 + logits(x))), None, TableLaw),
+    "ppf.table": (lambda u, x: vr.ppf.table(u, jnp.arange(2.0), jnp.array([x, 1 - x])), 9, TableLaw),
     "mapped keys": (
         vr.from_key(lambda key, x: jax.vmap(lambda k: random.categorical(k, logits(x)))(random.split(key, 4))),
         None,
