@@ -212,7 +212,7 @@ def _parameter_key(parameter: tuple[str, object]) -> Hashable:
 
 def _only_retypes(eqn: JaxprEqn) -> bool:
     """Whether it changes nothing but the devices that a value is said to vary between, inside a ``shard_map``."""
-    return eqn.primitive is shard_types._retype_p or primitives.name_of(eqn) in ("pvary", "pcast")
+    return eqn.primitive is shard_types.retype_p or primitives.name_of(eqn) in ("pvary", "pcast")
 
 
 def _only_tests_for_nan(name: str, eqn: JaxprEqn) -> bool:
