@@ -55,6 +55,7 @@ def test_a_statistic_and_both_orders_of_differentiation():
         assert_mean(over_keys(lambda key, twice=twice: twice(0.5, key)), 12 * 0.5**2)
 
 
+@pytest.mark.long
 def test_a_discontinuity_that_only_the_outer_derivative_moves(key):
     def mean(prize, level):
         return vr.estimate(key, lambda u: prize * (z(u) > level), dim=1, n=256).mean

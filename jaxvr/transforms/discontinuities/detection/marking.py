@@ -11,7 +11,7 @@ written twice is one marker. Tests that are joined by ``&``, ``|``, ``all`` or `
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,15 @@ from jaxvr.transforms.discontinuities.detection.markers import Label, MarkerKind
 
 _RESHAPES = ("reshape", "squeeze", "transpose")
 _SHORT_AXIS = 8  # Up to this length a running maximum is written out, which is faster than ``cummax``.
+
+# For functions with a bounded domain: a number that is positive where the result is not NaN.
+_DOMAIN_MARGINS: dict[str, Callable[[Array], Array]] = {
+    **dict.fromkeys(("sqrt", "rsqrt", "log", "pow"), lambda x: x),
+    **dict.fromkeys(("asin", "acos", "atanh", "erf_inv"), lambda x: 1 - abs(x)),
+    "log1p": lambda x: 1 + x,
+    "acosh": lambda x: x - 1,
+}
+_MOST_DOMAINS = 4  # That are followed into one test for NaN.
 
 
 def mark_discontinuities(jaxpr: AnyJaxpr) -> ClosedJaxpr:
@@ -69,6 +78,8 @@ class _Marking(Evaluator[None]):
         self._results: dict[Hashable, list[Operand]] = {}  # Of the equations so far, within one loop body or branch.
         self._hint_operands: list[Operand] = []
         self._dataflows: dict[Jaxpr, library.Dataflow] = {}
+        # For a value, the functions of bounded domain that it was computed from entry by entry, with their arguments.
+        self._domains: dict[ByIdentity, list[tuple[str, Operand]]] = {}
 
     def run(self, jaxpr: AnyJaxpr, arguments: Sequence[Operand]) -> list[Operand]:
         if self.enclosing and primitives.is_call(self.enclosing[-1].eqn):
@@ -172,7 +183,10 @@ class _Marking(Evaluator[None]):
             return [mark(self._label(MarkerKind.USER_STOP, eqn), results[0], operands[0])]
         if in_avals and is_float(out_avals[0]) and _holds_bits(name, in_avals[0]):
             results = [mark(self._label(MarkerKind.BITS, eqn), result) for result in results]
-        if max(continuities) <= Continuity.KINK or _only_tests_for_nan(name, eqn):
+        if _only_tests_for_nan(name, eqn):
+            return [self._mark_domain(eqn, results[0], operands[0])]
+        if max(continuities) <= Continuity.KINK:
+            self._pass_on_domains(eqn, operands, results[0])
             return results
         if all(map(is_float, in_avals)):
             traceback = origins.user_traceback(eqn, self.enclosing)
@@ -180,6 +194,25 @@ class _Marking(Evaluator[None]):
             if located is not None:
                 return [located]
         return self._mark_unknown(eqn, operands, results, continuities)
+
+    def _pass_on_domains(self, eqn: JaxprEqn, operands: list[Operand], result: Operand) -> None:
+        name = primitives.name_of(eqn)
+        if not primitives.info_of(eqn).elementwise or name == "select_n" or not is_float(result):
+            return
+        domains = [(name, operands[0])] if name in _DOMAIN_MARGINS else []
+        domains += [domain for operand in operands for domain in self._domains.get(ByIdentity(operand), ())]
+        if domains:
+            self._domains[ByIdentity(result)] = domains[:_MOST_DOMAINS]
+
+    def _mark_domain(self, test: JaxprEqn, level: Array, value: Operand) -> Array:
+        """Mark a test for NaN at the edge of the domain of what it tests, if that is known."""
+        domains = self._domains.get(ByIdentity(value))
+        if not domains:
+            return level
+        margins = [_widen(_DOMAIN_MARGINS[name](jnp.asarray(argument))) for name, argument in domains]
+        margin = jnp.broadcast_to(functools.reduce(jnp.fmin, margins), level.shape)
+        position = -margin if primitives.name_of(test) == "ne" else margin
+        return mark(self._label(MarkerKind.TEST, test), level, _signed(position, level))
 
     def _mark_unknown(
         self, eqn: JaxprEqn, operands: list[Operand], results: list[Operand], continuities: list[Continuity]
@@ -216,7 +249,7 @@ def _only_retypes(eqn: JaxprEqn) -> bool:
 
 
 def _only_tests_for_nan(name: str, eqn: JaxprEqn) -> bool:
-    """Whether the result changes only where a number stops being finite. Such a discontinuity is not followed."""
+    """Whether the result changes only where a number stops being finite."""
     return name == "is_finite" or (name in ("eq", "ne", "eq_to") and eqn.invars[0] is eqn.invars[1])
 
 

@@ -151,7 +151,9 @@ class KnownDraws:
         if pilot is not None:
             total += (rows - pilot.baseline) * _varying_part(scorer.state.log_probability)
             for reward, mean, weights in zip(scorer.rewards, pilot.reward_means, pilot.reward_weights, strict=True):
-                surprise = lax.stop_gradient(weights * (reward.values - mean)).reshape(*weights.shape[:2], -1).sum(-1)
+                # An output that the value does not use may well be infinite.
+                surprise = lax.stop_gradient(jnp.where(weights == 0, 0, weights * (reward.values - mean)))
+                surprise = surprise.reshape(*weights.shape[:2], -1).sum(-1)
                 total -= (surprise * _varying_part(reward.later_log_probability).T).sum(-1)
         if flip_below is not None:
             change, flip = self._flip(inputs, choices, flip_below, rows, scorer.state.flippable)
@@ -177,7 +179,8 @@ class KnownDraws:
 
         row_shape, reward_shapes, _ = jax.eval_shape(lambda: run(None)[1])
         held = row_shape.size * sum(reward.size for reward in reward_shapes)
-        if 0 < held <= _MOST_REWARDS and not jaxprs.contains_primitive(self.jaxpr, "while"):
+        can_go_back = not jaxprs.contains_primitive(self.jaxpr, "while", *primitives.CALLBACKS)
+        if 0 < held <= _MOST_REWARDS and can_go_back:
             nudges = [jnp.zeros(reward.shape, reward.dtype) for reward in reward_shapes]
             weights, (rows, rewards, flippable) = jax.jacrev(run, has_aux=True)(nudges)
         else:

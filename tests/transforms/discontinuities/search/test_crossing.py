@@ -42,6 +42,7 @@ MORE = {
     "far lower tail": (lambda u, x: z(u) < x, 1, -6.0, phi(6)),
     "tiny chance": (lambda u, x: (vr.ppf.exponential(u[0]) < x) + x * u[0], 1, 1e-9, 1.5),
     "leap by a division": (lambda u, x: 1.0 * (z(u) / abs(z(u)) + z(u) > x) + x, 1, 0.5, 1.0),
+    "edge of a domain": (lambda u, x: jnp.isnan(2 * jnp.log(jnp.sqrt(z(u) + x))), 1, 0.3, -phi(0.3)),
     "large offset": (lambda u, x: 1e5 + z(u) + 0.1 * (u[1] > 0.5) > 1e5 + x, 2, 0.0, -(phi(0) + phi(0.1)) / 2),
 }
 
@@ -53,6 +54,7 @@ def test_each_awkward_boundary(key, name):
     assert result.ok and abs(result.mean - truth) <= 4 * result.stderr < abs(truth) / 4, result
 
 
+@pytest.mark.long
 def test_only_the_output_that_is_stopped_goes_without_its_boundary_term(key):
     def model(u, level):
         hit = 1.0 * (z(u) > level)
