@@ -21,8 +21,6 @@ from jaxvr.jaxpr.origins import Traceback
 from jaxvr.lanes.settings import Settings
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, readout_of, to_estimate
-from jaxvr.stats.statistic import applied
 from jaxvr.transforms.discontinuities import notices
 from jaxvr.transforms.discontinuities.notices import Obstacle, Reason
 from jaxvr.types import NDArray, PyTree
@@ -199,14 +197,6 @@ def with_boundary_terms(readout: Readout, finder: BoundaryFinder | None, operand
     )
     evidence = readout.evidence._replace(moments=moments._replace(frame=moments.frame._replace(shift=means.shift)))
     return dataclasses.replace(readout, mean=means.mean, evidence=evidence, **spreads._asdict())
-
-
-def attached(
-    means: Estimate, statistic: PyTree, finder: BoundaryFinder | None, operands: PyTree
-) -> Estimate:  # TRANSITIONAL
-    if finder is not None and checks.is_traced(operands):
-        means = to_estimate(with_boundary_terms(readout_of(means), finder, operands))
-    return applied(means, statistic)
 
 
 def _instantiate(tangents: PyTree) -> PyTree:

@@ -251,10 +251,3 @@ class PointsFinder:
             return wider._mean(slopes.surrogate, cost, (key, (model, baseline), *made), pilot)
 
         return BoundaryTerms(surrogate, tracebacks, inner.obstacles)
-
-
-def finder(
-    jumps: bool, *, dim: int, n: int, sampler: Sampler, mesh: Mesh | None = None, copies: int = 1
-) -> PointsFinder | None:
-    """Return the finder that a public call's ``jumps`` asks for."""
-    return PointsFinder(dim, n, sampler, mesh, copies) if checks.switch("jumps", jumps) else None

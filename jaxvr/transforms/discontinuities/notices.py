@@ -133,6 +133,4 @@ ad.primitive_transposes[_incomplete_p] = _transpose
 ad.defjvp(_incomplete_p, _differentiate, None)
 batching.primitive_batchers[_incomplete_p] = _batch
 
-SECOND = Reason.SECOND_DERIVATIVE  # TRANSITIONAL
 described = describe  # TRANSITIONAL
-first_order = warn_if_differentiated  # TRANSITIONAL
