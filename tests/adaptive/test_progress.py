@@ -39,7 +39,8 @@ def test_advise(key, capsys):
     assert "100%" in line and advice.trials[-1].method in line
 
 
-@pytest.mark.parametrize("optimizer", [None, pytest.param(optax.sgd(1.0), marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(1.0)], ids=["default", "sgd"])
 def test_tune(key, capsys, optimizer):
     def run(progress):
         def family(u, alpha):

@@ -47,7 +47,8 @@ class ModelEvaluator:
         dim: the number of normal scores in a point.
         seeds: with ``hide_seeds``, how many uniforms only seed the other draws of a model of a key. They are then no
             part of ``dim``, and are drawn here.
-        layout: the structure of the model's output.
+        model: the traced model, as a function of normal scores and then any seeds.
+        layout, footprint: the structure of its output, and its cost.
         spent: the evaluations so far, which a progress bar counts too if there is one.
     """
 
@@ -72,9 +73,9 @@ class ModelEvaluator:
         def at_normals(model: Model, args: Arguments, z: Array) -> PyTree:
             return call_at_normals(model, z, *args, seeds=self.seeds)
 
-        self._model = TracedModel(trace(at_normals, model, args, uniforms_spec(full_dim), derivatives=True))
-        self.layout, self._footprint = describe(self._model, uniforms_spec(full_dim))
-        self._calls_host = calls_host(self._model.function)
+        self.model = TracedModel(trace(at_normals, model, args, uniforms_spec(full_dim), derivatives=True))
+        self.layout, self.footprint = describe(self.model, uniforms_spec(full_dim))
+        self._calls_host = calls_host(self.model.function)
         self._has_compiled_gradients = False
 
     def count(self, evaluations: int) -> None:
@@ -133,7 +134,7 @@ class ModelEvaluator:
 
         A callback would be called for the padding too, so it gets batches that fit, at the price of more programs.
         """
-        footprint = self._footprint if cotangents is None else self._footprint.in_reverse
+        footprint = self.footprint if cotangents is None else self.footprint.in_reverse
         body = MapBody(_evaluate_lane, Cost(footprint))
         batch_size = min(max(_BATCH_NUMBERS // points.shape[1], 256), 8192)
         if self._calls_host:
@@ -145,7 +146,7 @@ class ModelEvaluator:
             def pad(array: np.ndarray) -> np.ndarray:
                 return np.pad(array[start : start + length].astype(float_dtype()), [(0, batch_size - length), (0, 0)])
 
-            inputs = self._model, *jax.tree.map(pad, (points, cotangents))
+            inputs = self.model, *jax.tree.map(pad, (points, cotangents))
             results = sum_lanes(body, inputs, Extent(batch_size, batch_size, 1024), np.int32(length)).each
             self.count(length)
             return jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf), -1, 0)[:length], results)

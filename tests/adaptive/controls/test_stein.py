@@ -27,3 +27,12 @@ def test_a_shape_that_gives_more_controls_than_samples_is_refused(samples):
 def test_many_samples_in_a_few_dimensions_stay_samples():
     x = normals(500, 3)
     assert vr.stein_controls(x, -x).shape == (500, 9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(2000,), (4, 2000)])
+def test_exact_controls_raise_no_alarm(shape, dtype):
+    x = normals(*shape).astype(dtype)
+    est = vr.steady_state(x**2, controls=vr.stein_controls(x, -x), means=0)
+    assert est.ok, est.warnings
+    assert abs(est.mean - 1) < 100 * np.finfo(dtype).eps

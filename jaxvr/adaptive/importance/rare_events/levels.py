@@ -12,7 +12,7 @@ CHAIN_LENGTH = (
 )
 _EARLY_STAGE = 2  # at which every way up to the event still has many chains
 _TARGET_ACCEPTANCE = 0.4
-_MIN_STEP_SIZE = 1e-3
+_MIN_STEP_SIZE = 1e-5  # smaller steps are lost in the rounding of float32
 _MIN_HITS = 20  # a climb that stops early with more points than this in the event has found it all the same
 
 
@@ -23,12 +23,19 @@ class Stall(enum.Enum):
     OUT_OF_BUDGET = enum.auto()
 
 
+class Level(NamedTuple):
+    """A level that the climb passed, and the step size that suited the chains above it."""
+
+    score: float
+    step_size: float
+
+
 class Ascent(NamedTuple):
     """What a climb found."""
 
+    levels: list[Level]
     top_points: np.ndarray  # in the event, or as near to it as the climb came
     early_points: np.ndarray  # of an early stage
-    stages: int
     stall: Stall | None
 
 
@@ -46,7 +53,7 @@ def evaluate_scores(evaluator: ModelEvaluator, z: np.ndarray) -> np.ndarray:
     return evaluator.values(z)[:, 0]
 
 
-def move_above(
+def _move_above(
     evaluator: ModelEvaluator, particles: Particles, level: float, step_size: float
 ) -> tuple[Particles, float]:
     """Take one Metropolis step that keeps the standard normal given score > level; also return the share accepted.
@@ -70,7 +77,7 @@ def climb(evaluator: ModelEvaluator, threshold: float, chains: int, budget: floa
     early_points = z
     step_size = 0.6
     level = -np.inf
-    stages = 0
+    levels: list[Level] = []
     while np.sum(particles.scores > threshold) < chains:
         last_level = level
         level = _next_level(particles.scores, chains)
@@ -79,14 +86,14 @@ def climb(evaluator: ModelEvaluator, threshold: float, chains: int, budget: floa
             hits = particles.scores > threshold
             top_points = particles.z[hits if hits.any() else particles.scores > level]
             stall = Stall.FLAT_SCORE if is_flat else Stall.OUT_OF_BUDGET
-            return Ascent(top_points, early_points, stages, None if hits.sum() > _MIN_HITS else stall)
+            return Ascent(levels, top_points, early_points, None if hits.sum() > _MIN_HITS else stall)
         survivors = generator.permutation(np.flatnonzero(particles.scores > level))
         starts = particles.take(np.sort(np.resize(survivors, chains)))
         particles, step_size = _run_chains(evaluator, starts, level, step_size)
-        stages += 1
-        if stages <= _EARLY_STAGE:
+        levels.append(Level(level, step_size))
+        if len(levels) <= _EARLY_STAGE:
             early_points = particles.z
-    return Ascent(particles.z[particles.scores > threshold], early_points, stages, None)
+    return Ascent(levels, particles.z[particles.scores > threshold], early_points, None)
 
 
 def _next_level(scores: np.ndarray, survivors: int) -> float:
@@ -103,7 +110,7 @@ def _run_chains(
     """Return all the points of a chain from each particle, chain after chain, and the step size as it was tuned."""
     visited = []
     for _ in range(CHAIN_LENGTH):
-        particles, acceptance = move_above(evaluator, particles, level, step_size)
+        particles, acceptance = _move_above(evaluator, particles, level, step_size)
         step_size = min(step_size * np.exp(acceptance - _TARGET_ACCEPTANCE), 1.0)
         visited.append(particles)
     z = np.stack([step.z for step in visited], 1).reshape(-1, evaluator.dim)

@@ -18,6 +18,7 @@ _MAX_EXPLORED_AXES = 256
 
 class EventProposal(NamedTuple):
     mixture: Mixture
+    events: float  # (Σw²)²/Σw⁴ over the last round's points in the event: how many of them carry the variance
     share_at_grid_end: float  # of the event, that has some uniform in the last two cells of its grid
 
 
@@ -36,8 +37,9 @@ def fit_proposal(evaluator: ModelEvaluator, threshold: float, ascent: Ascent, ro
         is_exploring = round_number == 0
         proposals.append(_exploration(generator, ascent) if is_exploring else mixture.with_defensive_component())
         z = proposals[-1].sample(generator, round_size)
+        new_hits = z[evaluate_scores(evaluator, z) > threshold]
         # They are shuffled because the number of components is judged on one half, from a fit to the other.
-        hits = generator.permutation(np.vstack([hits, z[evaluate_scores(evaluator, z) > threshold]]))
+        hits = generator.permutation(np.vstack([hits, new_hits]))
         if not len(hits):
             continue
         weights = special.softmax(-pooled_log_ratio(proposals, hits))
@@ -47,7 +49,9 @@ def fit_proposal(evaluator: ModelEvaluator, threshold: float, ascent: Ascent, ro
         else:
             # A few points carry all the weight just when they have found a likelier region than the climb did.
             mixture = Mixture.join(mixture, fitting.cover_event(generator, hits, fitting.temper(weights)))
-    return EventProposal(mixture.with_defensive_component(), share_at_grid_end)
+    squared_weights = special.softmax(-2 * proposals[-1].log_ratio(new_hits)) if len(new_hits) else np.zeros(1)
+    events = float(fitting.effective_size(squared_weights))
+    return EventProposal(mixture.with_defensive_component(), events, share_at_grid_end)
 
 
 def is_at_grid_end(z: np.ndarray) -> np.ndarray:
@@ -63,7 +67,7 @@ def _exploration(generator: np.random.Generator, ascent: Ascent) -> Mixture:
     """
     early_points = ascent.early_points
     dim = early_points.shape[1]
-    radius = -special.ndtri(0.1 ** (ascent.stages + 1.5))
+    radius = -special.ndtri(0.1 ** (len(ascent.levels) + 1.5))
     early_means = fitting.select_mixture(
         generator, early_points, np.ones(len(early_points)), allow_narrow=False, efficiency=_CHAIN_EFFICIENCY
     ).means

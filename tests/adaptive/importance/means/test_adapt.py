@@ -113,6 +113,13 @@ def test_an_adapted_model_is_an_argument_of_jit_vmap_and_grad(key, kind):
     np.testing.assert_allclose(slopes, scales * np.exp(scales**2 / 2), atol=crude_error)
 
 
+@pytest.mark.long
+def test_the_derivative_of_an_adapted_chance_near_one(key):
+    adapted = vr.adapt(jax.random.key(99), vr.from_normals(lambda z, t: z.sum() / 2 < t, dim=4), n=2**14, args=(3.0,))
+    assert adapted.model.mixture is not None
+    assert_near(vr.gradient(key, adapted.model, n=2**16, sampler=adapted.sampler, args=(3.0,)), stats.norm.pdf(3))
+
+
 def test_pairs_are_taken_where_the_draws_have_no_coordinates(key):
     def simulate(key):
         hidden = jax.random.fold_in(key, jax.random.bernoulli(key, 2.0))
