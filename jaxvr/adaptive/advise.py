@@ -11,7 +11,6 @@ from jax import Array
 from scipy import special
 
 from jaxvr import checks
-from jaxvr.adaptive.callbacks import calls_host
 from jaxvr.adaptive.controls.polynomial import count_terms, polynomial_controls
 from jaxvr.adaptive.importance.means import adapt
 from jaxvr.adaptive.reporting import format_gain, format_report
@@ -25,8 +24,8 @@ from jaxvr.sampling.generator import Stream, derive_key, draw_uniforms
 from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.progress import progress_bar
-from jaxvr.sources.recorders import describe
-from jaxvr.stats.layout import Controlled
+from jaxvr.sources.recorders import describe, has_callback
+from jaxvr.stats.outputs import Controlled
 from jaxvr.stats.result import Estimate, flatten_outputs
 from jaxvr.tracing import compiling
 from jaxvr.tracing.context import at_top_level
@@ -186,7 +185,7 @@ def advise(
             if bar is not None:
                 bar.advance(n, "adapt's search")
         for method_key, method in zip(method_keys, methods, strict=False):
-            runs.append(_run_timed(method_key, method, n, args, calls_host(traced.function)))
+            runs.append(_run_timed(method_key, method, n, args, has_callback(traced)))
             spent += runs[-1].evaluations
             if bar is not None:
                 bar.advance(n, method.name)

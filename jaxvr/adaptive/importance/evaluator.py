@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 
 from jaxvr import checks
-from jaxvr.adaptive.callbacks import calls_host
 from jaxvr.adaptive.importance.change_of_variables import CentredOutput, call_at_normals
 from jaxvr.lanes.bodies import Backend, Cost, MapBody
 from jaxvr.lanes.calls import Extent
@@ -15,8 +14,8 @@ from jaxvr.sampling.generator import Stream, threefry
 from jaxvr.sampling.grid import uniform_grid
 from jaxvr.sources.preparation import TracedModel
 from jaxvr.sources.progress import ProgressBar
-from jaxvr.sources.recorders import describe
-from jaxvr.stats.layout import to_rows
+from jaxvr.sources.recorders import describe, has_callback
+from jaxvr.stats.rows import to_rows
 from jaxvr.tracing.programs import trace, uniforms_spec
 from jaxvr.types import Arguments, Model, PyTree
 
@@ -75,7 +74,7 @@ class ModelEvaluator:
 
         self.model = TracedModel(trace(at_normals, model, args, uniforms_spec(full_dim), derivatives=True))
         self.layout, self.footprint = describe(self.model, uniforms_spec(full_dim))
-        self._calls_host = calls_host(self.model.function)
+        self._has_callback = has_callback(self.model)
         self._has_compiled_gradients = False
 
     def count(self, evaluations: int) -> None:
@@ -137,7 +136,7 @@ class ModelEvaluator:
         footprint = self.footprint if cotangents is None else self.footprint.in_reverse
         body = MapBody(_evaluate_lane, Cost(footprint))
         batch_size = min(max(_BATCH_NUMBERS // points.shape[1], 256), 8192)
-        if self._calls_host:
+        if self._has_callback:
             batch_size = balanced_size(len(points), batch_size)
 
         def evaluate_batch(start: int) -> PyTree:

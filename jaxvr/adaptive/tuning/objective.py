@@ -11,8 +11,9 @@ from jaxvr.sources import jobs
 from jaxvr.sources.independent.plan import Operands, Plan
 from jaxvr.sources.recorders import Recorder
 from jaxvr.stats import moments
-from jaxvr.stats.layout import Controlled, Rows, Weighted, to_rows
+from jaxvr.stats.outputs import Controlled, Weighted
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import PyTree
 

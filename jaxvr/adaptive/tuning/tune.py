@@ -8,22 +8,19 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxvr import checks
-from jaxvr.adaptive.callbacks import calls_host
 from jaxvr.adaptive.reporting import format_report
 from jaxvr.adaptive.tuning import descent, verification
 from jaxvr.adaptive.tuning.descent import DescentInputs, DescentPlan, DescentResult
 from jaxvr.adaptive.tuning.objective import FamilyMember
 from jaxvr.adaptive.tuning.parameters import ParameterStructure, split_parameters
-from jaxvr.adaptive.tuning.shifted_normal import (
-    hold_samples_fixed,
-    shifted_normal,  # noqa: F401  # TRANSITIONAL
-)
+from jaxvr.adaptive.tuning.shifted_normal import hold_samples_fixed
 from jaxvr.arrays import library_settings
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.lanes.settings import Settings
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.progress import progress_bar
+from jaxvr.sources.recorders import has_callback
 from jaxvr.stats.diagnostics import Diagnostics, explain, none_raised
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, Model, NDArray, PyTree
@@ -131,7 +128,7 @@ def tune(
         raise ValueError(f"n={n} makes {step_plan.groups} group(s), too few for a variance. Raise `n`.")
     check_size = max(n, _MIN_CHECK_POINTS)
     sample_points = _SAMPLE_POINTS
-    if calls_host(start.family):
+    if has_callback(start.family):
         # These are kept to about a tenth of the descent. The check evaluates the family twice at each point.
         check_size = min(check_size, max(n * steps // 64, 64))
         sample_points = min(sample_points, max(n // 16, 8))

@@ -21,7 +21,7 @@ from jaxvr.arrays import library_settings
 from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
 from jaxvr.numerics import float_dtype
-from jaxvr.ppf.domain import FINITE, checked
+from jaxvr.ppf.domain import FINITE, check_domain
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.preparation import TracedModel, trace_model
 from jaxvr.sources.progress import progress_bar
@@ -65,7 +65,7 @@ def probability(
     key: Array,
     score: Model,
     *,
-    threshold: float,
+    threshold: Scalar,
     n: float,
     dim: int | None = None,
     args: Arguments = (),
@@ -120,9 +120,10 @@ def probability(
         evaluator = ModelEvaluator(generator, score, dim, args, bar=bar)
         if evaluator.layout.p != 1 or evaluator.layout.weighted or np.ndim(threshold):
             raise ValueError("`score` must return one plain number, and `threshold` must be one.")
-        threshold = checked("threshold", threshold, FINITE)
+        threshold = check_domain("threshold", threshold, FINITE)
         is_differentiated = checks.is_traced(evaluator.model, threshold)
-        evaluator.model, fixed_threshold = primal_values("probability", (evaluator.model, threshold))
+        evaluator.model = primal_values("probability", evaluator.model)
+        fixed_threshold = float(primal_values("probability", threshold))
 
         with library_settings():
             with jax.core.eval_context():

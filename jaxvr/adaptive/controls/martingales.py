@@ -1,1 +1,0 @@
-from jaxvr.adaptive.controls.martingale.learning import MartingaleControls, martingale_controls  # noqa: F401  # TRANSITIONAL

@@ -1,1 +1,0 @@
-from jaxvr.adaptive.importance.means.adapt import Adaptation, adapt  # noqa: F401  # TRANSITIONAL

@@ -1,1 +1,0 @@
-from jaxvr.adaptive.importance.rare_events.probability import probability  # noqa: F401  # TRANSITIONAL
