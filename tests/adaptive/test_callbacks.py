@@ -26,7 +26,7 @@ def test_probability(key):
     model = BlackBox()
     est = vr.probability(key, model, dim=3, n=4000, threshold=2.8)
     assert_near(est, 0.2**3 / 6)
-    assert model.calls == est.n == 4000
+    assert est.n == 4000 <= model.calls <= 4000 + 4000 // 64  # the run's last piece may be padded
 
 
 def test_adapt(key):

@@ -124,6 +124,8 @@ def tune(
     start = FamilyMember(_trace_family(family, arrays, structure, args, dim), arrays)
 
     step_plan, step_operands = IndependentPoints(key, dim, n, sampler, mesh).job(start)
+    # A callback's run is otherwise taken in small pieces, and the gradient of such a run needs a second pass.
+    step_plan = dataclasses.replace(step_plan, expensive=False)
     if step_plan.groups < step_plan.layout.q + 2:
         raise ValueError(f"n={n} makes {step_plan.groups} group(s), too few for a variance. Raise `n`.")
     check_size = max(n, _MIN_CHECK_POINTS)
