@@ -195,6 +195,8 @@ def unpacks(u):
         ({"model": lambda u: np.exp(u[0])}, "jax.numpy"),
         ({"model": lambda u: math.exp(u[0])}, "jax.numpy"),
         ({"model": lambda u: 1.0 if u[0] > 0.5 else 0.0}, "jnp.where"),
+        ({"model": lambda u: np.exp(u[0])}, "pure_callback.*sequential"),
+        ({"model": lambda u: float(u[0])}, "pure_callback.*sequential"),
         ({"model": unpacks}, "Is `dim` right"),
         ({"model": lambda u: u @ jnp.ones(3)}, "Is `dim` right"),
         ({"model": lambda u: None}, "`return` missing"),
