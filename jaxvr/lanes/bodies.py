@@ -157,6 +157,3 @@ class MapBody:
 
     def __call__(self, backend: Backend, inputs: PyTree, lanes: Array, live: Array) -> Terms:
         return Terms(each=backend.lanes(lambda lane: self.function(backend, inputs, lane, *self.static), lanes))
-
-
-Flat = FlattenedBody  # TRANSITIONAL

@@ -29,9 +29,6 @@ class TermKind(enum.IntEnum):
     EXPONENT = 4
 
 
-SUMMED, LARGEST, EACH, MANTISSA, EXPONENT = TermKind  # TRANSITIONAL
-
-
 class Extent(NamedTuple):
     """How many lanes a sum has.
 
@@ -155,8 +152,6 @@ class Call:
             aligned = [jax.tree.map(_rescale, x[mantissa], x[exponent], combined[exponent]) for x in (first, second)]
             combined[mantissa] = jax.tree.map(lax.add, *aligned)
         return combined
-
-    combined = combine  # TRANSITIONAL
 
 
 def _rescale(mantissa: Array, exponent: Array, new_exponent: Array) -> Array:

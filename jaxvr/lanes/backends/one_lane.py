@@ -68,7 +68,3 @@ def input_shapes(call: Call, operands: Sequence[Shaped]) -> Shapes:
         lane_axis = (1,) if call.lanewise[position] else ()
         examples.append(jax.ShapeDtypeStruct((*call.input_shape(position, operand), *lane_axis), operand.dtype))
     return Shapes.of(examples)
-
-
-traced = trace_body  # TRANSITIONAL
-inputs_of = input_shapes  # TRANSITIONAL

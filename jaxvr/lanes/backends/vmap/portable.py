@@ -100,6 +100,3 @@ def run(call: Call, *operands: Operand, reverse: bool = False, kind: type[Portab
             return call.select_results(call.body(backend, inputs, *lane_numbers(backend.width)))
 
         return blockwise.run(call, lambda: block, backend.width, Backend(reverse), operands)
-
-
-room_for = points_that_fit  # TRANSITIONAL
