@@ -58,7 +58,7 @@ def _programs_in(model: PyTree) -> list[Traced]:
     return [node for node in nodes if isinstance(node, Traced)]
 
 
-def describe(obstacles: Iterable[tuple[Traceback | None, Reason]], model: PyTree) -> str:
+def describe(obstacles: Iterable[Obstacle], model: PyTree) -> str:
     """List the obstacles with their lines. ``model`` holds the traced functions that they were found in."""
     functions = _programs_in(model)
 
@@ -132,5 +132,3 @@ mlir.register_lowering(_incomplete_p, mlir.lower_fun(_nan_if_incomplete, multipl
 ad.primitive_transposes[_incomplete_p] = _transpose
 ad.defjvp(_incomplete_p, _differentiate, None)
 batching.primitive_batchers[_incomplete_p] = _batch
-
-described = describe  # TRANSITIONAL

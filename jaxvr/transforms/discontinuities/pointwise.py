@@ -120,19 +120,6 @@ class ModelDiscontinuities:
         watcher.run(self.inventory.jaxpr, [*jax.tree.leaves(model), u[: self.dim]])
         return watcher.state
 
-    sought = has_terms  # TRANSITIONAL
-
-    @property
-    def looping(self) -> Dependence:  # TRANSITIONAL
-        return Dependence.MOVED if self.needs_forward_mode else Dependence.NONE
-
-    @property
-    def closed(self) -> ClosedJaxpr:  # TRANSITIONAL
-        return self.jaxpr
-
-    def plain(self, inputs: Sequence[Operand]) -> list[Operand]:  # TRANSITIONAL
-        return self.sites.evaluate(inputs)
-
 
 @functools.lru_cache(maxsize=compiling.CAPACITY)
 def analyze(model: Shapes, moving: tuple[bool, ...], dim: int) -> ModelDiscontinuities:
@@ -189,8 +176,3 @@ class _LoopWatcher(MarkedEvaluator[Array]):
         if marker in self.loop_draws:
             self.state = jnp.ones((), bool)
         return level
-
-
-sites_of = analyze  # TRANSITIONAL
-widened = widen  # TRANSITIONAL
-zeros = ModelDiscontinuities.surrogate  # TRANSITIONAL

@@ -1,5 +1,0 @@
-"""TRANSITIONAL."""
-
-from jaxvr.transforms.discontinuities.detection.influence import Dependence
-
-Trait = Dependence

@@ -1,3 +1,0 @@
-"""TRANSITIONAL."""
-
-from jaxvr.transforms.discontinuities.search.roots import tolerance as tolerance

@@ -1,5 +1,0 @@
-"""TRANSITIONAL."""
-
-from jaxvr.transforms.discontinuities.pointwise import ModelDiscontinuities
-
-Sites = ModelDiscontinuities
