@@ -1,6 +1,8 @@
-"""The examples in the docstrings of the public names run, and print what they show."""
+"""Every public name has a whole docstring, whose example runs and prints what it shows."""
 
 import doctest
+import inspect
+import re
 
 import pytest
 
@@ -19,7 +21,22 @@ def examples_of(name):
     return [test for test in doctest.DocTestFinder().find(PUBLIC[name], name, globs={}) if test.examples]
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if examples_of(name)])
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_docstring_is_whole(name):
+    thing = inspect.unwrap(PUBLIC[name])
+    text = inspect.getdoc(thing)
+    assert examples_of(name)
+    if inspect.isfunction(thing):
+        signature = inspect.signature(thing)
+        described = text.partition("Args:")[2]
+        assert [
+            each for each in signature.parameters if not re.search(rf"^ +[\w*, ]*\b{each}\b[\w, ]*:", described, re.M)
+        ] == []
+        assert signature.return_annotation is None or re.search("^(Returns|Yields):", text, re.M)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for test in examples_of(name):
