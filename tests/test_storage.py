@@ -138,3 +138,10 @@ def test_a_file_with_extension_1_opens_and_merges_for_good(key):
     for est in (old, vr.merge(old, new)):
         assert_near(est, 2 / 3)
         assert_near(est.log_normalizer, np.log(0.5) - 500)
+
+
+def test_a_gradient_of_version_1_merges_with_a_new_one(key):
+    old = vr.load(VERSION_1.with_name("gradient-1.json"))
+    merged = vr.merge(old, vr.gradient(key, lambda u, t: jnp.exp(t * u[0]), dim=1, n=1000, args=(1.0,)))
+    assert merged.n == 2000
+    assert_near(merged, 1.0)

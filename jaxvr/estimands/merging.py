@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvr import checks
 from jaxvr.arrays import canonicalize, library_settings, to_host, xp
+from jaxvr.estimands.derivatives.estimand import Derivative
 from jaxvr.estimands.mean.estimand import Mean, MeanState
 from jaxvr.stats import consistency
 from jaxvr.stats.diagnostics import Diagnostic
@@ -44,6 +45,7 @@ def merge(*estimates: Estimate | Sequence[Estimate]) -> Estimate:
     if not checks.is_traced(results):
         results = to_host(results)  # where results from any devices can meet
     runs = _with_common_columns([readout_of(result) for result in results])
+    runs = _with_common_derivative(runs)
     for run in runs:
         _check_mergeable(run, runs[0])
     estimand = runs[0].estimand or Mean()
@@ -70,6 +72,19 @@ def _with_common_columns(runs: list[Readout]) -> list[Readout]:
         raise ValueError("These results have the same columns in different orders. Summarize the tables in one order.")
     columns = names.pop() if len(names) == 1 else ()
     return [dataclasses.replace(run, layout=dataclasses.replace(run.layout, columns=columns)) for run in runs]
+
+
+def _with_common_derivative(runs: list[Readout]) -> list[Readout]:
+    """A gradient that was saved without an extension has no estimand, and takes that of the other gradients."""
+    known = [run.estimand for run in runs if isinstance(run.estimand, Derivative) and run.estimand.statistic is None]
+    if not known:
+        return runs
+    return [
+        dataclasses.replace(run, estimand=known[0])
+        if run.estimand is None and Diagnostic.DISCONTINUITY in run.diagnostics
+        else run
+        for run in runs
+    ]
 
 
 def _check_mergeable(run: Readout, first: Readout) -> None:
