@@ -113,7 +113,7 @@ def _small_budget(keys):
 
 
 def _draw(gains):
-    ax = vr.plot._detached_axes()
+    ax = vr.plot.windowless_figure().subplots()
     for j, (label, colour) in enumerate({"Sobol": "#56B4E9", "Sobol, after adapt": "#0072B2"}.items()):
         ax.barh(
             np.arange(len(gains)) + 0.4 * j, [x[j] for x in gains.values()], 0.4, label=label, color=colour, log=True

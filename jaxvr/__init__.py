@@ -12,7 +12,7 @@ from jaxvr.adaptive.tuning.tune import Tuning, tune
 from jaxvr.estimands.comparisons.decomposition import Decomposition, decompose
 from jaxvr.estimands.comparisons.difference import compare
 from jaxvr.estimands.comparisons.selection import Selection, select
-from jaxvr.estimands.derivative import gradient
+from jaxvr.estimands.derivatives.calls import gradient, hessian
 from jaxvr.estimands.mean.fixed_size import estimate, uniforms
 from jaxvr.estimands.mean.in_hand import optimal_alpha, steady_state, summarize
 from jaxvr.estimands.mean.replications import replicate, replicate_timed
@@ -20,7 +20,7 @@ from jaxvr.estimands.mean.sequential import estimate_until
 from jaxvr.estimands.merging import merge
 from jaxvr.estimands.multilevel.allocation import multilevel
 from jaxvr.estimands.quantiles.quantile import quantile, shortfall
-from jaxvr.lanes.calls import backend
+from jaxvr.lanes.settings import backend
 from jaxvr.sampling.samplers import Antithetic, Independent, LatinHypercube, Reflections, Rotation, Sampler, Traits
 from jaxvr.sampling.sobol import Sobol
 from jaxvr.sources.long_run.events import Event
@@ -39,8 +39,9 @@ __all__ = [
     "Adaptation", "Advice", "Allocation", "Antithetic", "Controlled", "Decomposition", "Estimate", "Event",
     "Independent", "LatinHypercube", "LongRun", "MartingaleControls", "Multilevel", "Reflections", "Rotation",
     "Sampler", "Selection", "Sobol", "Traits", "Transient", "Tuning", "Unnormalized", "Weighted", "adapt", "advise",
-    "backend", "compare", "decompose", "estimate", "estimate_until", "from_key", "from_normals", "gradient", "load",
-    "martingale_controls", "merge", "models", "mser", "multilevel", "optimal_alpha", "plot", "polynomial_controls",
-    "ppf", "probability", "quantile", "replicate", "replicate_timed", "save", "select", "shifted_normal", "shortfall",
-    "steady_state", "stein_controls", "summarize", "trajectories", "tune", "uniforms", "welch",
+    "backend", "compare", "decompose", "estimate", "estimate_until", "from_key", "from_normals", "gradient", "hessian",
+    "load", "martingale_controls", "merge", "models", "mser", "multilevel", "optimal_alpha", "plot",
+    "polynomial_controls", "ppf", "probability", "quantile", "replicate", "replicate_timed", "save", "select",
+    "shifted_normal", "shortfall", "steady_state", "stein_controls", "summarize", "trajectories", "tune", "uniforms",
+    "welch",
 ]  # fmt: skip

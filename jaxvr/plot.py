@@ -66,10 +66,6 @@ def windowless_figure() -> Figure:
     return _import_matplotlib("figure").Figure(figsize=_FIGURE_INCHES, layout="constrained")
 
 
-def _detached_axes() -> Axes:  # TRANSITIONAL
-    return windowless_figure().subplots()
-
-
 def _prepare_axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
     if ax is None:
         _, ax = _import_matplotlib("pyplot").subplots(figsize=_FIGURE_INCHES, layout="constrained")

@@ -4,7 +4,7 @@ import json
 from collections.abc import Hashable
 
 from jaxvr import checks
-from jaxvr.estimands.derivative import Derivative
+from jaxvr.estimands.derivatives.estimand import Derivative
 from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.mean.self_normalized import SelfNormalized
 from jaxvr.files import FilePath, write_atomically

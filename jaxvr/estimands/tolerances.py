@@ -6,7 +6,7 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.arrays import xp
 from jaxvr.numerics import float_dtype
-from jaxvr.ppf.domain import Domain, checked
+from jaxvr.ppf.domain import Domain, check_domain
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.types import NDArray, PyTree
 
@@ -40,7 +40,7 @@ def tolerance(name: str, given: PyTree, layout: OutputLayout) -> NDArray:
             f"`{name}` must be a number, or have the value's structure {structure}; got {given}."
         ) from None
     by_leaf = [
-        xp.broadcast_to(checked(name, leaf, _ABOVE_ZERO), (2 if is_complex else 1, *shape)).ravel()
+        xp.broadcast_to(check_domain(name, leaf, _ABOVE_ZERO), (2 if is_complex else 1, *shape)).ravel()
         for leaf, shape, is_complex in zip(leaves, layout.shapes, layout.complex, strict=True)
     ]
     return xp.concatenate(by_leaf)

@@ -12,7 +12,6 @@ from jax.typing import DTypeLike
 
 from jaxvr.lanes.bodies import LeafBody
 from jaxvr.lanes.settings import Settings
-from jaxvr.lanes.settings import backend as backend  # TRANSITIONAL
 from jaxvr.numerics import exact_exp2
 from jaxvr.types import PyTree
 

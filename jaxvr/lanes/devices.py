@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxvr.arrays import on_host
 from jaxvr.lanes import loop
-from jaxvr.stats import moments
+from jaxvr.stats import moments, reframing
 from jaxvr.types import PyTree
 
 _DEFAULT_MEMORY = 2**33  # Bytes, for a device that does not report its memory.
@@ -89,7 +89,7 @@ class Devices:
         """Inside ``spread``, merge the moments of all devices. They may have some leading ``batch_axes``."""
         if self.mesh is None:
             return local
-        merge = moments.merge
+        merge = reframing.merge
         for _ in range(batch_axes):
             merge = jax.vmap(merge, 1)
         return merge(self.gather(local))

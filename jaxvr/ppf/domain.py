@@ -1,7 +1,7 @@
 """Checking a distribution's parameters: an error when they are concrete, and NaN when they are traced."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,3 @@ def shift_and_scale(x: Array, loc: Numbers, scale: Numbers) -> Array:
         if not (type(loc) is int and loc == 0):
             x = x + check_domain("loc", loc, FINITE)
     return x
-
-
-checked: Callable[..., Any] = check_domain  # TRANSITIONAL
-parameter = as_parameter  # TRANSITIONAL

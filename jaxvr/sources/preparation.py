@@ -3,10 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import importlib
 import inspect
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -120,11 +119,3 @@ def point_source(key: Array, sampler: Sampler, dim: int, copies: int = 1) -> Poi
     else:
         point = _trace_sampler(sampler, dim, float_dtype())
     return PointSource(key, point, dim, k, addressing.traits_of(sampler).layers, copies)
-
-
-def prepare(  # TRANSITIONAL
-    key: Array, model: Any, dim: int, n: int, sampler: Sampler, alpha: Any = "regression", mesh: Any = None,
-    copies: int = 1, joint: bool = False,
-) -> Any:  # fmt: skip
-    source = importlib.import_module("jaxvr.sources.independent.source")
-    return source.IndependentPoints(key, dim, n, sampler, mesh, copies).job(model, alpha=alpha, joint=joint)

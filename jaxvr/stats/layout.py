@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -170,16 +169,3 @@ def same_structure(a: PyTree, b: PyTree) -> bool:
     """Whether two pytrees have one structure."""
     structure: PyTree = jax.tree.structure(a)
     return structure == jax.tree.structure(b)
-
-
-if TYPE_CHECKING:  # TRANSITIONAL
-    from jaxvr.stats.outputs import Controlled, Weighted  # noqa: F401
-    from jaxvr.stats.rows import Rows, flat_controls, to_rows  # noqa: F401
-else:
-
-    def __getattr__(name: str) -> Any:
-        from jaxvr.stats import rows
-
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(rows, name)

@@ -270,7 +270,7 @@ def transformed(stats: Central, factor: NDArray | int, table: NDArray) -> Centra
     )
 
 
-def column_means(moments: Moments) -> tuple[PyTree, PyTree, PyTree]:  # TRANSITIONAL: NDArray
+def column_means(moments: Moments) -> tuple[NDArray, NDArray, NDArray]:
     """Without controls: each row's mean, its standard error, and the spread of one member about it."""
     sums = pooled(moments)
     frame = moments.frame
@@ -289,9 +289,3 @@ def as_groups(moments: Moments) -> GroupSummary:
     spread = frame.scale * safe_sqrt(safe_divide(square, size))
     tails = frame.scale * safe_sqrt(safe_sqrt(safe_divide(higher_central(sums)[1], size)))
     return GroupSummary(frame.shift + offset, spread, *tree_stop_gradient((tails, moments.peak + xp.abs(offset))))
-
-
-def merge(stack: Moments) -> Moments:  # TRANSITIONAL
-    from jaxvr.stats import reframing
-
-    return reframing.merge(stack)

@@ -23,7 +23,7 @@ from jaxvr.types import NDArray, PyTree
 class Rows(NamedTuple):
     """A model's output as a column of numbers."""
 
-    z: PyTree  # TRANSITIONAL: Array. The controls less their means, the value, and any auxiliary rows
+    z: Array  # the controls less their means, the value, and any auxiliary rows
     subtracted: Array  # the size of the mean that was taken from each row, whose rounding the row inherits
     layout: OutputLayout
 

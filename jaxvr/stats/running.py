@@ -26,7 +26,7 @@ class Running(NamedTuple):
     """The sums of d = z − shift and of (d/scale)², and maybe of two more powers. The scale is near the peak of d."""
 
     size: NDArray
-    shift: PyTree  # TRANSITIONAL: NDArray
+    shift: NDArray
     peak: NDArray
     sums: tuple[NDArray, ...]
     lost: tuple[NDArray, ...]  # Kahan's compensation of each sum; empty if there is none

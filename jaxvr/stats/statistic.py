@@ -5,7 +5,6 @@ those, and it is read off like any other: with its controls, its degrees of free
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxvr import checks
-from jaxvr.arrays import library_settings, to_host, tree_stop_gradient, xp
+from jaxvr.arrays import to_host, tree_stop_gradient, xp
 from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.stats import reframing
@@ -149,15 +148,3 @@ def _tied_to(spread: NDArray, stderr: NDArray) -> NDArray:
     if not checks.is_traced(stderr):
         return spread
     return spread + 0 * jnp.where(jnp.isfinite(stderr), stderr, 0).max()
-
-
-def applied(means: Any, function: Any) -> Any:  # TRANSITIONAL
-    import importlib
-
-    from jaxvr.stats.result import readout_of
-
-    if function is None:
-        return means
-    mean = importlib.import_module("jaxvr.estimands.mean.estimand")
-    with library_settings():
-        return mean.Mean(function).finalize(mean.MeanState(readout_of(means)))

@@ -90,6 +90,3 @@ def least_error(groups: Moments, k: NDArray, any_step: bool = False) -> NDArray:
     otherwise = xp.where((k > 2) & any_step, groups.peak, 0)
     steps = xp.where(rare & one_size, 1.5 * step * groups.frame.scale, otherwise)
     return tree_stop_gradient(steps / (xp.maximum(sums.size, 1) * k))
-
-
-lean = effective_skew  # TRANSITIONAL

@@ -104,6 +104,3 @@ def varying_examples(examples: PyTree) -> PyTree:
     """Return examples that vary along every manual axis, for a model that has captured varying values."""
     axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
     return jax.tree.map(lambda x: example_of(_varying_type(ShapedArray(x.shape, x.dtype), axes)), examples)
-
-
-_retype_p = retype_p  # TRANSITIONAL

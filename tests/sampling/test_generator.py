@@ -10,7 +10,8 @@ import jaxvr as vr
 from jaxvr.arrays import library_settings
 from jaxvr.sampling import counters, generator, grid
 from jaxvr.sources import preparation
-from jaxvr.sources.independent.accumulation import Progress
+from jaxvr.sources.independent.accumulation import Accumulated
+from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.stats import moments
 
 
@@ -44,20 +45,15 @@ def test_counters_carry_past_32_bits():
 
 
 def test_groups_are_numbered_without_gap_across_2_to_the_32(key, backend):
-    plan, operands = preparation.prepare(
-        jax.random.key_data(key),
-        preparation.TracedModel(preparation.trace_model(lambda u: u, (), 1)),
-        1,
-        2**33,
-        vr.Independent(),
-    )
+    recorder = preparation.TracedModel(preparation.trace_model(lambda u: u, (), 1))
+    plan, operands = IndependentPoints(jax.random.key_data(key), 1, 2**33).job(recorder)
     walk, start = plan.begin(operands, 1), counters.counter_of(2**32 - 2)
     row = threefry_2x32(jax.random.key_data(key), np.uint32([generator.Stream.SHARED, 0]))
     words = threefry_2x32(row, np.uint32([0, 0, 1, 1, 2**32 - 2, 2**32 - 1, 0, 1]))[:4]
     for advance in map(library_settings(), (walk.advance, jax.jit(walk.advance))):
         sums = []
         for end in range(2**32 - 1, 2**32 + 3):
-            after = advance(Progress(moments.empty(1, 0), start), goal=counters.counter_of(end))
+            after = advance(Accumulated(moments.empty(1, 0), start), goal=counters.counter_of(end))
             assert tuple(map(int, after.done)) == divmod(end, 2**32)
             sums.append(float(after.moments.sums.first[0, 0]))
         np.testing.assert_allclose(sums, np.cumsum((np.asarray(words >> 9) + 0.5) / 2**23), rtol=2e-7)

@@ -17,7 +17,7 @@ from jaxvr.estimands.mean.estimand import Mean, MeanState
 from jaxvr.estimands.mean.fixed_size import uniforms
 from jaxvr.lanes.bodies import Backend, Cost
 from jaxvr.lanes.primitive import map_lanes
-from jaxvr.ppf.domain import POSITIVE, checked
+from jaxvr.ppf.domain import POSITIVE, check_domain
 from jaxvr.sampling.addressing import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE, Sampler
@@ -135,7 +135,7 @@ def select(
     if not isinstance(models, Sequence) or len(models) < 2:
         raise ValueError("`models` must be a list of at least two models.")
     checks.level(level)
-    checked("delta", delta, POSITIVE)
+    check_domain("delta", delta, POSITIVE)
     long_runs = []
     systems: Sequence[_System]
     if are_long_runs(models):

@@ -8,7 +8,7 @@ from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
 from jaxvr.estimands.quantiles.in_hand import read_quantiles
 from jaxvr.estimands.quantiles.search import INSIDE
-from jaxvr.ppf.domain import checked
+from jaxvr.ppf.domain import check_domain
 from jaxvr.sources.in_hand.data import analyse, as_array, measure
 from jaxvr.sources.in_hand.observations import IndependentRows
 from jaxvr.sources.in_hand.runs import SeriesStructure, flatten_dicts, split_controls
@@ -187,7 +187,7 @@ def _checked_quantile(quantile: ArrayLike, statistic: StatisticFunction | None) 
     if statistic is not None:
         raise TypeError("Pass `quantile` or `statistic`, not both: a statistic is a function of means.")
     q = as_array(quantile, "quantile")
-    guarded = checked("quantile", q, INSIDE)
+    guarded = check_domain("quantile", q, INSIDE)
     if not q.size:
         raise ValueError("`quantile` is empty. Pass a probability, or an array of them.")
     return guarded if checks.is_traced(q) else q

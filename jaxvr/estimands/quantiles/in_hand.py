@@ -51,7 +51,7 @@ class _Distribution(NamedTuple):
         return (xp.where(counts > 0, below, 0) / self.cumulative[:, -1:]).T
 
 
-class _Rows(NamedTuple):
+class _IndicatorRows(NamedTuple):
     """The recorded indicators, by what they are of."""
 
     below: NDArray  # Y < x, or its complement if the upper tail is the nearer; shape (q, outputs)
@@ -60,13 +60,13 @@ class _Rows(NamedTuple):
     median: NDArray
 
     @classmethod
-    def split(cls, flat: NDArray, shape: tuple[int, ...]) -> "_Rows":
+    def split(cls, flat: NDArray, shape: tuple[int, ...]) -> "_IndicatorRows":
         size = shape[0] * shape[1]
         return cls(flat[:size].reshape(shape), flat[size : 2 * size].reshape(shape), flat[2 * size :])
 
 
 def _indicators(x: NDArray, median: NDArray, upper: NDArray, values: NDArray) -> NDArray:
-    """The ``_Rows`` of values with shape (outputs, ...), along one first axis."""
+    """The ``_IndicatorRows`` of values with shape (outputs, ...), along one first axis."""
     new_axes = (..., *[None] * (values.ndim - 1))
     below = (values < x[new_axes]) != upper[new_axes]
     up_to = (values <= x[new_axes]) != upper[new_axes]
@@ -113,7 +113,7 @@ def _invert(
     indicators: Readout, distribution: _Distribution, levels: NDArray, x: NDArray, observations: NDArray
 ) -> Readout:
     """From the means of the indicators at x to the quantiles. What is known of each has shape (q, outputs)."""
-    rows = functools.partial(_Rows.split, shape=levels.shape)
+    rows = functools.partial(_IndicatorRows.split, shape=levels.shape)
     upper = levels > 0.5
     sample_below = distribution.at(x, "left")
     sample_up_to = distribution.at(x, "right")
@@ -179,7 +179,7 @@ def _diagnostics_by_quantile(diagnostics: Diagnostics, shape: tuple[int, ...]) -
         if name == Diagnostic.WRONG_MEAN or flags.ndim == 0:
             inherited[name] = flags
             continue
-        rows = _Rows.split(flags, shape)
+        rows = _IndicatorRows.split(flags, shape)
         inherited[name] = rows.below | rows.up_to | (rows.median & (name == Diagnostic.INITIAL_BIAS))
     return inherited
 

@@ -17,7 +17,7 @@ from jaxvr.estimands.quantiles.estimand import Probabilities, Quantile, Quantile
 from jaxvr.estimands.quantiles.recorders import Excess, Indicators, Normalized, Outcome, indicators
 from jaxvr.lanes.bodies import Backend, Cost
 from jaxvr.lanes.primitive import map_lanes
-from jaxvr.ppf.domain import Domain, checked
+from jaxvr.ppf.domain import Domain, check_domain
 from jaxvr.sampling.addressing import group_size
 from jaxvr.sampling.generator import Stream, derive_key, draw_uniforms
 from jaxvr.sampling.samplers import Sampler
@@ -97,7 +97,7 @@ def start_search(
 
 @library_settings()
 def _probabilities(q: ArrayLike, outputs: OutputLayout) -> Probabilities:
-    return Probabilities(jnp.ravel(checked("q", q, INSIDE)), np.shape(q), outputs)
+    return Probabilities(jnp.ravel(check_domain("q", q, INSIDE)), np.shape(q), outputs)
 
 
 class _ModelSearch(QuantileSearch):

@@ -17,8 +17,10 @@ from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic
 from jaxvr.stats.estimated_means import estimates_in, mean_errors, plain_means
 from jaxvr.stats.inference import read_off
-from jaxvr.stats.layout import Controlled, OutputLayout, Weighted, alpha_mode, to_rows
+from jaxvr.stats.layout import OutputLayout, alpha_mode
+from jaxvr.stats.outputs import Controlled, Weighted
 from jaxvr.stats.readout import Evidence, MeanErrors, Readout
+from jaxvr.stats.rows import to_rows
 from jaxvr.types import Alpha, NDArray, PyTree, Scalar
 
 
@@ -132,6 +134,7 @@ class IndependentRows:
         """The means."""
         n = self.n
         output = self.values if self.controls is None else Controlled(self.values, self.controls, self.control_means)
+        rows: NDArray
         rows, control_means, layout = to_rows(output, (n,), weights=True)
         layout = dataclasses.replace(layout, joint=self.joint)
         if self.weights is not None:

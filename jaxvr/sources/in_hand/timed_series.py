@@ -10,7 +10,7 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.arrays import on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, power_of_two, safe_divide, safe_sqrt
-from jaxvr.ppf.domain import NOT_NEGATIVE, checked
+from jaxvr.ppf.domain import NOT_NEGATIVE, check_domain
 from jaxvr.sources.in_hand.data import as_array, as_runs
 from jaxvr.sources.in_hand.runs import SeriesStructure, is_list_of_runs
 from jaxvr.sources.warmup import segments
@@ -51,7 +51,7 @@ class TimedSeries:
             raise ValueError("`times` must have one entry for each value of `series`.")
         automatic = is_automatic(warmup, "a length of time")
         start = 0.0 if automatic else warmup
-        checked("warmup", start, NOT_NEGATIVE)
+        check_domain("warmup", start, NOT_NEGATIVE)
         for clock in times:
             _check_times(clock)
         series = cls(columns, control_means, times, start, structure, automatic)

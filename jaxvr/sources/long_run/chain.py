@@ -14,9 +14,9 @@ from jaxvr.lanes.bodies import Backend
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sources.long_run.events import read_event
-from jaxvr.sources.long_run.plan import RunPlan
 from jaxvr.stats.estimated_means import with_plain_means
-from jaxvr.stats.layout import OutputLayout, Rows
+from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.rows import Rows
 from jaxvr.tracing.programs import Traced, trace
 from jaxvr.types import NDArray, PyTree, Scalar
 
@@ -177,7 +177,3 @@ class ReplicationLane:
     def step(self, state: PyTree, u: Array) -> tuple[tuple[PyTree, PyTree], Array]:
         """The next state with the observation's rows, and the size of the control means in those."""
         return self.backend.each(lambda inputs: self.chain.step.rows(*inputs)[:2], (state, u))
-
-
-Runs = RunPlan  # TRANSITIONAL
-Step = TracedStep  # TRANSITIONAL

@@ -18,7 +18,7 @@ from jaxvr.sources.warmup import bias, segments
 from jaxvr.sources.warmup.deletion import RunDesign, delete_warmup
 from jaxvr.sources.warmup.grid import SegmentGrid
 from jaxvr.sources.warmup.segments import SegmentRecord, Segments
-from jaxvr.stats import moments, running
+from jaxvr.stats import moments, reframing, running
 from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic
 from jaxvr.stats.inference import read_off
@@ -151,7 +151,7 @@ class GivenTimeWarmupJob(ContinuousTimeJob):
         return _MeansAndShifts(means, moments.add(record.shifts, columns, first=first, count=count))
 
     def merge_averages(self, stack: _MeansAndShifts) -> _MeansAndShifts:
-        return _MeansAndShifts(*map(moments.merge, stack))
+        return _MeansAndShifts(*map(reframing.merge, stack))
 
     def read_averages(self, record: TimedRecord, chain: Chain) -> Readout:
         plan = self.plan

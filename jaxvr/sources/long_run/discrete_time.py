@@ -74,7 +74,7 @@ class _Position(NamedTuple):
     """What a lane carries from step to step."""
 
     state: PyTree
-    control_means: Array  # their size at the latest step
+    control_means: NDArray  # their size at the latest step
 
 
 def _simulate_segments(

@@ -32,8 +32,6 @@ class RunPlan:
     def cost(self) -> Cost:
         return Cost(self.footprint, self.steps, forward=_FORWARD_PARAMETERS)
 
-    load = cost  # TRANSITIONAL
-
     def lanes(self, groups: int) -> int:
         """How many lanes so many groups take. The two members of a pair share one."""
         return groups if self.k == 2 else groups * self.k

@@ -30,8 +30,9 @@ from jaxvr.sources.warmup.grid import SegmentGrid
 from jaxvr.sources.warmup.mean_errors import with_mean_errors
 from jaxvr.stats.count import Count
 from jaxvr.stats.estimated_means import estimates_in
-from jaxvr.stats.layout import OutputLayout, Rows, alpha_mode, to_rows
+from jaxvr.stats.layout import OutputLayout, alpha_mode
 from jaxvr.stats.readout import MeanErrors, Readout
+from jaxvr.stats.rows import Rows, to_rows
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Alpha, NDArray, PyTree
 

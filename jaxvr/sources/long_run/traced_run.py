@@ -10,7 +10,7 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.arrays import library_settings
 from jaxvr.numerics import float_dtype
-from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, checked
+from jaxvr.ppf.domain import NOT_NEGATIVE, POSITIVE, check_domain
 from jaxvr.sampling.generator import Stream
 from jaxvr.sources.long_run.chain import PerReplication, RunTimes, without_weak_type
 from jaxvr.sources.long_run.plan import MAX_STEPS
@@ -133,10 +133,10 @@ def _checked_step(step: StepFunction, args: Arguments, state: PyTree, u: Array) 
 
 def checked_times(horizon: PyTree, warmup: PyTree) -> RunTimes:
     with library_settings():
-        start = checked("warmup", warmup, NOT_NEGATIVE)
+        start = check_domain("warmup", warmup, NOT_NEGATIVE)
         end = horizon
         if not callable(horizon):
-            end = checked("horizon", horizon, POSITIVE)
+            end = check_domain("horizon", horizon, POSITIVE)
             if not checks.is_traced(horizon, warmup) and np.any(np.asarray(horizon) <= np.asarray(warmup)):
                 raise ValueError(f"`warmup` is {warmup}, which leaves nothing of the horizon {horizon}. Lower it.")
     horizons = PerReplication.of("horizon", end, np.ndim(end) > 0, Stream.HORIZON)

@@ -147,7 +147,11 @@ class Deletion:
             readout = readout.flag({Diagnostic.RUNS_DISAGREE: pooled.disagree})
 
         readout = dataclasses.replace(readout, ess=self._effective_size(readout.stderr, kept_steps, spread))
-        return readout, bias.Shifts(self.shift_means[cut], self.shift_errors[cut], groups - 1), identical
+        return (
+            readout,
+            bias.Shifts(xp.take(self.shift_means, cut, 0), xp.take(self.shift_errors, cut, 0), groups - 1),
+            identical,
+        )
 
     def _read_single_run(self, cut: Scalar, kept_steps: NDArray, spread: NDArray) -> tuple[Readout, bias.Shifts]:
         grid = self.grid

@@ -16,7 +16,7 @@ from jaxvr.arrays import map_stacked, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.sources.warmup import bias
 from jaxvr.sources.warmup.grid import SegmentGrid
-from jaxvr.stats import moments, running
+from jaxvr.stats import moments, reframing, running
 from jaxvr.stats.frame import Frame
 from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.moments import Moments
@@ -107,7 +107,7 @@ def add(
 def merge(stack: SegmentRecord) -> SegmentRecord:
     """The record of all the runs behind records that are stacked along a first axis."""
     by_cut = jax.tree.map(lambda x: x.swapaxes(0, 1), stack.truncated)
-    return SegmentRecord(map_stacked(moments.merge, by_cut), moments.merge(stack.curve_and_shifts))
+    return SegmentRecord(map_stacked(reframing.merge, by_cut), reframing.merge(stack.curve_and_shifts))
 
 
 def _by_group(x: NDArray) -> GroupSummary:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxvr import checks
 from jaxvr.numerics import float_dtype, safe_divide
-from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY, Domain, parameter
+from jaxvr.ppf.domain import FINITE, NOT_NEGATIVE, PROBABILITY, Domain, as_parameter
 from jaxvr.sources.in_hand.data import as_array, as_runs, call_at_data_precision
 from jaxvr.sources.warmup.truncation import mean_curve
 from jaxvr.tracing import compiling
@@ -151,7 +151,7 @@ def _checked_design(model: Transient, steps: Scalar, warmup: Scalar, replication
     def checked(name: str, given: Scalar, domain: Domain) -> NDArray:
         value = as_array(given, name)
         # A concrete value outside the domain raises, and one inside it keeps its precision. A traced one becomes NaN.
-        guarded = parameter(name, value, domain)
+        guarded = as_parameter(name, value, domain)
         return guarded if checks.is_traced(value) else value
 
     design = _Design(

@@ -117,7 +117,9 @@ def check_single_run(
     batches = _batch_statistics(curve, kept_steps)
 
     # Neighbouring batches share their excursions, so there is more skewness than they show.
-    skew = tails.lean(batches.skewness, batches.kurtosis, batches.size) * (1 + 2 * xp.maximum(batches.correlation, 0))
+    skew = tails.effective_skew(batches.skewness, batches.kurtosis, batches.size) * (
+        1 + 2 * xp.maximum(batches.correlation, 0)
+    )
     if automatic:
         # The interval also reaches toward where the mean would be if a suspect start were deleted.
         later = kept_steps_from(cut_past_faint_start(curve, lengths, cut, _SUSPECT_START), lengths)

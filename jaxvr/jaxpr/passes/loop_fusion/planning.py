@@ -39,8 +39,8 @@ from jaxvr.jaxpr.passes.loop_fusion.stretch import (
     CarriedResult,
     Cell,
     Column,
+    DeferredCall,
     FixedInput,
-    Instruction,
     Source,
     StoredResult,
     StretchLoop,
@@ -129,7 +129,7 @@ class _Planner:
         self.loop = StretchLoop(self.count, group.is_sequential)
         self.new_cell = itertools.count().__next__
         self.requests: dict[Var, _Requests] = {}
-        self.block: list[Instruction] = []  # Those of the operation that is being planned, in running order.
+        self.block: list[DeferredCall] = []  # Those of the operation that is being planned, in running order.
         self.schedule_cells: dict[bytes, Cell] = {}
 
     def plan(self) -> StretchLoop:
@@ -182,7 +182,7 @@ class _Planner:
         self, function: Callable[..., Operand], operands: list[Cell], operations: int, result: Cell | None = None
     ) -> Cell:
         result = self.new_cell() if result is None else result
-        self.block.append(Instruction(lambda *values: [function(*values)], operands, [result]))
+        self.block.append(DeferredCall(lambda *values: [function(*values)], operands, [result]))
         self.loop.operations += operations
         return result
 
@@ -258,7 +258,7 @@ class _Planner:
                     parts.append(self._compute(convert, [self._scheduled(indices)], 0))
                 operands += [self._where_used(indices, *pair) for pair in zip(parts, identity, strict=True)]
             after = [self.new_cell() for _ in identity]
-            self.block.append(Instruction(functools.partial(_add_to_total, monoid), operands, after))
+            self.block.append(DeferredCall(functools.partial(_add_to_total, monoid), operands, after))
             self.loop.operations += len(operands) * len(identity) ** 2
             self.loop.carried += map(Carried, monoid.identity, before, after)
             self.loop.monoid = monoid
@@ -276,7 +276,7 @@ class _Planner:
             stepped = [self.new_cell() for _ in carry]
             rows_by_slot.append([self.new_cell() for _ in recurrence.outputs])
             operands = [*consts, *carry, *(rows[slot] for rows in rows_by_input)]
-            self.block.append(Instruction(recurrence.step, operands, [*stepped, *rows_by_slot[-1]]))
+            self.block.append(DeferredCall(recurrence.step, operands, [*stepped, *rows_by_slot[-1]]))
             self.loop.operations += recurrence.operations
             carry = [self._where_used(steps, new, old) for new, old in zip(stepped, carry, strict=True)]
         self.loop.carried += map(Carried, recurrence.start, before, carry)

@@ -23,7 +23,7 @@ Column: TypeAlias = np.ndarray
 Source: TypeAlias = Atom | np.ndarray | np.generic  # A value from before the loop.
 
 
-class Instruction(NamedTuple):
+class DeferredCall(NamedTuple):
     function: Callable[..., Sequence[Operand]]
     operands: list[Cell]
     results: list[Cell]
@@ -90,7 +90,7 @@ class StretchLoop:
     fixed: list[FixedInput] = dataclasses.field(default_factory=list)
     tables: list[TableInput] = dataclasses.field(default_factory=list)
     carried: list[Carried] = dataclasses.field(default_factory=list)
-    instructions: list[Instruction] = dataclasses.field(default_factory=list)
+    instructions: list[DeferredCall] = dataclasses.field(default_factory=list)
     monoid: Monoid | None = None
     carried_results: list[CarriedResult] = dataclasses.field(default_factory=list)
     stored_results: list[StoredResult] = dataclasses.field(default_factory=list)

@@ -49,20 +49,20 @@ def reduced_rows(eqn: JaxprEqn, operand: np.ndarray) -> np.ndarray:
     return np.moveaxis(operand, axes, range(-len(axes), 0)).reshape(jaxprs.out_avals(eqn)[0].size, -1)
 
 
-class _Candidate(NamedTuple):
+class _Contender(NamedTuple):
     """An entry that competes in ``argmin`` or ``argmax``."""
 
     value: Operand
     position: Operand
 
 
-def _first_extreme(eqn: JaxprEqn, earlier: _Candidate, later: _Candidate) -> _Candidate:
+def _first_extreme(eqn: JaxprEqn, earlier: _Contender, later: _Contender) -> _Contender:
     """Return the winner of two. As in JAX, NaN beats every number, and the earlier one wins a tie."""
     no_better = lax.ge if primitives.name_of(eqn) == "argmin" else lax.le
     keeps = no_better(later.value, earlier.value)
     if jnp.issubdtype(earlier.value.dtype, np.floating):
         keeps |= lax.ne(earlier.value, earlier.value)
-    return _Candidate(*(lax.select(keeps, old, new) for old, new in zip(earlier, later, strict=True)))
+    return _Contender(*(lax.select(keeps, old, new) for old, new in zip(earlier, later, strict=True)))
 
 
 def reduce_row(eqn: JaxprEqn, row: Sequence[Operand]) -> Operand:
@@ -71,7 +71,7 @@ def reduce_row(eqn: JaxprEqn, row: Sequence[Operand]) -> Operand:
     if combiner is not None:
         return numpy_rules.reduce_pairwise(COMBINERS[combiner], row)
     index_type = jaxprs.out_avals(eqn)[0].dtype.type
-    candidates = [_Candidate(value, index_type(position)) for position, value in enumerate(row)]
+    candidates = [_Contender(value, index_type(position)) for position, value in enumerate(row)]
     return numpy_rules.reduce_pairwise(functools.partial(_first_extreme, eqn), candidates).position
 
 

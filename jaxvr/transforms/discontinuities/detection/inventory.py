@@ -22,7 +22,7 @@ from jaxvr.transforms.discontinuities.notices import Obstacle, Reason
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Inventory:
+class SiteInventory:
     """What ``take_inventory`` has found. Sites are keyed by their markers in ``jaxpr``, in the order of the program.
 
     Attributes:
@@ -64,7 +64,7 @@ class Inventory:
         """Whether the derivative in these parameters is surely continuous, in them and in any others."""
         return not self.sites and not any(x & (Dependence.KINKED | Dependence.UNMARKED_STEPS) for x in self.results)
 
-    def abandoning_search(self, reason: Reason) -> "Inventory":
+    def abandoning_search(self, reason: Reason) -> "SiteInventory":
         """Return the inventory with every sought site turned into an obstacle."""
         obstacles = [Obstacle(site.traceback, reason) for site in self.sought.values()]
         return dataclasses.replace(self, sought={}, obstacles=[*self.obstacles, *obstacles])
@@ -72,7 +72,7 @@ class Inventory:
 
 def take_inventory(
     function: ClosedJaxpr, inputs: Sequence[Dependence], rows_result: int | None = 0, num_carried: int = 0
-) -> Inventory:
+) -> SiteInventory:
     """Find the discontinuities of a function whose last input is its uniforms.
 
     A site whose level reaches a row through the user's ``stop_gradient`` is part of the user's own estimator, as in
@@ -101,7 +101,7 @@ def take_inventory(
 
     can_rerun = not analysis.uses_references and not jaxpr.effects
     watched = {eqn: site for eqn, site in relevant.items() if site.is_searchable and can_rerun}
-    return Inventory(
+    return SiteInventory(
         jaxpr=jaxpr,
         sites=analysis.sites,
         watched=watched,

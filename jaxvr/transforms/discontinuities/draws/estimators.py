@@ -30,7 +30,7 @@ from jaxvr.jaxpr.jaxprs import Atom, Operand
 from jaxvr.jaxpr.primitives import Structure
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.transforms.discontinuities.detection.influence import Dependence
-from jaxvr.transforms.discontinuities.detection.inventory import Inventory
+from jaxvr.transforms.discontinuities.detection.inventory import SiteInventory
 from jaxvr.transforms.discontinuities.detection.library import Dataflow
 from jaxvr.transforms.discontinuities.detection.markers import is_float, label_of, marker_p
 from jaxvr.transforms.discontinuities.draws.laws import CategoricalLaw, DiscreteLaw
@@ -99,7 +99,7 @@ class KnownDraws:
     count: int | None
 
     @classmethod
-    def of(cls, jaxpr: ClosedJaxpr, laws: Sequence[DiscreteLaw], inventory: Inventory) -> "KnownDraws":
+    def of(cls, jaxpr: ClosedJaxpr, laws: Sequence[DiscreteLaw], inventory: SiteInventory) -> "KnownDraws":
         markers = {number: marker for marker in inventory.draws if (number := label_of(marker).draw) is not None}
         sites = inventory.draws.values()
         is_bounded = all(site.visits is not None for site in sites)

@@ -112,7 +112,7 @@ class _Cell(NamedTuple):
     probability: Array
 
 
-class _Candidate(NamedTuple):
+class _CrossedCell(NamedTuple):
     """A cell that crosses so many thresholds, the first of which is ``lowest_level + 1``."""
 
     cell: _Cell
@@ -141,7 +141,7 @@ def find_root(function: Callable[[Array], Array], start: Array, is_stairs: Flag,
     # A test has one threshold, so the choice of a threshold is free to pick its coarse cell.
     coarse, fine = _look_at_cells(on_line, level_of, here, is_stairs, depth_choice, threshold_choice)
     coarse_levels = level_of(coarse.values)
-    from_coarse = _Candidate(coarse, coarse_levels.min(), _finite(abs(coarse_levels[1] - coarse_levels[0])))
+    from_coarse = _CrossedCell(coarse, coarse_levels.min(), _finite(abs(coarse_levels[1] - coarse_levels[0])))
     from_fine = _new_roots(fine, level_of(fine.values), here)
 
     has_both = (from_coarse.thresholds > 0) & (from_fine.thresholds > 0)
@@ -169,7 +169,7 @@ def _probability_between(ends: Array) -> Array:
     return jnp.diff(_to_uniform(ends))[0]
 
 
-def _new_roots(fine: _Cell, levels: Array, here: Array) -> _Candidate:
+def _new_roots(fine: _Cell, levels: Array, here: Array) -> _CrossedCell:
     """Return the half of a fine cell that holds ``here``, with the thresholds that only the middle has passed."""
     least = levels[::2].min()
     most = levels[::2].max()
@@ -179,7 +179,7 @@ def _new_roots(fine: _Cell, levels: Array, here: Array) -> _Candidate:
     ends = jnp.where(in_lower_half, fine.points[:2], fine.points[1:])
     values = jnp.where(in_lower_half, fine.values[:2], fine.values[1:])
     half = _Cell(ends, values, fine.probability * _probability_between(ends))
-    return _Candidate(half, jnp.where(middle > most, most, middle), count)
+    return _CrossedCell(half, jnp.where(middle > most, most, middle), count)
 
 
 def _look_at_cells(

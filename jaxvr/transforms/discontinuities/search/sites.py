@@ -22,7 +22,7 @@ from jaxvr.jaxpr import jaxprs
 from jaxvr.jaxpr.jaxprs import Operand
 from jaxvr.numerics import float_dtype
 from jaxvr.transforms.discontinuities.detection.influence import Dependence
-from jaxvr.transforms.discontinuities.detection.inventory import Inventory
+from jaxvr.transforms.discontinuities.detection.inventory import SiteInventory
 from jaxvr.transforms.discontinuities.detection.markers import MarkedEvaluator, MarkerKind
 from jaxvr.transforms.discontinuities.notices import Reason
 from jaxvr.types import Flag, NDArray, Scalar
@@ -73,7 +73,7 @@ class SearchableSites:
         inventory: the given one, less any sites that turn out to have no derivative in the uniforms.
     """
 
-    def __init__(self, inventory: Inventory):
+    def __init__(self, inventory: SiteInventory):
         self.inventory = inventory
         self.numbers = {marker: number for number, marker in enumerate(inventory.sought)}
         self.sought = list(inventory.sought.values())
