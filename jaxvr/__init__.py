@@ -28,9 +28,9 @@ from jaxvr.sources.long_run.simulation import LongRun
 from jaxvr.sources.long_run.trajectories import trajectories
 from jaxvr.sources.warmup.transient import Allocation, Transient
 from jaxvr.sources.warmup.truncation import mser, welch
-from jaxvr.stats.multilevel_result import Multilevel
-from jaxvr.stats.outputs import Controlled, Unnormalized, Weighted
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.records.outputs import Controlled, Unnormalized, Weighted
+from jaxvr.stats.results.multilevel_result import Multilevel
+from jaxvr.stats.results.result import Estimate
 from jaxvr.storage import load, save
 from jaxvr.transforms.keys.simulator import from_key
 from jaxvr.transforms.normals import from_normals

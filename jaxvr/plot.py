@@ -22,7 +22,7 @@ from jaxvr.estimands.mean.in_hand import optimal_alpha
 from jaxvr.sources.in_hand.data import as_runs
 from jaxvr.sources.warmup import truncation
 from jaxvr.sources.warmup.transient import Transient
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.results.result import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -9,10 +9,10 @@ from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.mean.self_normalized import SelfNormalized
 from jaxvr.files import FilePath, write_atomically
 from jaxvr.json_arrays import JSON, require
-from jaxvr.stats import serialization
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.result import Estimate, on_device
-from jaxvr.stats.serialization import EstimandCodec
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.results import serialization
+from jaxvr.stats.results.result import Estimate, on_device
+from jaxvr.stats.results.serialization import EstimandCodec
 
 FORMAT = "jaxvr estimate"
 VERSION = 1

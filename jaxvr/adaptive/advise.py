@@ -23,10 +23,10 @@ from jaxvr.sampling import sobol
 from jaxvr.sampling.generator import Stream, derive_key, draw_uniforms
 from jaxvr.sampling.samplers import CRUDE, Antithetic, LatinHypercube, Sampler
 from jaxvr.sources import preparation
-from jaxvr.sources.progress import progress_bar
+from jaxvr.sources.execution.progress import progress_bar
 from jaxvr.sources.recorders import describe, has_callback
-from jaxvr.stats.outputs import Controlled
-from jaxvr.stats.result import Estimate, flatten_outputs
+from jaxvr.stats.records.outputs import Controlled
+from jaxvr.stats.results.result import Estimate, flatten_outputs
 from jaxvr.tracing import compiling
 from jaxvr.tracing.context import at_top_level
 from jaxvr.tracing.programs import uniforms_spec

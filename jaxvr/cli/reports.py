@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.formatting import format_to_error
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.results.formatting import format_to_error
+from jaxvr.stats.results.result import Estimate
 
 
 class ReportEntry(NamedTuple):

@@ -10,10 +10,10 @@ from jaxvr import checks
 from jaxvr.arrays import canonicalize, library_settings, to_host, xp
 from jaxvr.estimands.derivatives.estimand import Derivative
 from jaxvr.estimands.mean.estimand import Mean, MeanState
-from jaxvr.stats import consistency
+from jaxvr.stats.analysis import consistency
 from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, readout_of
+from jaxvr.stats.results.result import Estimate, readout_of
 
 _DIFFERENT_ALPHA = "These results were made with different `alpha`. Use the same for every run."
 

@@ -7,7 +7,7 @@ from jaxvr import checks
 from jaxvr.arrays import xp
 from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import Domain, check_domain
-from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.records.layout import OutputLayout
 from jaxvr.types import NDArray, PyTree
 
 _ABOVE_ZERO = Domain("positive", lambda x: x > 0)  # infinity leaves an output free

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxvr.arrays import on_host
 from jaxvr.lanes import loop
-from jaxvr.stats import moments, reframing
+from jaxvr.stats.sums import moments, reframing
 from jaxvr.types import PyTree
 
 _DEFAULT_MEMORY = 2**33  # Bytes, for a device that does not report its memory.

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxvr import checks, ppf
 from jaxvr.arrays import library_settings
 from jaxvr.models.base import Finite, Positive, PyTreeModel
-from jaxvr.stats.outputs import Controlled
+from jaxvr.stats.records.outputs import Controlled
 
 
 @dataclasses.dataclass(frozen=True)

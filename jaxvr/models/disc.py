@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxvr.arrays import library_settings
 from jaxvr.models.base import PyTreeModel
-from jaxvr.stats.outputs import Controlled
+from jaxvr.stats.records.outputs import Controlled
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,8 +18,8 @@ from jaxvr.sampling import addressing, samplers
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.samplers import Sampler
 from jaxvr.sampling.sobol import Sobol
-from jaxvr.stats.estimated_means import with_plain_means
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.estimated_means import with_plain_means
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, Model, PyTree
 

@@ -15,12 +15,12 @@ from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.jaxpr.jaxprs import AnyJaxpr
 from jaxvr.jaxpr.passes import footprint
 from jaxvr.jaxpr.passes.footprint import Footprint
-from jaxvr.stats.count import Count
-from jaxvr.stats.estimated_means import estimates_in, mean_errors
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.outputs import Controlled
 from jaxvr.stats.readout import MeanErrors, Readout
-from jaxvr.stats.rows import Rows
+from jaxvr.stats.records.estimated_means import estimates_in, mean_errors
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.outputs import Controlled
+from jaxvr.stats.records.rows import Rows
+from jaxvr.stats.sums.count import Count
 from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Program, Traced
 from jaxvr.tracing.shapes import Shapes

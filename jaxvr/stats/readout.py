@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxvr.arrays import xp
-from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics, none_raised
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.moments import Moments
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.sums.count import Count
+from jaxvr.stats.sums.moments import Moments
 from jaxvr.types import Flag, NDArray
 
 

@@ -12,7 +12,7 @@ from jaxvr.sampling import counters, generator, grid
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.accumulation import Accumulated
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.stats import moments
+from jaxvr.stats.sums import moments
 
 
 def test_threefry_matches_jax_bit_for_bit():

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr.sources import checkpoints
+from jaxvr.sources.execution import checkpoints
 from tests.support import disc_with_t, hit
 
 ROOT = Path(__file__).parents[2]
@@ -149,7 +149,7 @@ def test_inside_jit_it_is_an_error(tmp_path):
 KILLED = """
 import os, signal, sys
 import jax, jaxvr as vr
-from jaxvr.sources import checkpoints
+from jaxvr.sources.execution import checkpoints
 
 checkpoints._INTERVAL = checkpoints._LEAST_WORK_PER_WRITE = 0
 name, writes = sys.argv[2], []

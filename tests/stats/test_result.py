@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxvr as vr
-from jaxvr.stats.formatting import format_to_error
+from jaxvr.stats.results.formatting import format_to_error
 
 
 @pytest.fixture(scope="module")

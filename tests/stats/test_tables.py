@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxvr as vr
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.result import readout_of
+from jaxvr.stats.results.result import readout_of
 from tests.support import assert_flagged
 
 ROWS = np.random.default_rng(0).normal(size=(50, 3))

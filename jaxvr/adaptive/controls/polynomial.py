@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxvr import checks, ppf
 from jaxvr.arrays import library_settings
-from jaxvr.stats.outputs import Controlled
-from jaxvr.stats.rows import flat_controls
+from jaxvr.stats.records.outputs import Controlled
+from jaxvr.stats.records.rows import flat_controls
 from jaxvr.types import Model, PyTree
 
 MAX_TERMS = 1000

@@ -12,7 +12,7 @@ from jaxvr import checks
 from jaxvr.adaptive.controls.polynomial import MAX_TERMS
 from jaxvr.arrays import library_settings, tree_stop_gradient, xp
 from jaxvr.sources.in_hand.data import as_array
-from jaxvr.stats.layout import same_structure
+from jaxvr.stats.records.layout import same_structure
 from jaxvr.types import NDArray, PyTree
 
 # The coordinates that are multiplied, each as often as its power: (0, 0, 2) is x₀²·x₂.

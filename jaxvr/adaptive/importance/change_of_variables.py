@@ -19,8 +19,8 @@ from jaxvr.adaptive.importance.mixtures import Mixture
 from jaxvr.arrays import library_settings, on_host, xp
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.sampling.grid import half_cell
-from jaxvr.stats.outputs import Controlled, Weighted
-from jaxvr.stats.rows import flat_controls
+from jaxvr.stats.records.outputs import Controlled, Weighted
+from jaxvr.stats.records.rows import flat_controls
 from jaxvr.transforms.normals import FromNormals
 from jaxvr.types import Model, NDArray, PyTree
 

@@ -12,10 +12,10 @@ from jaxvr.lanes.primitive import sum_lanes
 from jaxvr.numerics import balanced_size, float_dtype
 from jaxvr.sampling.generator import Stream, threefry
 from jaxvr.sampling.grid import uniform_grid
+from jaxvr.sources.execution.progress import ProgressBar
 from jaxvr.sources.preparation import TracedModel
-from jaxvr.sources.progress import ProgressBar
 from jaxvr.sources.recorders import describe, has_callback
-from jaxvr.stats.rows import to_rows
+from jaxvr.stats.records.rows import to_rows
 from jaxvr.tracing.programs import trace, uniforms_spec
 from jaxvr.types import Arguments, Model, PyTree
 

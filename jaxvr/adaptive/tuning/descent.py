@@ -19,8 +19,8 @@ from jaxvr.lanes.bodies import Cost
 from jaxvr.lanes.settings import Settings
 from jaxvr.numerics import float_dtype, tree_where
 from jaxvr.sampling.generator import Stream, derive_key, draw_uniforms
+from jaxvr.sources.execution.progress import ProgressBar
 from jaxvr.sources.independent.plan import Operands, Plan
-from jaxvr.sources.progress import ProgressBar
 from jaxvr.stats.diagnostics import Diagnostics
 from jaxvr.tracing import compiling
 from jaxvr.tracing.programs import Traced, trace

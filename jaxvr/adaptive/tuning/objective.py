@@ -7,13 +7,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxvr.lanes.settings import Settings
-from jaxvr.sources import jobs
+from jaxvr.sources.execution import jobs
 from jaxvr.sources.independent.plan import Operands, Plan
 from jaxvr.sources.recorders import Recorder
-from jaxvr.stats import moments
-from jaxvr.stats.outputs import Controlled, Weighted
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.outputs import Controlled, Weighted
+from jaxvr.stats.records.rows import Rows, to_rows
+from jaxvr.stats.sums import moments
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import PyTree
 

@@ -18,8 +18,8 @@ from jaxvr.arrays import library_settings
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.lanes.settings import Settings
 from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.sources.execution.progress import progress_bar
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.sources.progress import progress_bar
 from jaxvr.sources.recorders import has_callback
 from jaxvr.stats.diagnostics import Diagnostics, explain, none_raised
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec

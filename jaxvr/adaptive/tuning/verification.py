@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr.adaptive.tuning.objective import FamilyMember
-from jaxvr.stats import tails
+from jaxvr.stats.analysis import tails
+from jaxvr.stats.analysis.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.regression import WRONG_MEAN_ROUNDINGS, WRONG_MEAN_SCORE
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced
 
 _BEFORE, _AFTER, _CHANGE, _SLOPE = range(4)  # the blocks of rows that ``BeforeAndAfter`` records

@@ -8,8 +8,8 @@ from jaxvr.cli.flags import CommandFlags
 from jaxvr.cli.messages import counted
 from jaxvr.cli.reports import CommandReport, ReportEntry
 from jaxvr.estimands.merging import merge
-from jaxvr.stats import consistency
-from jaxvr.stats.result import Estimate, flatten_outputs, readout_of
+from jaxvr.stats.analysis import consistency
+from jaxvr.stats.results.result import Estimate, flatten_outputs, readout_of
 from jaxvr.storage import load
 from jaxvr.types import NDArray
 

@@ -18,7 +18,7 @@ from jaxvr.cli.readers import coda
 from jaxvr.cli.readers.table import Table
 from jaxvr.cli.reports import CommandReport, ReportEntry
 from jaxvr.estimands.mean.in_hand import steady_state
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.results.result import Estimate
 
 
 class _RecordedRun(NamedTuple):

@@ -15,10 +15,10 @@ from jaxvr.estimands.mean.estimand import MeanState, PooledMeans
 from jaxvr.estimands.protocol import answer
 from jaxvr.numerics import ceil_div
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.stats import moments
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics, explain, none_raised
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.rows import Rows, to_rows
+from jaxvr.stats.sums import moments
 from jaxvr.tracing import compiling
 from jaxvr.types import Arguments, Model, NDArray
 

@@ -17,15 +17,15 @@ from jaxvr.estimands.protocol import answer
 from jaxvr.files import FilePath
 from jaxvr.numerics import safe_divide, safe_sqrt
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources.checkpoints import checkpointing
+from jaxvr.sources.execution.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.long_run.simulation import LongRun, are_long_runs, trace_side_by_side
 from jaxvr.sources.long_run.source import Replications
-from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.analysis.statistic import delta_method
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate
-from jaxvr.stats.rows import Rows
-from jaxvr.stats.statistic import delta_method
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import Rows
+from jaxvr.stats.results.result import Estimate
 from jaxvr.types import Alpha, Arguments, Model, PyTree, StatisticFunction
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvr.numerics import float_dtype
-from jaxvr.stats import tails
+from jaxvr.stats.analysis import tails
 
 # A system is hopeless if it trails by both of these. It is then dropped without waiting for the pilot to end.
 _HOPELESS_DELTAS = 40

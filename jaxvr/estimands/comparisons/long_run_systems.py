@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxvr.sampling.generator import Stream, derive_key
+from jaxvr.sources.execution.progress import ProgressBar
 from jaxvr.sources.long_run.simulation import LongRun, trace_side_by_side
 from jaxvr.sources.long_run.source import Replications
 from jaxvr.sources.long_run.stages import MIN_GROUPS, StagedReplications
 from jaxvr.sources.long_run.traced_run import TracedRun
-from jaxvr.sources.progress import ProgressBar
 from jaxvr.sources.warmup import bias
-from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.sums.count import Count
 from jaxvr.types import Alpha, Arguments
 
 # Of the winner's lead, or of delta if that is more. It is small because a slow drift shows only a part of its bias.

@@ -9,9 +9,9 @@ from jax import Array
 from jaxvr import checks
 from jaxvr.sources import preparation
 from jaxvr.sources.long_run.simulation import LongRun
-from jaxvr.stats.estimated_means import with_plain_means
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.estimated_means import with_plain_means
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import Arguments, Model
 

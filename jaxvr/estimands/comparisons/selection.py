@@ -22,14 +22,14 @@ from jaxvr.sampling.addressing import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
+from jaxvr.sources.execution.progress import ProgressBar, progress_bar
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.long_run.simulation import LongRun, are_long_runs
 from jaxvr.sources.long_run.source import Replications
-from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.sources.recorders import describe, has_callback
-from jaxvr.stats.formatting import format_with_error
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, flatten_outputs
+from jaxvr.stats.results.formatting import format_with_error
+from jaxvr.stats.results.result import Estimate, flatten_outputs
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Arguments, Model, NDArray

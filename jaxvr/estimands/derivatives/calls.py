@@ -16,11 +16,11 @@ from jaxvr.estimands.protocol import answer
 from jaxvr.files import FilePath
 from jaxvr.jaxpr import jaxprs
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources.checkpoints import checkpointing
+from jaxvr.sources.execution.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.recorders import describe, with_repeats_counted
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.results.result import Estimate
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.transforms.discontinuities import pointwise

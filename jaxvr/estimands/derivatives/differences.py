@@ -15,7 +15,7 @@ from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.recorders import with_repeats_counted
 from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.types import Alpha, NDArray, PyTree, StatisticFunction
 
 _BIAS_SHARE = 4  # The run that measures the bias takes one point for this many of the main run's.

@@ -5,7 +5,7 @@ import dataclasses
 from jaxvr.arrays import xp
 from jaxvr.estimands.mean.estimand import Mean, MeanState
 from jaxvr.numerics import safe_divide
-from jaxvr.stats import tails
+from jaxvr.stats.analysis import tails
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
 from jaxvr.stats.readout import Readout
 from jaxvr.types import NDArray, PyTree

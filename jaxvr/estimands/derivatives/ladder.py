@@ -18,7 +18,7 @@ from jaxvr.estimands.derivatives.parameters import ParametricModel
 from jaxvr.numerics import float_dtype, power_of_two
 from jaxvr.sampling.samplers import CRUDE
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.types import NDArray, PyTree
 
 

@@ -14,8 +14,8 @@ from jax.tree_util import PyTreeDef
 from jaxvr import checks
 from jaxvr.arrays import library_settings, xp
 from jaxvr.numerics import float_dtype
-from jaxvr.stats.estimated_means import with_plain_means
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.estimated_means import with_plain_means
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, Model, NDArray, PyTree
 

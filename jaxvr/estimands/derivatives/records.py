@@ -18,9 +18,9 @@ from jax.tree_util import PyTreeDef
 from jaxvr.arrays import xp
 from jaxvr.estimands.derivatives.parameters import ParametricModel, shapes_of, split_axis
 from jaxvr.numerics import dot, float_dtype
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.outputs import Controlled
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.outputs import Controlled
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.types import NDArray, PyTree, StatisticFunction
 
 

@@ -9,7 +9,7 @@ from jaxvr.estimands.derivatives.ladder import Quotients, SideRun, measure_ladde
 from jaxvr.estimands.derivatives.parameters import ParametricModel
 from jaxvr.numerics import float_dtype, safe_divide
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.stats.layout import same_structure
+from jaxvr.stats.records.layout import same_structure
 from jaxvr.types import NDArray, PyTree
 
 # The steps that are tried, as fractions of a parameter's scale. The first only shows the bias of the second.

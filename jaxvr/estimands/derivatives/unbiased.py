@@ -14,7 +14,7 @@ from jaxvr.sources.independent import boundary_sum
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.rows import Rows
+from jaxvr.stats.records.rows import Rows
 from jaxvr.transforms.discontinuities import notices, pointwise
 from jaxvr.transforms.discontinuities.draws.estimators import DrawPilot
 from jaxvr.transforms.discontinuities.notices import Reason

@@ -8,11 +8,11 @@ import jax
 from jaxvr import checks
 from jaxvr.arrays import canonicalize, library_settings, xp
 from jaxvr.numerics import safe_divide
-from jaxvr.stats import pooling
-from jaxvr.stats.inference import read_off
+from jaxvr.stats.analysis import pooling
+from jaxvr.stats.analysis.inference import read_off
+from jaxvr.stats.analysis.statistic import Statistic, delta_method
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, to_estimate
-from jaxvr.stats.statistic import Statistic, delta_method
+from jaxvr.stats.results.result import Estimate, to_estimate
 from jaxvr.types import StatisticFunction
 
 

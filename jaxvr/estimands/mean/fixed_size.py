@@ -16,12 +16,12 @@ from jaxvr.lanes.backends.vmap.portable import Portable
 from jaxvr.sampling.addressing import PointSource, groups_for
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
-from jaxvr.sources.checkpoints import checkpointing
+from jaxvr.sources.execution.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.long_run.simulation import LongRun, trace_long_run
 from jaxvr.sources.long_run.source import Replications
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.results.result import Estimate
 from jaxvr.tracing import compiling
 from jaxvr.types import Alpha, Arguments, Model, StatisticFunction
 

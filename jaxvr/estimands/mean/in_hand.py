@@ -16,7 +16,7 @@ from jaxvr.sources.in_hand.series import StepSeries
 from jaxvr.sources.in_hand.timed_series import TimedSeries
 from jaxvr.sources.in_hand.unequal import analyse_runs
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, to_estimate
+from jaxvr.stats.results.result import Estimate, to_estimate
 from jaxvr.types import Alpha, ArrayLike, NDArray, PyTree, Scalar, StatisticFunction
 
 

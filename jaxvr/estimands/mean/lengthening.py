@@ -16,15 +16,15 @@ from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.mean.stopping import Goal
 from jaxvr.numerics import safe_divide
 from jaxvr.sampling.generator import Stream, derive_key
+from jaxvr.sources.execution.progress import progress_bar
 from jaxvr.sources.long_run.plan import MAX_STEPS
 from jaxvr.sources.long_run.simulation import LongRun, lengthen, trace_long_run
 from jaxvr.sources.long_run.source import Replications
 from jaxvr.sources.long_run.stages import MIN_GROUPS, StagedReplications
-from jaxvr.sources.progress import progress_bar
-from jaxvr.stats import tails
+from jaxvr.stats.analysis import tails
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.formatting import format_with_error
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.results.formatting import format_with_error
 from jaxvr.types import Alpha, Arguments
 
 _FIRST_STAGE = 32  # groups; with fewer, a run would often stop on a variance that is low by chance

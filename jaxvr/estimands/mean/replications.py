@@ -8,11 +8,11 @@ from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
 from jaxvr.files import FilePath
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources.checkpoints import checkpointing
+from jaxvr.sources.execution.checkpoints import checkpointing
 from jaxvr.sources.long_run.plan import MAX_STEPS
 from jaxvr.sources.long_run.source import Replications
 from jaxvr.sources.long_run.traced_run import TracedRun
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.results.result import Estimate
 from jaxvr.types import Alpha, Arguments, PyTree, Scalar, StatisticFunction, StepFunction
 
 

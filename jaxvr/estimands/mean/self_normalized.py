@@ -24,13 +24,13 @@ from jaxvr.sampling.addressing import PointSource
 from jaxvr.sources import preparation
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.recorders import describe, with_repeats_counted
+from jaxvr.stats.analysis.statistic import Statistic, delta_method
 from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic, Diagnostics, thin_variance
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.outputs import Controlled, Unnormalized
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate
-from jaxvr.stats.rows import refuse_wrapped_parts, scalar_log_weight
-from jaxvr.stats.statistic import Statistic, delta_method
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.outputs import Controlled, Unnormalized
+from jaxvr.stats.records.rows import refuse_wrapped_parts, scalar_log_weight
+from jaxvr.stats.results.result import Estimate
 from jaxvr.tracing.programs import Traced, uniforms_spec
 from jaxvr.types import Alpha, Model, NDArray, PyTree, Scalar, StatisticFunction
 

@@ -18,15 +18,16 @@ from jaxvr.estimands.tolerances import check_tolerances, tolerance
 from jaxvr.files import FilePath
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources import jobs, preparation
-from jaxvr.sources.checkpoints import checkpointing
+from jaxvr.sources import preparation
+from jaxvr.sources.execution import jobs
+from jaxvr.sources.execution.checkpoints import checkpointing
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.long_run.simulation import LongRun, trace_long_run
 from jaxvr.sources.long_run.source import Replications
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate
-from jaxvr.stats.rows import to_rows
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import to_rows
+from jaxvr.stats.results.result import Estimate
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import trace, uniforms_spec
 from jaxvr.types import Alpha, Arguments, Model, PyTree, StatisticFunction

@@ -9,15 +9,15 @@ from scipy import special
 from jaxvr.arrays import cond, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, floor_power_of_two, safe_divide, tree_where
 from jaxvr.sampling.counters import counter_distance, counter_of
+from jaxvr.sources.execution.jobs import Run
 from jaxvr.sources.independent.accumulation import Accumulated
 from jaxvr.sources.independent.plan import Operands, Plan, PlanRun
-from jaxvr.sources.jobs import Run
-from jaxvr.stats import tails
-from jaxvr.stats.count import Count
+from jaxvr.stats.analysis import tails
+from jaxvr.stats.analysis.inference import marginal_moments, read_off
+from jaxvr.stats.analysis.statistic import delta_method
 from jaxvr.stats.diagnostics import Diagnostic, thin_variance
-from jaxvr.stats.inference import marginal_moments, read_off
 from jaxvr.stats.readout import Evidence, Readout
-from jaxvr.stats.statistic import delta_method
+from jaxvr.stats.sums.count import Count
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import Flag, NDArray
 

@@ -15,13 +15,13 @@ from jaxvr.sampling.addressing import group_size, traits_of
 from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
+from jaxvr.sources.execution.progress import ProgressBar, progress_bar
 from jaxvr.sources.independent.source import IndependentPoints
-from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.sources.recorders import describe
 from jaxvr.stats.diagnostics import Diagnostic, thin_variance
-from jaxvr.stats.estimated_means import estimates_in
-from jaxvr.stats.multilevel_result import Multilevel
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.records.estimated_means import estimates_in
+from jaxvr.stats.results.multilevel_result import Multilevel
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Arguments, Model, PyTree

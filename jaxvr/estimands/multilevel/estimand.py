@@ -10,10 +10,10 @@ from scipy import special
 
 from jaxvr.arrays import canonicalize
 from jaxvr.estimands.mean.estimand import Mean, MeanState
-from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.multilevel_result import Multilevel, to_multilevel
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.results.multilevel_result import Multilevel, to_multilevel
+from jaxvr.stats.sums.count import Count
 from jaxvr.types import NDArray
 
 _TINY = 1e-300

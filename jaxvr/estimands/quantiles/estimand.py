@@ -14,11 +14,11 @@ from jaxvr.estimands.mean.estimand import MeanState, PooledMeans
 from jaxvr.estimands.quantiles import crossing
 from jaxvr.estimands.quantiles.crossing import Crossing, Curve, SortedSample
 from jaxvr.numerics import float_dtype
-from jaxvr.stats import tails
+from jaxvr.stats.analysis import tails
 from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, flatten_outputs, to_estimate
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.results.result import Estimate, flatten_outputs, to_estimate
 from jaxvr.types import NDArray
 
 # An indicator at an outer mark raises these as a matter of course. ``Crossing.unsure`` judges the marks that matter.

@@ -14,11 +14,11 @@ import numpy as np
 from jaxvr.arrays import map_stacked, on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
 from jaxvr.sources.in_hand.data import OutputInHand
-from jaxvr.stats import tails
+from jaxvr.stats.analysis import tails
 from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic, Diagnostics, thin_variance
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import flatten_outputs
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.results.result import flatten_outputs
 from jaxvr.types import NDArray
 
 _MIN_EXPECTED_BEYOND = 3  # observations; with fewer, the whole sample may well lie on one side of the quantile

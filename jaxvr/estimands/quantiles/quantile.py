@@ -15,9 +15,9 @@ from jaxvr.estimands.quantiles.estimand import Quantile, Shortfall
 from jaxvr.estimands.quantiles.recorders import Excess
 from jaxvr.estimands.quantiles.search import start_search
 from jaxvr.sampling.samplers import CRUDE, Sampler
+from jaxvr.sources.execution.progress import progress_bar
 from jaxvr.sources.long_run.simulation import LongRun
-from jaxvr.sources.progress import progress_bar
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.results.result import Estimate
 from jaxvr.types import Arguments, ArrayLike, Model
 
 

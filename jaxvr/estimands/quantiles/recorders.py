@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxvr.arrays import tree_stop_gradient
 from jaxvr.numerics import float_dtype
-from jaxvr.stats.estimated_means import with_plain_means
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.outputs import Controlled, Weighted
-from jaxvr.stats.rows import Rows, hold_constant, to_rows
+from jaxvr.stats.records.estimated_means import with_plain_means
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.outputs import Controlled, Weighted
+from jaxvr.stats.records.rows import Rows, hold_constant, to_rows
 from jaxvr.tracing.programs import Traced
 from jaxvr.types import Model, NDArray, PyTree, Scalar
 

@@ -28,9 +28,9 @@ from jaxvr.sources.long_run.snapshots import take_snapshots
 from jaxvr.sources.long_run.source import Replications
 from jaxvr.sources.long_run.traced_run import TracedRun
 from jaxvr.sources.recorders import describe, with_repeats_counted
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, uniforms_spec
 from jaxvr.types import Arguments, ArrayLike, Model, NDArray, PyTree
 

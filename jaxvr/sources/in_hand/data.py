@@ -11,9 +11,9 @@ import numpy as np
 from jaxvr import checks
 from jaxvr.arrays import canonicalize, library_settings, on_host, to_host
 from jaxvr.numerics import float_dtype
-from jaxvr.stats import consistency
-from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.analysis import consistency
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.records.layout import OutputLayout
 from jaxvr.tracing import compiling
 from jaxvr.types import NDArray, PyTree, Scalar
 

@@ -12,15 +12,16 @@ from jaxvr.numerics import float_dtype
 from jaxvr.sources.in_hand import weighted
 from jaxvr.sources.in_hand.data import as_array
 from jaxvr.sources.in_hand.runs import AlignedRuns
-from jaxvr.stats import moments, running, tails
-from jaxvr.stats.count import Count
+from jaxvr.stats.analysis import tails
+from jaxvr.stats.analysis.inference import read_off
 from jaxvr.stats.diagnostics import THIN_VARIANCE, Diagnostic
-from jaxvr.stats.estimated_means import estimates_in, mean_errors, plain_means
-from jaxvr.stats.inference import read_off
-from jaxvr.stats.layout import OutputLayout, alpha_mode
-from jaxvr.stats.outputs import Controlled, Weighted
 from jaxvr.stats.readout import Evidence, MeanErrors, Readout
-from jaxvr.stats.rows import to_rows
+from jaxvr.stats.records.estimated_means import estimates_in, mean_errors, plain_means
+from jaxvr.stats.records.layout import OutputLayout, alpha_mode
+from jaxvr.stats.records.outputs import Controlled, Weighted
+from jaxvr.stats.records.rows import to_rows
+from jaxvr.stats.sums import moments, running
+from jaxvr.stats.sums.count import Count
 from jaxvr.types import Alpha, NDArray, PyTree, Scalar
 
 

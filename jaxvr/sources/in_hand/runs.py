@@ -12,10 +12,10 @@ from jaxvr import checks
 from jaxvr.arrays import to_host, xp
 from jaxvr.numerics import float_dtype
 from jaxvr.sources.in_hand.data import as_array, as_runs
-from jaxvr.stats.estimated_means import estimates_in, mean_errors, plain_means
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import MeanErrors
-from jaxvr.stats.rows import flat_controls, to_rows
+from jaxvr.stats.records.estimated_means import estimates_in, mean_errors, plain_means
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import flat_controls, to_rows
 from jaxvr.types import NDArray, PyTree
 
 

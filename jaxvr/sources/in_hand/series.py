@@ -19,10 +19,10 @@ from jaxvr.sources.warmup.grid import SegmentGrid, is_automatic
 from jaxvr.sources.warmup.mean_errors import with_mean_errors
 from jaxvr.sources.warmup.segments import Segments, Surplus
 from jaxvr.sources.within_run import agreement
-from jaxvr.stats import running
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import MeanErrors, Readout
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.sums import running
 from jaxvr.types import NDArray, PyTree, Scalar
 
 _CACHE_SIZE = 2**15  # numbers that NumPy works on at once, so that they stay in the processor's cache

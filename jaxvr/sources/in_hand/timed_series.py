@@ -19,8 +19,8 @@ from jaxvr.sources.warmup.grid import SegmentGrid, is_automatic, segment_count
 from jaxvr.sources.warmup.mean_errors import with_mean_errors
 from jaxvr.sources.warmup.segments import Segments, Surplus
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.layout import OutputLayout, complex_parts
 from jaxvr.stats.readout import MeanErrors, Readout
+from jaxvr.stats.records.layout import OutputLayout, complex_parts
 from jaxvr.types import NDArray, PyTree, Scalar
 
 

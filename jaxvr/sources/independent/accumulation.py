@@ -1,6 +1,6 @@
 """Accumulating the moments of a run's lanes, a step at a time.
 
-Sums are taken in a frame (``stats/frame.py``), which must be known before the lanes can sum anything. So:
+Sums are taken in a frame (``stats/sums/frame.py``), which must be known before the lanes can sum anything. So:
 
 1. The first step runs one *tile* of lanes and brings their columns back one by one. They fix the frame.
 2. Each later step runs many more lanes, which sum their columns in that frame.
@@ -27,9 +27,9 @@ from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.counters import Counter, counter_add, counter_distance, counter_of, multiply_add
 from jaxvr.sources.independent.bodies import BodyInputs, GroupPerLane, MemberPerLane
 from jaxvr.sources.recorders import Recorder
-from jaxvr.stats import moments
-from jaxvr.stats.frame import Frame
-from jaxvr.stats.moments import Moments
+from jaxvr.stats.sums import moments
+from jaxvr.stats.sums.frame import Frame
+from jaxvr.stats.sums.moments import Moments
 from jaxvr.types import Flag, NDArray, Scalar
 
 _MOST_REPEATED_STEPS = 64  # for a loop that needs a bound

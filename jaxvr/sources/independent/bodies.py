@@ -14,9 +14,9 @@ from jaxvr.numerics import balanced_size, ceil_div
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.counters import Counter
 from jaxvr.sources.recorders import Recorder
-from jaxvr.stats import moments, running
-from jaxvr.stats.frame import Frame
-from jaxvr.stats.running import GroupSummary, Running
+from jaxvr.stats.sums import moments, running
+from jaxvr.stats.sums.frame import Frame
+from jaxvr.stats.sums.running import GroupSummary, Running
 from jaxvr.types import NDArray
 
 

@@ -20,8 +20,9 @@ from jaxvr.numerics import ceil_div, float_dtype
 from jaxvr.sampling.addressing import groups_for
 from jaxvr.sampling.generator import Stream, draw_uniforms
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources import jobs, preparation
+from jaxvr.sources import preparation
 from jaxvr.sources.boundary_terms import BoundaryTerms
+from jaxvr.sources.execution import jobs
 from jaxvr.sources.recorders import describe
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.tracing.shapes import Shapes

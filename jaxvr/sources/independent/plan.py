@@ -14,15 +14,15 @@ from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import balanced_size, ceil_div, float_dtype, floor_power_of_two
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.counters import Counter, counter_distance, counter_of
+from jaxvr.sources.execution.jobs import Run
 from jaxvr.sources.independent.accumulation import Accumulated, Accumulation, Experiment, MomentsShape
 from jaxvr.sources.independent.bodies import GroupPerLane, MemberPerLane
-from jaxvr.sources.jobs import Run
 from jaxvr.sources.recorders import Recorder
-from jaxvr.stats import moments
-from jaxvr.stats.count import Count
-from jaxvr.stats.inference import read_off
-from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.analysis.inference import read_off
 from jaxvr.stats.readout import Evidence, MeanErrors, Readout
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.sums import moments
+from jaxvr.stats.sums.count import Count
 from jaxvr.types import NDArray, PyTree, Scalar
 
 TILE = 4096  # the most lanes that come back one by one

@@ -10,13 +10,14 @@ from jaxvr.arrays import library_settings
 from jaxvr.lanes.devices import Devices
 from jaxvr.sampling import addressing
 from jaxvr.sampling.samplers import CRUDE, Sampler
-from jaxvr.sources import boundary_terms, jobs, preparation
+from jaxvr.sources import boundary_terms, preparation
+from jaxvr.sources.execution import jobs
+from jaxvr.sources.execution.progress import ProgressBar
 from jaxvr.sources.independent.boundary_sum import PointsFinder
 from jaxvr.sources.independent.plan import Operands, Plan
-from jaxvr.sources.progress import ProgressBar
 from jaxvr.sources.recorders import Recorder, describe, has_callback, mean_errors_of
-from jaxvr.stats.layout import alpha_mode
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.records.layout import alpha_mode
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Alpha
 

@@ -20,8 +20,8 @@ from jaxvr.lanes.primitive import map_lanes, sum_lanes
 from jaxvr.numerics import balanced_size, ceil_div, float_dtype
 from jaxvr.sources.long_run.chain import GroupBlock
 from jaxvr.sources.long_run.plan import RunPlan
-from jaxvr.stats.moments import Moments
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.sums.moments import Moments
 from jaxvr.types import Flag, NDArray, PyTree, Scalar
 
 BLOCK = 2**16  # replications at most

@@ -22,8 +22,8 @@ from jaxvr.lanes.bodies import Backend, Cost, Terms
 from jaxvr.lanes.calls import MAX_LANES
 from jaxvr.numerics import ceil_div, compensated_add, float_dtype, tree_where
 from jaxvr.sampling.generator import Stream, draw_uniforms
-from jaxvr.sources import jobs
 from jaxvr.sources.boundary_terms import BoundaryTerms
+from jaxvr.sources.execution import jobs
 from jaxvr.sources.independent.boundary_sum import SingleSum, holding_runs, sum_live_lanes
 from jaxvr.sources.long_run.chain import Chain, TracedStep
 from jaxvr.sources.long_run.plan import RunPlan

@@ -14,9 +14,9 @@ from jaxvr.lanes.bodies import Backend
 from jaxvr.sampling.addressing import PointSource
 from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sources.long_run.events import read_event
-from jaxvr.stats.estimated_means import with_plain_means
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.rows import Rows
+from jaxvr.stats.records.estimated_means import with_plain_means
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import Rows
 from jaxvr.tracing.programs import Traced, trace
 from jaxvr.types import NDArray, PyTree, Scalar
 

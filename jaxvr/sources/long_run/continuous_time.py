@@ -18,13 +18,13 @@ from jaxvr.sources.warmup import bias, segments
 from jaxvr.sources.warmup.deletion import RunDesign, delete_warmup
 from jaxvr.sources.warmup.grid import SegmentGrid
 from jaxvr.sources.warmup.segments import SegmentRecord, Segments
-from jaxvr.stats import moments, reframing, running
-from jaxvr.stats.count import Count
+from jaxvr.stats.analysis.inference import read_off
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic
-from jaxvr.stats.inference import read_off
-from jaxvr.stats.moments import Moments
 from jaxvr.stats.readout import Evidence, Readout
-from jaxvr.stats.running import GroupSummary
+from jaxvr.stats.sums import moments, reframing, running
+from jaxvr.stats.sums.count import Count
+from jaxvr.stats.sums.moments import Moments
+from jaxvr.stats.sums.running import GroupSummary
 from jaxvr.types import Flag, NDArray, PyTree, Scalar
 
 _SEGMENTS = 32  # of equal time, among whose starts an automatic warm-up is chosen

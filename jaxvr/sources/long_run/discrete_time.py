@@ -18,10 +18,10 @@ from jaxvr.sources.warmup import segments
 from jaxvr.sources.warmup.deletion import RunDesign, delete_warmup
 from jaxvr.sources.warmup.grid import SegmentGrid
 from jaxvr.sources.warmup.segments import SegmentRecord, Segments
-from jaxvr.stats import running
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.running import Running
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.sums import running
+from jaxvr.stats.sums.running import Running
 from jaxvr.types import Flag, NDArray, PyTree
 
 _FEW_STRETCHES = 8  # a segment of no more needs no compensated sums

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvr.numerics import float_dtype
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.types import PyTree, Scalar
 
 

@@ -16,9 +16,9 @@ from jaxvr.sources.long_run.chain import PerReplication
 from jaxvr.sources.long_run.event_loop import TimeAverages
 from jaxvr.sources.long_run.plan import RunPlan
 from jaxvr.sources.long_run.traced_run import TracedRun
-from jaxvr.stats.estimated_means import with_plain_means
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.estimated_means import with_plain_means
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import Rows, to_rows
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import PyTree
 

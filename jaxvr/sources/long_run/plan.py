@@ -5,7 +5,7 @@ import dataclasses
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.bodies import Cost
 from jaxvr.lanes.devices import Devices
-from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.records.layout import OutputLayout
 
 MAX_STEPS = 2**30
 _FORWARD_PARAMETERS = 8  # with more, reverse mode from checkpoints is cheaper than forward mode

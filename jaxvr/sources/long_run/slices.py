@@ -17,10 +17,10 @@ from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes import devices
 from jaxvr.lanes.devices import Devices
 from jaxvr.numerics import balanced_size, ceil_div
-from jaxvr.sources import checkpoints, jobs
+from jaxvr.sources.execution import checkpoints, jobs
+from jaxvr.sources.execution.progress import ProgressBar
 from jaxvr.sources.long_run.blocks import BlockJob, BlockLoop, LoopState
 from jaxvr.sources.long_run.chain import GroupBlock
-from jaxvr.sources.progress import ProgressBar
 from jaxvr.stats.readout import Readout
 from jaxvr.tracing.context import at_top_level
 from jaxvr.types import Flag, NDArray, PyTree, Scalar

@@ -15,6 +15,7 @@ from jaxvr.sampling.generator import Stream, derive_key
 from jaxvr.sampling.samplers import CRUDE, Sampler
 from jaxvr.sources import preparation
 from jaxvr.sources.boundary_terms import with_boundary_terms
+from jaxvr.sources.execution.progress import ProgressBar
 from jaxvr.sources.long_run import boundary_sum
 from jaxvr.sources.long_run.blocks import BlockJob
 from jaxvr.sources.long_run.chain import Chain, TracedStep
@@ -24,15 +25,14 @@ from jaxvr.sources.long_run.pairs import Combination, CombinedObservations, Find
 from jaxvr.sources.long_run.plan import RunPlan
 from jaxvr.sources.long_run.slices import run_blocks
 from jaxvr.sources.long_run.traced_run import TracedRun
-from jaxvr.sources.progress import ProgressBar
 from jaxvr.sources.recorders import describe, mean_errors_of
 from jaxvr.sources.warmup.grid import SegmentGrid
 from jaxvr.sources.warmup.mean_errors import with_mean_errors
-from jaxvr.stats.count import Count
-from jaxvr.stats.estimated_means import estimates_in
-from jaxvr.stats.layout import OutputLayout, alpha_mode
 from jaxvr.stats.readout import MeanErrors, Readout
-from jaxvr.stats.rows import Rows, to_rows
+from jaxvr.stats.records.estimated_means import estimates_in
+from jaxvr.stats.records.layout import OutputLayout, alpha_mode
+from jaxvr.stats.records.rows import Rows, to_rows
+from jaxvr.stats.sums.count import Count
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Alpha, NDArray, PyTree
 

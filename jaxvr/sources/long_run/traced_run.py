@@ -15,7 +15,7 @@ from jaxvr.sampling.generator import Stream
 from jaxvr.sources.long_run.chain import PerReplication, RunTimes, without_weak_type
 from jaxvr.sources.long_run.plan import MAX_STEPS
 from jaxvr.sources.warmup.grid import is_automatic
-from jaxvr.stats.layout import same_structure
+from jaxvr.stats.records.layout import same_structure
 from jaxvr.tracing.programs import Traced, trace, uniforms_spec
 from jaxvr.types import Arguments, PyTree, Scalar, StepFunction
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import power_of_two, safe_divide
-from jaxvr.stats.regression import normal_score
+from jaxvr.stats.analysis.regression import normal_score
 from jaxvr.types import NDArray
 
 FRACTIONS = (1 / 64, 1 / 16, 1 / 4, 1 / 2)  # of the kept data; deleting each of these as well shows any bias

@@ -16,14 +16,14 @@ from jaxvr.sources.warmup import bias, segments, truncation
 from jaxvr.sources.warmup.grid import SegmentGrid
 from jaxvr.sources.warmup.segments import SegmentRecord
 from jaxvr.sources.within_run import agreement, batches, spectral
-from jaxvr.stats import moments
-from jaxvr.stats.count import Count
+from jaxvr.stats.analysis.inference import read_off
 from jaxvr.stats.diagnostics import BIAS_LIMIT, THIN_VARIANCE, Diagnostic
-from jaxvr.stats.inference import read_off
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.moments import Moments
 from jaxvr.stats.readout import Evidence, Readout
-from jaxvr.stats.running import GroupSummary
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.sums import moments
+from jaxvr.stats.sums.count import Count
+from jaxvr.stats.sums.moments import Moments
+from jaxvr.stats.sums.running import GroupSummary
 from jaxvr.types import Flag, NDArray, Scalar
 
 _FEW_GROUPS = 8  # with fewer, the variation between groups says too little, and the curve is examined as well

@@ -7,8 +7,8 @@ import dataclasses
 
 from jaxvr.arrays import library_settings, on_host, to_host, tree_stop_gradient, xp
 from jaxvr.numerics import dot, safe_divide
+from jaxvr.stats.analysis.inference import read_off
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.inference import read_off
 from jaxvr.stats.readout import MeanErrors, Readout
 
 

@@ -16,11 +16,11 @@ from jaxvr.arrays import map_stacked, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype
 from jaxvr.sources.warmup import bias
 from jaxvr.sources.warmup.grid import SegmentGrid
-from jaxvr.stats import moments, reframing, running
-from jaxvr.stats.frame import Frame
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.moments import Moments
-from jaxvr.stats.running import GroupSummary
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.sums import moments, reframing, running
+from jaxvr.stats.sums.frame import Frame
+from jaxvr.stats.sums.moments import Moments
+from jaxvr.stats.sums.running import GroupSummary
 from jaxvr.types import Flag, NDArray, Scalar
 
 

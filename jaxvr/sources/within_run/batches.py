@@ -7,7 +7,7 @@ import numpy as np
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype, power_of_two, safe_divide, safe_sqrt
 from jaxvr.sources.within_run.spectral import MIN_ESS
-from jaxvr.stats import tails
+from jaxvr.stats.analysis import tails
 from jaxvr.types import NDArray, Scalar
 
 _BATCHES = 32

@@ -3,8 +3,8 @@ import re
 import pytest
 
 import jaxvr as vr
+from jaxvr.sources.execution.progress import ProgressBar
 from jaxvr.sources.long_run import slices
-from jaxvr.sources.progress import ProgressBar
 from tests.sources.test_checkpoints import Steps, assert_same
 
 QUEUE = vr.models.Queue()

@@ -19,9 +19,9 @@ from jaxvr.arrays import library_settings
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.grid import half_cell
 from jaxvr.sources.long_run.events import Event, read_event
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.outputs import Controlled
-from jaxvr.stats.rows import flat_controls, to_rows
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.outputs import Controlled
+from jaxvr.stats.records.rows import flat_controls, to_rows
 from jaxvr.tracing import compiling
 from jaxvr.types import NDArray, PyTree, StepFunction
 

@@ -25,12 +25,12 @@ from jaxvr.arrays import library_settings
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.numerics import float_dtype
 from jaxvr.sampling.generator import Stream, derive_key
+from jaxvr.sources.execution.progress import ProgressBar, progress_bar
 from jaxvr.sources.long_run.chain import TracedStep
 from jaxvr.sources.long_run.traced_run import TracedRun
 from jaxvr.sources.long_run.trajectories import trajectories
-from jaxvr.sources.progress import ProgressBar, progress_bar
 from jaxvr.sources.recorders import describe
-from jaxvr.stats.layout import OutputLayout
+from jaxvr.stats.records.layout import OutputLayout
 from jaxvr.tracing.context import require_top_level
 from jaxvr.tracing.programs import uniforms_spec
 from jaxvr.types import Arguments, PyTree, StepFunction

@@ -21,7 +21,7 @@ from jaxvr.estimands.protocol import answer
 from jaxvr.numerics import floor_power_of_two
 from jaxvr.sampling import sobol
 from jaxvr.sampling.samplers import Antithetic, LatinHypercube, Sampler
-from jaxvr.sources.progress import progress_bar
+from jaxvr.sources.execution.progress import progress_bar
 from jaxvr.stats.diagnostics import Diagnostic
 from jaxvr.stats.readout import Readout
 from jaxvr.tracing.context import require_top_level

@@ -22,14 +22,14 @@ from jaxvr.estimands.mean.estimand import Mean
 from jaxvr.estimands.protocol import answer
 from jaxvr.numerics import float_dtype
 from jaxvr.ppf.domain import FINITE, check_domain
+from jaxvr.sources.execution.progress import progress_bar
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.preparation import TracedModel, trace_model
-from jaxvr.sources.progress import progress_bar
-from jaxvr.stats.count import Count
+from jaxvr.stats.analysis.tails import ENOUGH_EVENTS
 from jaxvr.stats.diagnostics import Diagnostic, thin_variance
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate
-from jaxvr.stats.tails import ENOUGH_EVENTS
+from jaxvr.stats.results.result import Estimate
+from jaxvr.stats.sums.count import Count
 from jaxvr.transforms.normals import FromNormals
 from jaxvr.types import Arguments, Model, PyTree, Scalar
 

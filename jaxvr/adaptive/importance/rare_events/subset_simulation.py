@@ -27,8 +27,8 @@ from jaxvr.sampling.generator import Stream, draw_uniforms
 from jaxvr.sources.in_hand.data import analyse
 from jaxvr.sources.in_hand.observations import IndependentRows
 from jaxvr.sources.preparation import TracedModel
-from jaxvr.stats.count import Count
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.sums.count import Count
 from jaxvr.types import NDArray
 
 _MIN_REPEATS = 32

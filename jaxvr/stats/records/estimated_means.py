@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
-from jaxvr.stats.outputs import Controlled
 from jaxvr.stats.readout import MeanErrors
-from jaxvr.stats.result import Estimate, readout_of
-from jaxvr.stats.rows import flat_controls
+from jaxvr.stats.records.outputs import Controlled
+from jaxvr.stats.records.rows import flat_controls
+from jaxvr.stats.results.result import Estimate, readout_of
 from jaxvr.types import PyTree
 
 

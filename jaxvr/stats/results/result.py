@@ -14,11 +14,12 @@ from scipy import special
 from jaxvr import checks, ppf
 from jaxvr.arrays import library_settings, on_host, tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype
-from jaxvr.stats import tables, tails
+from jaxvr.stats.analysis import tails
 from jaxvr.stats.diagnostics import Diagnostics, explain, none_raised
-from jaxvr.stats.formatting import format_output, format_range, format_with_error
-from jaxvr.stats.layout import OutputLayout, complex_parts, from_complex_parts
 from jaxvr.stats.readout import Evidence, Readout
+from jaxvr.stats.records.layout import OutputLayout, complex_parts, from_complex_parts
+from jaxvr.stats.results import tables
+from jaxvr.stats.results.formatting import format_output, format_range, format_with_error
 from jaxvr.tracing import compiling
 from jaxvr.types import NDArray, Numeric, PyTree, Scalar
 

@@ -5,8 +5,8 @@ import numpy as np
 
 from jaxvr.arrays import map_stacked, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype, power_of_two, safe_divide, safe_sqrt
-from jaxvr.stats.frame import Frame
-from jaxvr.stats.moments import Moments, Sums, central, higher_central, packed, transformed
+from jaxvr.stats.sums.frame import Frame
+from jaxvr.stats.sums.moments import Moments, Sums, central, higher_central, packed, transformed
 from jaxvr.types import NDArray
 
 

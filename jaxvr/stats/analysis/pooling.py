@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxvr.arrays import xp
 from jaxvr.numerics import safe_divide
-from jaxvr.stats import consistency, reframing
+from jaxvr.stats.analysis import consistency
+from jaxvr.stats.analysis.inference import read_off
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic, Diagnostics
-from jaxvr.stats.inference import read_off
 from jaxvr.stats.readout import Evidence, MeanErrors, Readout
+from jaxvr.stats.sums import reframing
 from jaxvr.types import NDArray
 
 _NEGLIGIBLE_LOG_SCALE = -45.0  # a run that much lighter than another adds nothing, and its frame must not underflow

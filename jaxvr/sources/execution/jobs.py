@@ -20,12 +20,12 @@ from jaxvr.lanes.devices import Devices
 from jaxvr.lanes.interrupts import interruptibly
 from jaxvr.lanes.primitive import traced_as_loop
 from jaxvr.lanes.settings import Settings
-from jaxvr.sources import checkpoints
-from jaxvr.sources.checkpoints import Checkpoint
-from jaxvr.sources.identity import Identity
-from jaxvr.sources.progress import ProgressBar, progress_bar
-from jaxvr.stats.formatting import format_with_error
+from jaxvr.sources.execution import checkpoints
+from jaxvr.sources.execution.checkpoints import Checkpoint
+from jaxvr.sources.execution.identity import Identity
+from jaxvr.sources.execution.progress import ProgressBar, progress_bar
 from jaxvr.stats.readout import Readout
+from jaxvr.stats.results.formatting import format_with_error
 from jaxvr.tracing import compiling, placement, shard_types
 from jaxvr.tracing.context import at_top_level, batch_size
 from jaxvr.tracing.programs import Traced

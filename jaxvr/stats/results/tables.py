@@ -3,7 +3,7 @@
 import html
 from collections.abc import Sequence
 
-from jaxvr.stats.formatting import format_to_error
+from jaxvr.stats.results.formatting import format_to_error
 
 COLUMNS = ("mean", "stderr", "low", "high")
 _HEADINGS = ("mean", "standard error", "95% low", "95% high")

@@ -14,9 +14,9 @@ from jax import Array
 from jaxvr.arrays import xp
 from jaxvr.jaxpr import hints
 from jaxvr.numerics import float_dtype
-from jaxvr.stats.layout import OutputLayout, complex_parts, same_structure
-from jaxvr.stats.outputs import Controlled, Unnormalized, Weighted
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.records.layout import OutputLayout, complex_parts, same_structure
+from jaxvr.stats.records.outputs import Controlled, Unnormalized, Weighted
+from jaxvr.stats.results.result import Estimate
 from jaxvr.types import NDArray, PyTree
 
 

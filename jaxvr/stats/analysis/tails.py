@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxvr.arrays import tree_stop_gradient, xp
 from jaxvr.numerics import float_dtype, safe_divide, safe_sqrt
-from jaxvr.stats import moments
-from jaxvr.stats.moments import Moments
+from jaxvr.stats.sums import moments
+from jaxvr.stats.sums.moments import Moments
 from jaxvr.types import NDArray, Scalar
 
 FEW_EVENTS = 20  # a variance that rests on fewer of many evaluations supports no interval

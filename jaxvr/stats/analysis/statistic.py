@@ -15,13 +15,13 @@ from jaxvr import checks
 from jaxvr.arrays import to_host, tree_stop_gradient, xp
 from jaxvr.jaxpr import jaxprs, primitives
 from jaxvr.numerics import dot, float_dtype
-from jaxvr.stats import reframing
+from jaxvr.stats.analysis.expansion import Expansion, expand
+from jaxvr.stats.analysis.inference import read_off
 from jaxvr.stats.diagnostics import Diagnostic, Diagnostics
-from jaxvr.stats.expansion import Expansion, expand
-from jaxvr.stats.inference import read_off
-from jaxvr.stats.layout import OutputLayout
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.rows import to_rows
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.records.rows import to_rows
+from jaxvr.stats.sums import reframing
 from jaxvr.tracing.fingerprints import Fingerprint, fingerprint
 from jaxvr.types import NDArray, PyTree, StatisticFunction
 

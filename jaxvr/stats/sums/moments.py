@@ -20,8 +20,8 @@ from jaxvr.numerics import (
     safe_sqrt,
     unit_for,
 )
-from jaxvr.stats.frame import Frame
-from jaxvr.stats.running import GroupSummary
+from jaxvr.stats.sums.frame import Frame
+from jaxvr.stats.sums.running import GroupSummary
 from jaxvr.types import Flag, NDArray, PyTree, Scalar
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxvr.files import FilePath, remove_drafts, write_atomically
 from jaxvr.json_arrays import JSON, decode_array, encode_array, require
-from jaxvr.sources.identity import Identity
+from jaxvr.sources.execution.identity import Identity
 from jaxvr.tracing.context import at_top_level
 from jaxvr.types import PyTree
 

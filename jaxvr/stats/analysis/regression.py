@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxvr.arrays import fori_loop, map_stacked, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype, safe_divide, safe_sqrt
-from jaxvr.stats.frame import NOISE_MARGIN, Frame
-from jaxvr.stats.moments import Central, Moments, central, pooled, transformed
+from jaxvr.stats.sums.frame import NOISE_MARGIN, Frame
+from jaxvr.stats.sums.moments import Central, Moments, central, pooled, transformed
 from jaxvr.types import Index, NDArray, Scalar
 
 WRONG_MEAN_SCORE = 5.5  # standard errors; a right mean is this far off once in 26 million

@@ -7,7 +7,7 @@ import jax
 from jaxvr import checks
 from jaxvr.arrays import to_host
 from jaxvr.stats.readout import Readout
-from jaxvr.stats.result import Estimate, flatten_outputs, on_device, to_estimate
+from jaxvr.stats.results.result import Estimate, flatten_outputs, on_device, to_estimate
 from jaxvr.types import NDArray, PyTree
 
 

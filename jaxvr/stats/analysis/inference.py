@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxvr.arrays import on_host, tree_stop_gradient, xp
 from jaxvr.numerics import dot, float_dtype, safe_divide, safe_sqrt
-from jaxvr.stats import moments, reframing, regression, tails
+from jaxvr.stats.analysis import regression, tails
+from jaxvr.stats.analysis.regression import Fit
+from jaxvr.stats.analysis.tails import Tails
 from jaxvr.stats.diagnostics import BIAS_LIMIT, Diagnostic, Diagnostics
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.moments import Moments
 from jaxvr.stats.readout import Evidence, MeanErrors, Readout
-from jaxvr.stats.regression import Fit
-from jaxvr.stats.tails import Tails
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.sums import moments, reframing
+from jaxvr.stats.sums.moments import Moments
 from jaxvr.tracing import compiling
 from jaxvr.types import NDArray
 

@@ -12,15 +12,15 @@ import jax
 import numpy as np
 
 from jaxvr.json_arrays import JSON, decode_array, decode_tree, encode_array, encode_tree, require
-from jaxvr.stats import moments
-from jaxvr.stats.count import Count
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.stats.frame import Frame
-from jaxvr.stats.layout import OutputLayout
-from jaxvr.stats.moments import Moments
-from jaxvr.stats.multilevel_result import Multilevel
 from jaxvr.stats.readout import Evidence, MeanErrors
-from jaxvr.stats.result import Estimate
+from jaxvr.stats.records.layout import OutputLayout
+from jaxvr.stats.results.multilevel_result import Multilevel
+from jaxvr.stats.results.result import Estimate
+from jaxvr.stats.sums import moments
+from jaxvr.stats.sums.count import Count
+from jaxvr.stats.sums.frame import Frame
+from jaxvr.stats.sums.moments import Moments
 from jaxvr.types import PyTree
 
 EXTENSION_VERSION = 1

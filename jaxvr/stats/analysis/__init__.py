@@ -1,0 +1,1 @@
+"""From sufficient statistics to means, their errors and their diagnostics."""

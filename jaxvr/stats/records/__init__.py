@@ -1,0 +1,1 @@
+"""What a model may return, and the rows of numbers that stand for it."""

@@ -1,0 +1,1 @@
+"""What users are handed, and how it is shown and saved."""
