@@ -11,6 +11,7 @@ SECTIONS = [
     "headline",
     "composed",
     "gradients",
+    "derivatives",
     "cold",
     "styles",
     "workloads",
