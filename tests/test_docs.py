@@ -80,7 +80,8 @@ def test_the_architecture_names_only_files_that_exist():
 
 
 def test_imports_point_down_the_architectures_table():
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    overview = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8").partition("\n## ")[0]
+    rows = re.findall(r"^\| (`.*?) \|", overview, re.MULTILINE)
     level = {name: j for j, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
     for path in (ROOT / "jaxvr").rglob("[!_]*.py"):
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
