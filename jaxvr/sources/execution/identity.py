@@ -84,6 +84,16 @@ def _on_host(array: PyTree) -> np.ndarray:
     return np.asarray(jax.random.key_data(array) if is_key else array)
 
 
+def _fields_that_are_set(instance: PyTree) -> list[tuple[int, PyTree]]:
+    """By position, and without those that have their default. So a new last field leaves old checkpoints usable."""
+    fields = [(field.default, getattr(instance, field.name)) for field in dataclasses.fields(instance)]
+    return [
+        (position, value)
+        for position, (default, value) in enumerate(fields)
+        if not (type(value) is type(default) and value == default)
+    ]
+
+
 class _Digester:
     """SHA-256 of nested values by their content, and never by an address or by the name of one of our classes."""
 
@@ -126,7 +136,7 @@ class _Digester:
         if isinstance(value, dict | set | frozenset):
             return b"".join(sorted(map(self._digest, value.items() if isinstance(value, dict) else value)))
         if dataclasses.is_dataclass(value):
-            return self._digest([getattr(value, field.name) for field in dataclasses.fields(value)])
+            return self._digest(_fields_that_are_set(value))
         if isinstance(value, str | bytes):
             return repr(value).encode()
         # A callback is known by the probe, and an analysis of the model, which has no text of its own, by the model.
