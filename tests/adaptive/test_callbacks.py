@@ -22,6 +22,7 @@ class BlackBox:
         return jax.pure_callback(self.solve, jax.ShapeDtypeStruct((), u.dtype), u, vmap_method="expand_dims")
 
 
+@pytest.mark.long
 def test_probability(key):
     model = BlackBox()
     est = vr.probability(key, model, dim=3, n=4000, threshold=2.8)
@@ -43,6 +44,7 @@ def test_advise(key):
     assert advice.n < 512 * (len(advice.trials) + 1)
 
 
+@pytest.mark.long
 def test_tune(key):
     model = BlackBox()
     tuned = vr.tune(key, lambda u, alpha: model(u) + alpha * (u[0] - 0.5), 0.0, dim=2, n=256, steps=40)

@@ -63,6 +63,7 @@ CALLS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CALLS)
 def test_a_callback_is_evaluated_about_as_often_as_n_says(key, name):
     calls = []

@@ -231,6 +231,7 @@ def test_the_error_of_an_estimated_control_mean_is_counted(key):
     assert result.stderr == pytest.approx(float(mean.stderr), rel=0.01)
 
 
+@pytest.mark.long
 def test_differences_of_a_callback_count_every_evaluation(key):
     calls = []
 

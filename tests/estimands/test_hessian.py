@@ -16,6 +16,7 @@ def tail(u, x):
     return x[1] * normal(u[0]) > x[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "differences"])
 def test_it_is_shaped_and_valued_as_jax_hessian_of_the_mean(key, method):
     def model(u, a, b):

@@ -152,6 +152,7 @@ def test_estimate_until_lengthens_runs_that_are_biased_and_gives_up_on_those_tha
     assert_flagged(vr.estimate_until(key, waits(1.2, steps=128), rtol=0.1, max_n=100), "never settles")
 
 
+@pytest.mark.long
 def test_quantiles_and_shortfall_of_the_wait(key):
     q = np.array([0.1, 0.5, 0.99])
     est = vr.quantile(key, waits(init=50.0), q, n=64)

@@ -58,6 +58,7 @@ def test_jumps_chooses_between_the_whole_derivative_and_the_pathwise_one(key, ca
         assert slope == pytest.approx(truth, abs=4 * 2 / 2**7.5)  # no term of it has a spread over 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "call",
     [

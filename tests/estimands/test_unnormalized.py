@@ -36,6 +36,7 @@ def test_samplers(key, sampler):
     assert_near(est.log_normalizer, 0.25**2 / 2)
 
 
+@pytest.mark.long
 def test_a_statistic_a_control_and_a_tolerance(key):
     def model(u):
         z, log_weight = tilted(u)

@@ -43,6 +43,7 @@ def test_each_point_is_uniform_and_groups_are_independent(key, sampler, bits):
         assert abs(np.corrcoef(means[lag:], means[:-lag])[0, 1]) < SIGMAS / np.sqrt(len(means))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", [*SAMPLERS[:-2], vr.Sobol(), Mirror()], ids=name)
 def test_intervals_cover_and_come_from_the_stated_points(sampler):
     keys = jax.random.split(jax.random.key(1), 2000)

@@ -29,6 +29,7 @@ def test_a_statistics_error_follows_the_scale_of_its_means(name, scale):
     assert float(scaled.stderr) / scale**power == pytest.approx(plain.stderr, rel=0.01)
 
 
+@pytest.mark.long
 def test_an_overflow_inside_the_statistic_under_jit():
     est = jax.jit(lambda x: vr.summarize(x, statistic=lambda m: jnp.exp(m[0]) / jnp.exp(m[1] / 2 + 30)))(ROWS / 8 + 50)
     slopes = np.array([1, -0.5]) * float(est.mean)

@@ -20,6 +20,7 @@ def draws(key):
     return bits, jax.vmap(random.bits)(random.split(last, 3)[1:]), random.key_data(last)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("partitionable", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_the_bits_are_the_same(partitionable):
     with jax.threefry_partitionable(partitionable):

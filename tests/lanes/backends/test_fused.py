@@ -45,6 +45,7 @@ RUNS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RUNS)
 def test_it_gives_the_answer_of_the_others(key, monkeypatch, name):
     monkeypatch.setattr(fused_sum, "MAX_BLOCK", 2**11)
@@ -150,6 +151,7 @@ REALISTIC = {
 QUICK = ("barrier, pairs", "credit loss, pairs")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.long) for x in REALISTIC])
 def test_realistic_models_keep_their_points(key, monkeypatch, name):
     monkeypatch.setattr(lane_program, "STRETCH_OPERATIONS", 700)  # A CPU compiles long kernels slowly.
@@ -160,6 +162,7 @@ def test_realistic_models_keep_their_points(key, monkeypatch, name):
     chex.assert_trees_all_close(actual.stderr, expected.stderr, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_path_is_never_an_array_on_an_accelerator(key):
     run = jax.jit(lambda key: vr.estimate(key, vr.from_key(realistic.barrier), n=2**22).mean)
     text = jax.export.export(run, platforms=["cuda"])(key).mlir_module()

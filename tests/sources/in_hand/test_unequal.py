@@ -51,6 +51,7 @@ def test_a_short_run_does_not_hide_the_drift_of_the_others():
     assert_flagged(vr.steady_state(cut_short(late_drift, 0, 50), warmup=0), "drifts")
 
 
+@pytest.mark.long
 def test_under_jit_every_short_run_is_left_out():
     runs = [np.float32(run) for run in cut_short(RUNS[:9, :2000], 8, 100)]
     est = jax.jit(vr.steady_state)(runs)

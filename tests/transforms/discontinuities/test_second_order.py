@@ -36,6 +36,7 @@ MORE = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*CASES, *(pytest.param(name, marks=pytest.mark.long) for name in MORE)])
 def test_each_second_derivative(name):
     model, dim, truth = (CASES | MORE)[name]

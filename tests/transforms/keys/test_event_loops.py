@@ -62,6 +62,7 @@ def test_an_event_costs_one_call_of_the_cipher_and_no_search():
     assert names.count("shift_left") == 20  # Each round has one rotation.
 
 
+@pytest.mark.long
 def test_the_draws_of_a_loop_are_independent_normals(bits):
     n = 4096
     totals = np.float64(values_of(lambda key: walk(key, 200, (3,))[1], n)) / np.sqrt(200)
@@ -69,6 +70,7 @@ def test_the_draws_of_a_loop_are_independent_normals(bits):
     assert np.all(abs(np.cov(totals.T) - np.eye(3)) < SIGMAS * np.sqrt((1 + np.eye(3)) / n))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("steps", [5, 32, 50])
 def test_a_loop_and_a_scan_that_derive_the_same_keys_draw_the_same(steps):
     """The scan's draws are all counted, so the loop must find them in the table, and must end on the same key."""

@@ -141,6 +141,7 @@ BOUNDS = [
 ]
 
 
+@pytest.mark.long
 def test_bounds_of_any_type_give_the_integers_that_jax_gives(bits):
     def draw_between(low, high, dtype):
         return lambda key: random.randint(key, np.shape(low), low, high, dtype)

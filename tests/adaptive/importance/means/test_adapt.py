@@ -131,6 +131,7 @@ def test_pairs_are_taken_where_the_draws_have_no_coordinates(key):
     assert est.variance_reduction > 20 and "nothing to fit" in repr(adapted) and adapted.n <= 2**13
 
 
+@pytest.mark.long
 def test_adapt_finds_the_one_direction_among_a_thousand(key):
     adapted = vr.adapt(key, vr.from_normals(lambda z: jnp.exp(z @ jnp.linspace(0, 0.05, 1000)), dim=1000), n=2**12)
     assert adapted.steps[1].kept and "1 direction" in adapted.steps[1].name

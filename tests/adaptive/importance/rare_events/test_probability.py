@@ -14,6 +14,7 @@ from experiments.adaptation import EVENTS
 from tests.support import assert_flagged, assert_near
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", list(EVENTS)[:6])
 def test_probability_reaches_rare_events(key, name):
     score, dim, threshold, truth = EVENTS[name]

@@ -47,6 +47,7 @@ MORE = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*CASES, *(pytest.param(name, marks=pytest.mark.long) for name in MORE)])
 def test_each_awkward_boundary(key, name):
     model, dim, at, truth = (CASES | MORE)[name]
