@@ -248,7 +248,7 @@ class PointsFinder:
                 pilot = _pilot(inner.draws, inner.dim, footprint, key, (model, baseline), self.n)
             cost = _cost(inner, footprint)
             cost = cost._replace(forward=MAX_LANES) if together.needs_forward_mode else cost
-            wider = dataclasses.replace(self, choices=second_order.CHOICES + pointwise.CHOICES)
+            wider = dataclasses.replace(self, choices=slopes.choices + pointwise.CHOICES)
             return wider._mean(slopes.surrogate, cost, (key, (model, baseline), *made), pilot)
 
         return BoundaryTerms(surrogate, tracebacks, inner.obstacles)

@@ -31,7 +31,6 @@ from jaxvr.transforms.discontinuities.draws.estimators import DrawPilot, SlopeTe
 from jaxvr.transforms.discontinuities.pointwise import ModelDiscontinuities
 from jaxvr.types import PyTree
 
-CHOICES = estimators.CHOICES  # The uniforms that a slope model takes after the model's own, for a flip.
 _EXTREMA = ("reduce_max", "reduce_min")
 
 
@@ -41,15 +40,18 @@ class SlopeModel:
     Its leaves are the model's, and then the baseline of each row. Its rows are the flattened Jacobian of the model's.
 
     Attributes:
+        choices: the uniforms that it takes after the model's own, for a flip. The search may pick any coordinate, so
+            idle ones would add noise.
         discontinuities: its own, for the parameters of the second derivative.
     """
 
     def __init__(self, model: ModelDiscontinuities, first: Sequence[bool], second: Sequence[bool]):
         """``first`` and ``second`` say which leaves are the parameters of each of the two derivatives."""
         self.model = model
+        self.choices = 0 if model.draws is None else estimators.CHOICES
         self._parameters = [position for position, flag in enumerate(first) if flag]
         *leaves, _ = model.jaxpr.in_avals
-        inputs = [*leaves, *model.jaxpr.out_avals, uniforms_spec(model.dim + CHOICES)]
+        inputs = [*leaves, *model.jaxpr.out_avals, uniforms_spec(model.dim + self.choices)]
         self._rewritten = jax.make_jaxpr(self._rows_and_terms)(*inputs)
         jaxpr = jax.make_jaxpr(lambda *inputs: sum(self._parts(inputs)))(*inputs)
         self.discontinuities = ModelDiscontinuities(jaxpr, [*second, False])
