@@ -22,7 +22,7 @@ from jaxvr.stats.records.outputs import Controlled
 from jaxvr.stats.records.rows import Rows
 from jaxvr.stats.sums.count import Count
 from jaxvr.tracing import compiling
-from jaxvr.tracing.programs import Program, Traced
+from jaxvr.tracing.programs import Program, Traced, traced_functions
 from jaxvr.tracing.shapes import Shapes
 from jaxvr.types import NDArray, PyTree
 
@@ -53,12 +53,6 @@ def _describe(recorder: Shapes, inputs: Shapes) -> tuple[OutputLayout, Footprint
     closed = jax.make_jaxpr(record)(recorder.examples(), *inputs.examples())
     varies_by_point = [False] * len(recorder.types) + [True] * len(inputs.types)
     return layouts[0], footprint.measure(closed, varies_by_point)
-
-
-def traced_functions(tree: PyTree) -> list[Traced]:
-    """The users' functions in a recorder, or in any pytree, in order."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    return [node for node in nodes if isinstance(node, Traced)]
 
 
 def evaluate_at_probe(function: Traced) -> PyTree:

@@ -80,6 +80,12 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(program.outputs), results)
 
 
+def traced_functions(tree: PyTree) -> list[Traced]:
+    """The users' functions in a recorder, or in any pytree, in order."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [node for node in nodes if isinstance(node, Traced)]
+
+
 class _ProgramCache:
     """The programs that were used most recently."""
 

@@ -23,7 +23,7 @@ from jaxvr.sources.boundary_terms import is_moving
 from jaxvr.sources.independent.source import IndependentPoints
 from jaxvr.sources.long_run.source import Replications
 from jaxvr.sources.long_run.traced_run import TracedRun
-from jaxvr.sources.recorders import traced_functions
+from jaxvr.tracing.programs import traced_functions
 from jaxvr.transforms.discontinuities import notices
 from jaxvr.types import Model, NDArray, PyTree
 

@@ -16,9 +16,9 @@ from jax.extend.core import Primitive
 from jaxvr.jaxpr.passes.footprint import Footprint
 from jaxvr.lanes.devices import Devices
 from jaxvr.sampling.addressing import PointSource
-from jaxvr.sources.recorders import evaluate_at_probe, has_callback, traced_functions
+from jaxvr.sources.recorders import evaluate_at_probe, has_callback
 from jaxvr.tracing.fingerprints import ByIdentity, Describer, Fingerprint
-from jaxvr.tracing.programs import Program
+from jaxvr.tracing.programs import Program, traced_functions
 from jaxvr.types import PyTree
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")

@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxvr.jaxpr import origins
 from jaxvr.jaxpr.origins import Traceback
 from jaxvr.stats.diagnostics import Diagnostic
-from jaxvr.tracing.programs import Traced
+from jaxvr.tracing.programs import traced_functions
 from jaxvr.types import PyTree
 
 T = TypeVar("T")
@@ -53,14 +53,9 @@ def obstacles_at(tracebacks: Iterable[Traceback | None], reason: Reason) -> list
     return [Obstacle(traceback, reason) for traceback in tracebacks]
 
 
-def _programs_in(model: PyTree) -> list[Traced]:
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
-    return [node for node in nodes if isinstance(node, Traced)]
-
-
 def describe(obstacles: Iterable[Obstacle], model: PyTree) -> str:
     """List the obstacles with their lines. ``model`` holds the traced functions that they were found in."""
-    functions = _programs_in(model)
+    functions = traced_functions(model)
 
     def line_of(traceback: Traceback | None) -> str:
         # Functions that compute the same share one program, and the line must be that of the latest.
